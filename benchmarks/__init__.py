@@ -1,0 +1,1 @@
+"""Speed and memory, as ratios to well-written peers in the same run."""

@@ -1,0 +1,1 @@
+"""One module per kind of work. Each case is a function that returns measurements."""

@@ -1,0 +1,1 @@
+"""The same calculations without ladjax, written to be as fast as their tools allow."""

@@ -1,0 +1,88 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Numbers(click.ParamType):
+    """Numbers separated by commas."""
+
+    name = "a,b,..."
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return [float(item) for item in value.split(",")]
+        except ValueError:
+            self.fail(f"{value!r} is not a list of numbers such as 4,4,5.", param, ctx)
+
+
+class Count(click.ParamType):
+    """A whole number, which may be written as 1e6."""
+
+    name = "count"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = click.FLOAT.convert(value, param, ctx)
+        if not number.is_integer() or number < 1:
+            self.fail(f"{value!r} is not a whole number of at least 1.", param, ctx)
+        return int(number)
+
+
+def options(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """Several click options as one decorator, listed in the order given."""
+
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def choice(name: str, *choices: str, help: str) -> Callable[[Command], Command]:
+    """An option whose default is its first choice."""
+    return click.option(
+        name, type=click.Choice(choices), default=choices[0], show_default=True, help=help
+    )
+
+
+seed = click.option(
+    "--seed", type=int, default=0, show_default=True, help="Fixes every random number."
+)
+draws = click.option(
+    "--draws", type=Count(), default=1000, show_default=True, help="Posterior draws."
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of tables.")
+
+scoring = options(
+    click.option("--delta", type=Numbers(), help="Tolerances, in loss per observation."),
+    click.option("--tau", type=Numbers(), help="Tolerances, as shares of the explainable loss."),
+    draws,
+    seed,
+    click.option(
+        "--prior",
+        type=click.Choice(["scaled"]),
+        help="Scale the prior to losses that are not in nats.",
+    ),
+    click.option(
+        "--temperature", type=float, help="Of the within-class factor.  [default: n^0.45]"
+    ),
+    choice("--covariance", "full", "diagonal", help="Of the losses."),
+    choice("--within", "soft", "hard", help="How models of equal complexity share credit."),
+)
+
+describing_losses = options(
+    click.option(
+        "--n-params", type=Numbers(), help="Fitted parameters per model; corrects the bias."
+    ),
+    click.option("--complexity", type=Numbers(), help="Per model.  [default: --n-params]"),
+    click.option("--log-likelihood", is_flag=True, help="Higher values are better."),
+    click.option(
+        "--noise", type=float, help="Mean loss of a model with no signal; needed for --tau."
+    ),
+    click.option("--floor", type=float, help="Mean loss that replaces the best model's in tau."),
+)

@@ -1,0 +1,55 @@
+"""The method as pure functions of JAX arrays, to use under `jax.jit` and `jax.vmap`.
+
+Results follow the dtype of the inputs. Only shapes are checked, since values may be traced: an
+invalid value gives NaN.
+"""
+
+from ladjax.core.chisquare import sample_chi_square
+from ladjax.core.criteria import aic, bic
+from ladjax.core.moments import Moments, centred_moments, merge_moments
+from ladjax.core.posterior import (
+    NormalInverseGamma,
+    NormalInverseWishart,
+    default_prior,
+    diagonal_variant,
+    update_posterior,
+)
+from ladjax.core.scores import (
+    Factors,
+    plugin_probabilities,
+    slc_factors,
+    slc_scores,
+    slc_standard_errors,
+    target_set,
+)
+from ladjax.core.student import sample_mean
+from ladjax.core.units import bias_correct, default_temperature, delta_to_tau, tau_to_delta
+from ladjax.core.wishart import JointDraws, sample_inverse_wishart, sample_joint
+
+__all__ = [
+    "Factors",
+    "JointDraws",
+    "Moments",
+    "NormalInverseGamma",
+    "NormalInverseWishart",
+    "aic",
+    "bias_correct",
+    "bic",
+    "centred_moments",
+    "default_prior",
+    "default_temperature",
+    "delta_to_tau",
+    "diagonal_variant",
+    "merge_moments",
+    "plugin_probabilities",
+    "sample_chi_square",
+    "sample_inverse_wishart",
+    "sample_joint",
+    "sample_mean",
+    "slc_factors",
+    "slc_scores",
+    "slc_standard_errors",
+    "target_set",
+    "tau_to_delta",
+    "update_posterior",
+]

@@ -1,0 +1,108 @@
+"""An exact chi-square sampler that works on whole arrays.
+
+`jax.random.gamma` runs a rejection loop per element, at about a hundred times the cost of a
+normal. Here one round of proposals covers the array, and only the rejected few go round again.
+
+Reference: Marsaglia and Tsang (2000), A simple method for generating gamma variables.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ladjax.core.arrays import as_float
+
+# At most 5% of proposals are rejected, so one slot in 16 nearly always holds them all.
+_RETRY_SHARE = 16
+_SPARE_SLOTS = 16
+
+
+def sample_chi_square(key: Array, df: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
+    """Chi-square variates in the dtype of `df`.
+
+    Args:
+        key: A JAX key.
+        df: Positive degrees of freedom, broadcast to `shape`. Any other value gives NaN.
+        shape: Of the result. Defaults to the shape of `df`.
+
+    Example:
+        >>> draws = sample_chi_square(jax.random.key(0), 3.0, (100_000,))
+        >>> round(float(draws.mean()), 1)
+        3.0
+    """
+    return jnp.exp(sample_log_chi_square(key, df, shape))
+
+
+def sample_log_chi_square(key: Array, df: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
+    """Logarithms of chi-square variates, which stay in range when `df` is near 0."""
+    df = as_float(df, "df")
+    shape = df.shape if shape is None else shape
+    valid = (df > 0) & jnp.isfinite(df)
+    concentration = jnp.where(valid, df / 2, 1)
+    gamma_key, boost_key = jax.random.split(key)
+
+    # The proposal needs a concentration of at least 1: Gamma(a) = Gamma(a + 1) U^(1/a).
+    small = concentration < 1
+
+    def spread(values: Array) -> Array:
+        return jnp.broadcast_to(values, shape)
+
+    def boost() -> Array:
+        exponential = jax.random.exponential(boost_key, shape, df.dtype)
+        return exponential * spread(jnp.where(small, -1 / concentration, 0))
+
+    log_boost = lax.cond(small.any(), boost, lambda: jnp.zeros(shape, df.dtype))
+    gamma = _sample_gamma(gamma_key, spread(concentration + small).ravel()).reshape(shape)
+    return jnp.where(spread(valid), jnp.log(2 * gamma) + log_boost, jnp.nan)
+
+
+def _sample_gamma(key: Array, concentration: Array) -> Array:
+    """Gamma variates for a flat array of concentrations, all at least 1."""
+    size = concentration.size
+    if size == 0:
+        return concentration
+    slots = min(size, size // _RETRY_SHARE + _SPARE_SLOTS)
+
+    def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, values = state
+        key, retry_key = jax.random.split(key)
+        (rejected,) = jnp.nonzero(jnp.isnan(values), size=slots, fill_value=size)
+        accepted = _propose_until_accepted(retry_key, concentration.at[rejected].get(mode="clip"))
+        return key, values.at[rejected].set(accepted, mode="drop")
+
+    key, first_key = jax.random.split(key)
+    return lax.while_loop(_any_rejected, retry, (key, _propose(first_key, concentration)))[1]
+
+
+def _propose_until_accepted(key: Array, concentration: Array) -> Array:
+    def propose_again(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, values = state
+        key, round_key = jax.random.split(key)
+        return key, jnp.where(jnp.isnan(values), _propose(round_key, concentration), values)
+
+    start = (key, jnp.full_like(concentration, jnp.nan))
+    return lax.while_loop(_any_rejected, propose_again, start)[1]
+
+
+def _any_rejected(state: tuple[Array, Array]) -> Array:
+    return jnp.isnan(state[1]).any()
+
+
+def _propose(key: Array, concentration: Array) -> Array:
+    """One Marsaglia-Tsang proposal d (1 + y)^3 per element, or NaN where it is rejected."""
+    normal_key, accept_key = jax.random.split(key)
+    shape, dtype = concentration.shape, concentration.dtype
+    d = concentration - 1 / 3
+    y = jax.random.normal(normal_key, shape, dtype) / (3 * jnp.sqrt(d))
+    threshold = -jax.random.exponential(accept_key, shape, dtype)
+    accepted = (y > -1) & (threshold <= d * (3 * _log1p_remainder(y)))
+    return jnp.where(accepted, d * (1 + y) ** 3, jnp.nan)
+
+
+def _log1p_remainder(y: Array) -> Array:
+    """log(1 + y) less its first three Taylor terms, free of cancellation at large df."""
+    series = jnp.zeros_like(y)
+    for power in range(15, 3, -1):
+        series = series * -y - 1 / power
+    return jnp.where(jnp.abs(y) < 0.05, series * y**4, jnp.log1p(y) - y + y**2 / 2 - y**3 / 3)

@@ -1,0 +1,92 @@
+"""The posterior of mu, as a common level plus each model's gap to the reference model."""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ladjax.core.arrays import with_rounding_margin
+from ladjax.core.contrasts import from_contrasts, transform
+from ladjax.core.posterior import NormalInverseWishart, diagonal_variant, marginal_df
+from ladjax.core.student import correlated_t, diagonal_t_scale, independent_t, pairs_for, t_scale
+
+Covariance = Literal["full", "diagonal"]
+
+
+class GapPosterior(NamedTuple):
+    """mu = level + gaps, both t distributed.
+
+    Attributes:
+        location: (K,) centres of the gaps, 0 at the reference.
+        factor: (K, K - 1), which turns a standard t into the gaps' noise. In the diagonal variant
+            it is (K,) independent scales, and carries all the noise.
+        df: The degrees of freedom.
+        level: The centre of the reference model's mean.
+        level_factor: (K,), which turns the same standard t, one coordinate longer, into the
+            level's noise.
+    """
+
+    location: Array
+    factor: Array
+    df: Array
+    level: Array
+    level_factor: Array
+
+    @property
+    def independent(self) -> bool:
+        return self.factor.ndim == self.location.ndim
+
+
+def gap_posterior(
+    posterior: NormalInverseWishart, reference: Array, covariance: Covariance
+) -> GapPosterior:
+    """Factorise a posterior that is in contrast form against `reference`."""
+    models = jnp.arange(posterior.mean.size)
+    is_reference = models == reference
+    if covariance == "diagonal":
+        factor = diagonal_t_scale(diagonal_variant(transform(posterior, from_contrasts, reference)))
+        level_factor = jnp.zeros_like(factor)
+    else:
+        # With the level ordered last, the gaps need one coordinate fewer, and they come out the
+        # same whatever noise the models share.
+        order = (models + (models >= reference)).at[-1].set(reference)
+        scale = with_rounding_margin(t_scale(posterior))[order][:, order]
+        lower = jnp.linalg.cholesky(scale, symmetrize_input=False)
+        factor = jnp.where(is_reference[:, None], 0, lower[models - (models > reference), :-1])
+        level_factor = lower[-1]
+    return GapPosterior(
+        location=jnp.where(is_reference, 0, posterior.mean),
+        factor=factor,
+        df=marginal_df(posterior),
+        level=posterior.mean[reference],
+        level_factor=level_factor,
+    )
+
+
+def uniform_pairs(n_models: int, covariance: Covariance, *, with_level: bool) -> int:
+    """How many pairs of uniforms a draw takes. Scores need the gaps alone, not the level."""
+    if covariance == "diagonal":
+        return n_models
+    return max(pairs_for(n_models if with_level else n_models - 1), 1)
+
+
+def draw_gaps(uniforms: Array, posterior: GapPosterior) -> Array:
+    """(K, draws) gaps from (pairs, 2, draws) uniforms, in the uniforms' dtype."""
+    noise = _noise(uniforms, posterior, posterior.factor)
+    return posterior.location.astype(uniforms.dtype)[:, None] + noise
+
+
+def draw_means(uniforms: Array, posterior: GapPosterior) -> Array:
+    """(draws, K) draws of mu with the gaps of `draw_gaps`, in the posterior's dtype."""
+    if posterior.independent:
+        noise, level = _noise(uniforms, posterior, posterior.factor), posterior.level
+    else:
+        gap_factor = jnp.pad(posterior.factor, ((0, 0), (0, 1)))
+        both = _noise(uniforms, posterior, jnp.vstack([gap_factor, posterior.level_factor]))
+        noise, level = both[:-1], posterior.level + both[-1:]
+    return (posterior.location[:, None] + noise + level).T
+
+
+def _noise(uniforms: Array, posterior: GapPosterior, factor: Array) -> Array:
+    sample = independent_t if posterior.independent else correlated_t
+    return sample(uniforms, posterior.df.astype(uniforms.dtype), factor.astype(uniforms.dtype))

@@ -1,0 +1,90 @@
+"""Conjugate priors and posteriors for the mean and covariance of the loss vector."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from ladjax.core.moments import Moments, merge_moments
+
+DEFAULT_STRENGTH = 0.01
+DEFAULT_EXTRA_DF = 2
+
+
+class NormalInverseWishart(NamedTuple):
+    """Sigma ~ InverseWishart(scale, df), and mu | Sigma ~ N(mean, Sigma / strength).
+
+    Attributes:
+        mean: (K,), the paper's mu.
+        strength: How many observations the mean is worth: lambda.
+        scale: (K, K) and positive definite: Psi.
+        df: Degrees of freedom, above K - 1: nu.
+    """
+
+    mean: Array
+    strength: Array
+    scale: Array
+    df: Array
+
+
+class NormalInverseGamma(NamedTuple):
+    """For each k alone, v ~ InverseGamma(shape, scale[k]) and mu | v ~ N(mean[k], v / strength).
+
+    Attributes:
+        mean: (K,).
+        strength: How many observations the mean is worth: lambda.
+        scale: (K,), the paper's b.
+        shape: The paper's a.
+    """
+
+    mean: Array
+    strength: Array
+    scale: Array
+    shape: Array
+
+
+def default_prior(n_models: int, dtype: DTypeLike = float) -> NormalInverseWishart:
+    """The paper's prior: mean 0, strength 0.01, identity scale, K + 2 degrees of freedom."""
+    return NormalInverseWishart(
+        mean=jnp.zeros(n_models, dtype),
+        strength=jnp.asarray(DEFAULT_STRENGTH, dtype),
+        scale=jnp.eye(n_models, dtype=dtype),
+        df=jnp.asarray(n_models + DEFAULT_EXTRA_DF, dtype),
+    )
+
+
+def update_posterior(prior: NormalInverseWishart, moments: Moments) -> NormalInverseWishart:
+    """The normal-inverse-Wishart posterior after seeing rows with these moments.
+
+    With lambda_n = lambda + n and d the difference between the sample mean and the prior's,
+    mu_n = mu + d n / lambda_n, Psi_n = Psi + scatter + d d' n lambda / lambda_n and
+    nu_n = nu + n. That is the merge of two blocks of rows, one of which is the prior.
+
+    Example:
+        >>> from ladjax.core import centred_moments
+        >>> losses = jnp.array([[1.0, 2.0], [3.0, 6.0], [2.0, 1.0]])
+        >>> float(update_posterior(default_prior(2), centred_moments(losses)).df)
+        7.0
+    """
+    merged = merge_moments(Moments(prior.strength, prior.mean, prior.scale), moments)
+    return NormalInverseWishart(merged.mean, merged.n, merged.scatter, prior.df + moments.n)
+
+
+def diagonal_variant(distribution: NormalInverseWishart) -> NormalInverseGamma:
+    """The same marginals with no dependence between models: the paper's diagonal variant.
+
+    It commutes with the update, so `diagonal_variant(update_posterior(prior, moments))` is the
+    normal-inverse-gamma posterior under the prior that matches `prior`.
+    """
+    return NormalInverseGamma(
+        mean=distribution.mean,
+        strength=distribution.strength,
+        scale=jnp.diagonal(distribution.scale) / 2,
+        shape=marginal_df(distribution) / 2,
+    )
+
+
+def marginal_df(distribution: NormalInverseWishart) -> Array:
+    """Degrees of freedom of the multivariate t that mu follows once Sigma is integrated out."""
+    return distribution.df - (distribution.mean.shape[-1] - 1)

@@ -1,0 +1,190 @@
+"""Smooth LaD criterion (SLC) scores from posterior draws, for a whole delta grid at once.
+
+Reference: Choi, Spencer and Miller, Robust model selection using likelihood as data, Algorithm 2.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ladjax.core.arrays import as_float
+from ladjax.core.classes import Classes, complexity_classes
+from ladjax.core.factors import (
+    Within,
+    class_probabilities,
+    mean_when_chosen,
+    rank_draws,
+    within_weights,
+)
+from ladjax.core.grid import sort_grid
+from ladjax.errors import InputError
+
+
+class Factors(NamedTuple):
+    """The two factors whose product is the SLC score.
+
+    Attributes:
+        between: (deltas, K), the probability that the model's complexity is the least among
+            delta-optimal models.
+        within: (K,), how close the model is to the best of its own complexity, from 0 to 1.
+    """
+
+    between: Array
+    within: Array
+
+
+def slc_scores(
+    mean_draws: ArrayLike,
+    complexity: ArrayLike,
+    delta: ArrayLike,
+    temperature: ArrayLike,
+    *,
+    within: Within = "soft",
+) -> Array:
+    """The SLC score of each model at each tolerance.
+
+    score[d, k] = P(least complexity within delta[d] of the minimum = complexity[k])
+    * E exp(-temperature * (mu[k] - least mu of that complexity)). Scores do not sum to one.
+
+    Args:
+        mean_draws: (draws, K) posterior draws of the expected losses. Only differences within a
+            row matter, so subtract a common level before rounding to float32.
+        complexity: (K,) reals in any order, with ties.
+        delta: (deltas,) non-negative tolerances in any order. A scalar gives one row.
+        temperature: The paper uses n ** 0.45.
+        within: "hard" replaces the exponential by the indicator of the class's best model, with
+            exact ties split evenly. Static under `jax.jit`; every other argument may be traced.
+
+    Returns:
+        (deltas, K) in the dtype of `mean_draws`. NaN if a draw is NaN, or at a negative delta.
+
+    Example:
+        >>> draws = jnp.array([[1.25, 1.0], [1.75, 1.0]])
+        >>> slc_scores(draws, jnp.array([1, 2]), jnp.array([0.0, 0.5, 1.0]), 10.0).tolist()
+        [[0.0, 1.0], [0.5, 0.5], [1.0, 0.0]]
+    """
+    factors = slc_factors(mean_draws, complexity, delta, temperature, within=within)
+    return factors.between * factors.within[None]
+
+
+def slc_factors(
+    mean_draws: ArrayLike,
+    complexity: ArrayLike,
+    delta: ArrayLike,
+    temperature: ArrayLike,
+    *,
+    within: Within = "soft",
+) -> Factors:
+    """The between-class and within-class factors apart. Arguments as for `slc_scores`."""
+    summary = _checked_summary(mean_draws, complexity, delta, temperature, within)
+    return Factors(summary.between, summary.within)
+
+
+def slc_standard_errors(
+    mean_draws: ArrayLike,
+    complexity: ArrayLike,
+    delta: ArrayLike,
+    temperature: ArrayLike,
+    *,
+    within: Within = "soft",
+) -> Array:
+    """(deltas, K) Monte Carlo standard errors of `slc_scores`, for independent draws.
+
+    They come from the delta method, and allow for the two factors sharing their draws.
+    """
+    return _checked_summary(mean_draws, complexity, delta, temperature, within).mcse
+
+
+def plugin_probabilities(mean_draws: ArrayLike, complexity: ArrayLike, delta: ArrayLike) -> Array:
+    """(deltas, K): the posterior probability that a model is the best of the simplest class.
+
+    Unlike the SLC score these sum to one, so they divide at random among tied models.
+    """
+    return _checked_summary(mean_draws, complexity, delta, 1.0, "hard").plugin
+
+
+def target_set(
+    mean: ArrayLike, complexity: ArrayLike, delta: ArrayLike, *, atol: float = 0.0
+) -> Array:
+    """(deltas, K) booleans: the best minimal-complexity delta-optimal models of a known mean.
+
+    Args:
+        mean: (K,) true expected losses.
+        complexity: (K,).
+        delta: (deltas,) or a scalar.
+        atol: Means within this of each other, or of the tolerance, count as equal. Use it when
+            ties hold on paper but not after rounding.
+
+    Example:
+        >>> target_set(jnp.array([0.5, 0.25, 0.25, 0.0]), jnp.array([1, 2, 2, 3]), 0.3).tolist()
+        [[False, True, True, False]]
+    """
+    mean = as_float(mean, "mean", ("K",))
+    chosen = slc_factors(mean[None], complexity, jnp.asarray(delta) + atol, 1.0).between == 1
+    classes = complexity_classes(complexity)
+    excess = mean - classes.per_model(classes.minima(mean[:, None]))[:, 0]
+    return chosen & (excess <= atol)[None]
+
+
+class Summary(NamedTuple):
+    """The factors, the score's standard error, and the plug-in probability."""
+
+    between: Array
+    within: Array
+    mcse: Array
+    plugin: Array
+
+
+@partial(jax.jit, static_argnames="within")
+def summarise_draws(
+    mean_draws: Array, classes: Classes, delta: Array, temperature: Array, within: Within
+) -> Summary:
+    """Everything one pass gives. Under `jax.jit`, parts that the caller drops are not computed."""
+    grid = sort_grid(delta)
+    ranking = rank_draws(mean_draws.T, classes, grid, exact=True)
+    weights = within_weights(ranking, classes, temperature, within)
+    hard_weights = within_weights(ranking, classes, temperature, "hard")
+    between = classes.per_model(class_probabilities(ranking, grid))
+    mean_weight = weights.mean(axis=1, keepdims=True)
+    covariance = mean_when_chosen(ranking, classes, grid, weights - mean_weight)
+    variance = (
+        mean_weight**2 * between * (1 - between)
+        + between**2 * weights.var(axis=1, keepdims=True)
+        + 2 * between * mean_weight * covariance
+    )
+    undefined = (jnp.isnan(mean_draws).any() | ~(delta >= 0))[:, None]
+
+    def by_delta(values: Array) -> Array:
+        return jnp.where(undefined, jnp.nan, values.T)
+
+    return Summary(
+        between=by_delta(between),
+        within=mean_weight[:, 0],
+        mcse=by_delta(jnp.sqrt(jnp.maximum(variance, 0) / len(mean_draws))),
+        plugin=by_delta(mean_when_chosen(ranking, classes, grid, hard_weights)),
+    )
+
+
+def _checked_summary(
+    mean_draws: ArrayLike,
+    complexity: ArrayLike,
+    delta: ArrayLike,
+    temperature: ArrayLike,
+    within: Within,
+) -> Summary:
+    mean_draws = as_float(mean_draws, "mean_draws", ("draws", "K"))
+    classes = complexity_classes(complexity)
+    if classes.of_model.shape != mean_draws.shape[1:]:
+        raise InputError(
+            f"complexity has shape {classes.of_model.shape}, but there are "
+            f"{mean_draws.shape[1]} models. Give one complexity for each."
+        )
+    if within not in ("soft", "hard"):
+        raise InputError(f"within must be 'soft' or 'hard', not {within!r}.")
+    dtype = mean_draws.dtype
+    delta = as_float(jnp.atleast_1d(jnp.asarray(delta, dtype)), "delta", ("deltas",))
+    return summarise_draws(mean_draws, classes, delta, jnp.asarray(temperature, dtype), within)

@@ -1,0 +1,101 @@
+"""Draws of mu alone. With Sigma integrated out, it follows a multivariate t distribution."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ladjax.core.arrays import matmul
+from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart, marginal_df
+
+
+@partial(jax.jit, static_argnames="draws")
+def sample_mean(
+    key: Array, posterior: NormalInverseWishart | NormalInverseGamma, draws: int
+) -> Array:
+    """(draws, K) draws of mu, from one Cholesky factorisation in all.
+
+    mu is t with nu - K + 1 degrees of freedom and scale matrix Psi / (lambda (nu - K + 1)). In the
+    diagonal variant each mu[k] is an independent t with 2a degrees of freedom and squared scale
+    b[k] / (lambda a).
+
+    Example:
+        >>> from ladjax.core import default_prior
+        >>> sample_mean(jax.random.key(0), default_prior(3), 1000).shape
+        (1000, 3)
+    """
+    size, dtype = posterior.mean.size, posterior.mean.dtype
+    if isinstance(posterior, NormalInverseGamma):
+        uniforms = jax.random.uniform(key, (size, 2, draws), dtype)
+        noise = independent_t(uniforms, 2 * posterior.shape, diagonal_t_scale(posterior))
+    else:
+        uniforms = jax.random.uniform(key, (pairs_for(size), 2, draws), dtype)
+        noise = correlated_t(
+            uniforms, marginal_df(posterior), jnp.linalg.cholesky(t_scale(posterior))
+        )
+    return (posterior.mean[:, None] + noise).T
+
+
+def t_scale(posterior: NormalInverseWishart) -> Array:
+    """The (K, K) scale matrix of the t distribution of mu."""
+    return posterior.scale / (posterior.strength * marginal_df(posterior))
+
+
+def diagonal_t_scale(posterior: NormalInverseGamma) -> Array:
+    """The (K,) scales of the independent t distributions of mu."""
+    return jnp.sqrt(posterior.scale / (posterior.strength * posterior.shape))
+
+
+def pairs_for(dimension: int) -> int:
+    """How many pairs of uniforms one draw of a multivariate t takes."""
+    return (dimension + 1) // 2
+
+
+def correlated_t(uniforms: Array, df: Array, factor: Array) -> Array:
+    """(K, draws) centred t variates with scale matrix `factor @ factor.T`.
+
+    Args:
+        uniforms: (pairs, 2, draws) in [0, 1), with at least one for each column of `factor`.
+        df: The degrees of freedom.
+        factor: (K, dimension).
+    """
+    spherical = _spherical_t(uniforms, df)
+    # Padding the small operand is free; slicing the large one would copy it.
+    return matmul(jnp.pad(factor, ((0, 0), (0, len(spherical) - factor.shape[1]))), spherical)
+
+
+def independent_t(uniforms: Array, df: Array, scale: Array) -> Array:
+    """(K, draws) independent centred t variates, from (K, 2, draws) uniforms and (K,) scales."""
+    return scale[:, None] * jax.vmap(lambda pair: _spherical_t(pair[None], df)[0])(uniforms)
+
+
+def _spherical_t(uniforms: Array, df: Array) -> Array:
+    """An exact, rejection-free map from (pairs, 2, draws) uniforms to a standard multivariate t.
+
+    Given the pairs of coordinates before it, whose squares sum to S, pair j is a bivariate t with
+    df + 2j degrees of freedom. Its angle is uniform and its squared radius is
+    (df + S) (U^(-2 / (df + 2j)) - 1). This costs less than the normals alone would in the usual
+    normal over chi-square construction, and takes no more uniforms than there are coordinates.
+    """
+    pairs, _, draws = uniforms.shape
+    dtype = uniforms.dtype
+    pair_df = df + 2 * jnp.arange(pairs, dtype=dtype)[:, None]
+    log_growth = jnp.log(1 - uniforms[:, 0]) * (-2 / pair_df)
+    log_earlier_growth = jnp.cumsum(log_growth, axis=0) - log_growth
+    radius = jnp.sqrt(df * jnp.exp(log_earlier_growth) * jnp.expm1(log_growth))
+    # A quarter turn makes the second coordinate. Concatenating a cosine and a sine instead
+    # stops XLA from vectorising, at 30 times the cost.
+    turns = uniforms[:, 1:] + jnp.array([0, 0.25], dtype)[None, :, None]
+    return (radius[:, None] * _cosine_of_turns(turns)).reshape(2 * pairs, draws)
+
+
+def _cosine_of_turns(turns: Array) -> Array:
+    """cos(2 pi turns) to rounding error. XLA's own cosine is not vectorised on CPUs."""
+    angle = (jnp.abs(turns - jnp.floor(turns) - 0.5) - 0.25) * (2 * math.pi)
+    terms = 11 if turns.dtype == jnp.float64 else 6
+    series = jnp.zeros_like(angle)
+    for term in reversed(range(terms)):
+        series = series * (angle * angle) + (-1) ** term / math.factorial(2 * term + 1)
+    return angle * series

@@ -1,0 +1,90 @@
+"""Inverse-Wishart and joint (mu, Sigma) draws by Bartlett decomposition."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ladjax.core.arrays import as_float, matmul
+from ladjax.core.chisquare import sample_log_chi_square
+from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart
+from ladjax.errors import InputError
+
+
+class JointDraws(NamedTuple):
+    """Draws of the mean, (draws, K), and the covariance, (draws, K, K), of the loss vector."""
+
+    mean: Array
+    covariance: Array
+
+
+def sample_inverse_wishart(
+    key: Array, df: ArrayLike, scale: ArrayLike, shape: tuple[int, ...] = ()
+) -> Array:
+    """Draw inverse-Wishart matrices, parametrised as in `scipy.stats.invwishart`.
+
+    Let A be lower triangular, with standard normals below the diagonal and
+    A[i, i]^2 ~ chi-square(df - i). Then A A' is Wishart(I, df), and with scale = L L' the draw is
+    R' R, where R solves A R = L'. No matrix is inverted.
+
+    Args:
+        key: A JAX key.
+        df: Any real number above K - 1. Very near K - 1 the tails are so heavy that draws
+            overflow float32.
+        scale: (K, K), positive definite. Its dtype is the result's.
+        shape: The batch shape.
+
+    Returns:
+        `shape + (K, K)`. All NaN if `df` or `scale` is out of range.
+
+    Example:
+        >>> scale = jnp.array([[4.0, 2.0], [2.0, 3.0]])
+        >>> draws = sample_inverse_wishart(jax.random.key(0), 13.0, scale, (50_000,))
+        >>> bool(jnp.allclose(draws.mean(axis=0), scale / (13 - 2 - 1), atol=0.01))
+        True
+    """
+    scale = as_float(scale, "scale", ("K", "K"))
+    if scale.shape[0] != scale.shape[1]:
+        raise InputError(f"scale must be a square matrix, not of shape {scale.shape}.")
+    batch = (shape,) if isinstance(shape, int) else tuple(shape)
+    return _inverse_wishart(key, jnp.asarray(df, scale.dtype), scale, batch)
+
+
+@partial(jax.jit, static_argnames="draws")
+def sample_joint(
+    key: Array, posterior: NormalInverseWishart | NormalInverseGamma, draws: int
+) -> JointDraws:
+    """Draw Sigma, then mu given Sigma. The diagonal variant gives diagonal matrices."""
+    covariance_key, mean_key = jax.random.split(key)
+    size, dtype = posterior.mean.size, posterior.mean.dtype
+    if isinstance(posterior, NormalInverseGamma):
+        log_chi_square = sample_log_chi_square(covariance_key, 2 * posterior.shape, (draws, size))
+        deviations = jnp.sqrt(2 * posterior.scale)[None] * jnp.exp(-log_chi_square / 2)
+        roots = jax.vmap(jnp.diag)(deviations)
+    else:
+        roots = _sample_roots(covariance_key, posterior.df, posterior.scale, draws)
+    noise = matmul(jax.random.normal(mean_key, (draws, 1, size), dtype), roots)[:, 0]
+    mean = posterior.mean[None] + noise / jnp.sqrt(posterior.strength)
+    return JointDraws(mean, matmul(roots.mT, roots))
+
+
+@partial(jax.jit, static_argnames="shape")
+def _inverse_wishart(key: Array, df: Array, scale: Array, shape: tuple[int, ...]) -> Array:
+    roots = _sample_roots(key, df, scale, math.prod(shape))
+    return matmul(roots.mT, roots).reshape(shape + scale.shape)
+
+
+def _sample_roots(key: Array, df: Array, scale: Array, draws: int) -> Array:
+    """(draws, K, K) matrices R for which R' R is inverse-Wishart."""
+    size, dtype = len(scale), scale.dtype
+    diagonal_key, normal_key = jax.random.split(key)
+    row_df = df - jnp.arange(size, dtype=dtype)
+    diagonal = jnp.exp(sample_log_chi_square(diagonal_key, row_df, (draws, size)) / 2)
+    below = jnp.tril(jax.random.normal(normal_key, (draws, size, size), dtype), -1)
+    bartlett = below + jax.vmap(jnp.diag)(diagonal)
+    upper = jnp.broadcast_to(jnp.linalg.cholesky(scale).T, bartlett.shape)
+    return jax.scipy.linalg.solve_triangular(bartlett, upper, lower=True)

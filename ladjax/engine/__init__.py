@@ -1,0 +1,1 @@
+"""Run a compiled function over many replicates. Nothing here is statistical."""

@@ -1,0 +1,58 @@
+"""Random keys that depend on the seed and the replicate's index, and on nothing else.
+
+So chunk size, threads, devices and workers cannot change a result.
+"""
+
+from enum import IntEnum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ladjax.checks import abbreviate
+from ladjax.errors import InputError
+
+Seed = int | Array | np.ndarray
+
+# Several times faster than JAX's default generator on CPUs.
+FAST_GENERATOR = "philox4x32"
+# Some samplers, such as `jax.random.poisson`, accept no other, so users' functions get this one.
+GENERAL_GENERATOR = "threefry2x32"
+
+
+class Stream(IntEnum):
+    """The independent uses of one seed."""
+
+    DRAWS = 0
+    JOINT_DRAWS = 1
+
+
+def seed_words(seed: Any) -> np.ndarray:
+    """Two uint32 words from an int or a JAX key. `s` and `jax.random.key(s)` give the same."""
+    if isinstance(seed, Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        words = np.asarray(jax.random.key_data(seed)) if seed.ndim == 0 else None
+    elif isinstance(seed, Array | np.ndarray) and seed.dtype == np.uint32 and seed.shape == (2,):
+        words = np.asarray(seed)
+    elif np.ndim(seed) == 0 and np.asarray(seed).dtype.kind in "iu" and int(seed) >= 0:
+        words = np.array(divmod(int(seed), 2**32), np.uint32)
+    else:
+        words = None
+    if words is None:
+        raise InputError(
+            f"seed must be one JAX key or an int from 0 to 2**64 - 1, not {abbreviate(seed)}."
+        )
+    return words
+
+
+def stream_root(words: np.ndarray, stream: Stream, *labels: int) -> np.ndarray:
+    """The root of one stream, hashed on the host so that nothing compiles."""
+    return np.random.SeedSequence(words.tolist(), spawn_key=(stream, *labels)).generate_state(2)
+
+
+def replicate_key(
+    root: Array | np.ndarray, index: Array | int, generator: str = FAST_GENERATOR
+) -> Array:
+    """The key of one replicate."""
+    return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(root), impl=generator), index)

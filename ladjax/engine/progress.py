@@ -1,0 +1,22 @@
+"""A progress bar on standard error that appears only when the work takes long."""
+
+import sys
+from typing import Any
+
+_DELAY_SECONDS = 2.0
+
+
+def progress_bar(total: int, label: str, show: bool | None, initial: int = 0) -> Any:
+    """A `tqdm` bar. `show=None` shows it after two seconds, in a terminal or a notebook."""
+    from tqdm import tqdm
+
+    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    return tqdm(
+        total=total,
+        initial=initial,
+        desc=label,
+        unit="",
+        delay=0 if show else _DELAY_SECONDS,
+        disable=not (watched if show is None else show),
+        leave=False,
+    )

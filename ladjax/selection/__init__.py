@@ -1,0 +1,1 @@
+"""The entry points, their input checks and their results."""

@@ -1,0 +1,195 @@
+"""The result of comparing the models of one data set."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ladjax.checks import finite_number, probability, whole_number
+from ladjax.core import criteria
+from ladjax.core.arrays import with_rounding_margin
+from ladjax.core.factors import Within
+from ladjax.core.gaps import Covariance
+from ladjax.core.posterior import NormalInverseWishart, diagonal_variant
+from ladjax.core.wishart import JointDraws, sample_joint
+from ladjax.engine.keys import Seed, Stream, replicate_key, seed_words, stream_root
+from ladjax.report import Report, Reported
+from ladjax.selection.comparison_report import comparison_report
+from ladjax.selection.draw_summaries import gaps_to_best, summarise
+from ladjax.selection.path import selection_path
+from ladjax.selection.scoring import Sampler
+from ladjax.selection.tidy import data_frame, tidy_frame
+from ladjax.selection.tolerances import check_grid
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison(Reported):
+    """SLC scores for one data set, from `ladjax.compare`. Print it for a summary.
+
+    A score near 1 says that the model is among the best of the simplest models within delta of
+    the best. Scores do not sum to one: tied models all tend to 1.
+
+    Attributes:
+        names: The K models.
+        delta: (deltas,) tolerances, in the order given.
+        tau: The same as shares of `explainable`, or None without a noise model.
+        scores: (deltas, K).
+        mcse: (deltas, K) Monte Carlo standard errors of the scores.
+        between_factor: (deltas, K), the probability that the model's complexity is the least
+            among delta-optimal models.
+        within_factor: (K,), how close the model is to the best of its complexity.
+        plugin_probabilities: (deltas, K), the probability of being the single best model of the
+            chosen complexity. These sum to one, and are unstable at ties.
+        mean_draws: (draws, K) posterior draws of the expected losses.
+        mean_loss: (K,) mean losses, with `bias` added.
+        bias: (K,) bias corrections; zeros for held-out losses.
+        complexity: (K,).
+        n_params: (K,), or None for held-out losses.
+        n: The number of observations.
+        explainable: The noise model's loss less the best loss, or None.
+        posterior: The normal-inverse-Wishart posterior, with NumPy fields.
+        temperature: The value used in the within-class factor.
+        covariance: As given to `compare`.
+        within: As given to `compare`.
+        sampler: As given to `compare`.
+        caveats: Reasons to doubt the result. Each was also issued as a warning.
+    """
+
+    names: list[str]
+    delta: np.ndarray
+    tau: np.ndarray | None
+    scores: np.ndarray
+    mcse: np.ndarray
+    between_factor: np.ndarray
+    within_factor: np.ndarray
+    plugin_probabilities: np.ndarray
+    mean_draws: np.ndarray
+    mean_loss: np.ndarray
+    bias: np.ndarray
+    complexity: np.ndarray
+    n_params: np.ndarray | None
+    n: int
+    explainable: float | None
+    posterior: NormalInverseWishart
+    temperature: float
+    covariance: Covariance
+    within: Within
+    sampler: Sampler
+    caveats: list[str]
+
+    @property
+    def aic(self) -> np.ndarray | None:
+        """(K,) AIC of in-sample negative log-likelihoods. None without `n_params`."""
+        if self.n_params is None:
+            return None
+        return criteria.aic(self.mean_loss - self.bias, self.n_params, self.n)
+
+    @property
+    def bic(self) -> np.ndarray | None:
+        """(K,) BIC, where `aic` applies."""
+        if self.n_params is None:
+            return None
+        return criteria.bic(self.mean_loss - self.bias, self.n_params, self.n)
+
+    def scores_at(self, delta: ArrayLike) -> np.ndarray:
+        """(deltas, K) scores at any tolerances, from the same draws."""
+        grid = check_grid(delta, "delta")
+        summary = summarise(self.mean_draws, self.complexity, grid, self.temperature, self.within)
+        return np.asarray(summary.between * summary.within)
+
+    def selected(self, delta: float, threshold: float = 0.5) -> list[str]:
+        """The models whose score is above `threshold` at any one tolerance, in the models' order.
+
+        The list is empty where the data do not settle the choice.
+        """
+        above = self.scores_at(finite_number(delta, "delta"))[0] > probability(
+            threshold, "threshold"
+        )
+        return [name for name, is_above in zip(self.names, above, strict=True) if is_above]
+
+    def path(self, threshold: float = 0.5, resolution: float = 0.1) -> "pd.DataFrame":
+        """Which models are selected over which range of tolerance, from 0 to infinity.
+
+        Args:
+            threshold: The score above which a model is selected.
+            resolution: A range over which no score moves by this much is a flicker at a boundary,
+                and is shared between its neighbours. 0 keeps every range.
+
+        Returns:
+            A row per range: `delta_from`, `delta_to`, the same in tau if there is a noise model,
+            `selected` (names, highest score first; perhaps none), and the `leader` with its
+            `peak_score` in that range.
+        """
+        threshold = probability(threshold, "threshold")
+        resolution = finite_number(resolution, "resolution")
+        path = selection_path(
+            self.mean_draws, self.complexity, self.scores_at, threshold, resolution
+        )
+        starts, stops, selected, leaders, peaks = zip(*path, strict=True)
+        return data_frame(
+            delta_from=starts,
+            delta_to=stops,
+            tau_from=None if self.explainable is None else np.divide(starts, self.explainable),
+            tau_to=None if self.explainable is None else np.divide(stops, self.explainable),
+            selected=[[self.names[k] for k in models] for models in selected],
+            leader=[self.names[k] for k in leaders],
+            peak_score=peaks,
+        )
+
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row per model: its `gap` to the best with a central credible interval, and its sizes.
+
+        The gap is the posterior mean of mu[k] - min(mu), so even the best model's is above 0
+        while another could be better.
+        """
+        tail = (1 - probability(level, "level")) / 2
+        gaps = gaps_to_best(self.mean_draws)
+        lower, upper = np.quantile(gaps, [tail, 1 - tail], axis=0)
+        return data_frame(
+            model=self.names,
+            complexity=self.complexity,
+            n_params=self.n_params,
+            mean_loss=self.mean_loss,
+            gap=gaps.mean(axis=0),
+            gap_lower=lower,
+            gap_upper=upper,
+            aic=self.aic,
+            bic=self.bic,
+        ).set_index("model")
+
+    def probability_closer(self) -> "pd.DataFrame":
+        """K by K: the posterior probability that the row's model is closer to the truth."""
+        draws = np.ascontiguousarray(self.mean_draws.T)
+        closer = np.array([np.count_nonzero(row < draws, axis=1) for row in draws]) / draws.shape[1]
+        frame = data_frame(**dict(zip(self.names, closer.T, strict=True)))
+        return frame.set_axis(self.names)
+
+    def joint_draws(self, draws: int = 1000, seed: Seed = 0) -> JointDraws:
+        """New posterior draws of the losses' `mean` and `covariance`, by Bartlett decomposition."""
+        root = stream_root(seed_words(seed), Stream.JOINT_DRAWS)
+        with jax.enable_x64(True):
+            full = self.posterior._replace(scale=with_rounding_margin(self.posterior.scale))
+            posterior = full if self.covariance == "full" else diagonal_variant(full)
+            joint = sample_joint(replicate_key(root, 0), posterior, whole_number(draws, "draws"))
+        return jax.tree.map(np.array, joint)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The scores in tidy form, with a row for each tolerance and model."""
+        return tidy_frame(
+            delta=self.delta[:, None],
+            tau=None if self.tau is None else self.tau[:, None],
+            model=np.array(self.names, object),
+            complexity=self.complexity,
+            score=self.scores,
+            mcse=self.mcse,
+            between_factor=self.between_factor,
+            within_factor=self.within_factor,
+        )
+
+    def _report(self) -> Report:
+        return comparison_report(self)

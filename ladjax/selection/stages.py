@@ -1,0 +1,126 @@
+"""The compiled path from moments to scores, shared by every entry point.
+
+It is cut into two stages on purpose. Within one compilation XLA fuses the random number generator
+into each of its consumers and so runs it several times over.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ladjax.core.contrasts import ContrastMoments, from_contrasts, to_contrasts, transform
+from ladjax.core.factors import class_probabilities, rank_draws, within_weights
+from ladjax.core.gaps import GapPosterior, draw_gaps, gap_posterior, uniform_pairs
+from ladjax.core.grid import sort_grid
+from ladjax.core.influence import PriorInfluence, loss_unit, prior_decides, prior_influence
+from ladjax.core.posterior import NormalInverseWishart, update_posterior
+from ladjax.core.units import default_temperature
+from ladjax.engine.philox import replicate_bits, to_uniform
+from ladjax.selection.scoring import Scoring
+
+# Gaps are drawn in float32. These bounds leave room for the tails at either end of its range.
+SMALLEST_SCALE, LARGEST_SCALE = 1e-30, 1e30
+
+
+class Inference(NamedTuple):
+    """The posterior for one data set, and what is needed to judge it."""
+
+    gaps: GapPosterior
+    posterior: NormalInverseWishart
+    mean_loss: Array
+    temperature: Array
+    influence: PriorInfluence
+    in_range: Array
+
+
+def infer(data: ContrastMoments, bias: Array, scoring: Scoring) -> Inference:
+    """Correct the moments by `bias`, (K,), and update the prior with them."""
+    reference = data.reference
+    unit = loss_unit(data) if scoring.scaled_prior else 1.0
+    prior = scoring.prior._replace(
+        mean=scoring.prior.mean * unit, scale=scoring.prior.scale * unit**2
+    )
+    prior = transform(prior, to_contrasts, reference)
+    corrected = data.moments._replace(mean=data.moments.mean + to_contrasts(bias, reference))
+    posterior = update_posterior(prior, corrected)
+    gaps = gap_posterior(posterior, reference, scoring.covariance)
+    influence = prior_influence(prior, posterior, data)
+    largest = jnp.maximum(jnp.abs(gaps.location).max(), jnp.abs(gaps.factor).max(initial=0))
+    temperature = scoring.temperature
+    return Inference(
+        gaps=gaps,
+        posterior=transform(posterior, from_contrasts, reference),
+        mean_loss=from_contrasts(corrected.mean, reference),
+        temperature=default_temperature(corrected.n) / unit
+        if temperature is None
+        else jnp.asarray(temperature),
+        influence=influence,
+        in_range=(largest < LARGEST_SCALE)
+        & ((largest > SMALLEST_SCALE) | (scoring.n_models == 1))
+        & jnp.isfinite(gaps.level_factor).all(),
+    )
+
+
+def draw_uniforms(root: Array, index: Array | int, scoring: Scoring, *, with_level: bool) -> Array:
+    """One replicate's uniforms, for `in_pairs`. Those for the level come last."""
+    pairs = uniform_pairs(scoring.n_models, scoring.covariance, with_level=with_level)
+    return to_uniform(replicate_bits(root, index, pairs * 2 * scoring.draws))
+
+
+def in_pairs(uniforms: Array, scoring: Scoring, *, with_level: bool) -> Array:
+    """The uniforms as (pairs, 2, draws)."""
+    pairs = uniform_pairs(scoring.n_models, scoring.covariance, with_level=with_level)
+    return uniforms.ravel()[: pairs * 2 * scoring.draws].reshape(pairs, 2, scoring.draws)
+
+
+class Batch(NamedTuple):
+    """What the second stage needs of a chunk, with a row per replicate."""
+
+    gaps: GapPosterior
+    temperature: Array
+    uniforms: Array
+    delta_unit: Array
+
+
+def prepare(
+    data: ContrastMoments,
+    bias: Array,
+    root: Array,
+    index: Array,
+    grid: Array,
+    delta_unit: Array,
+    scoring: Scoring,
+) -> tuple[Batch, dict[str, Array]]:
+    """The first stage for one replicate: its row of a `Batch`, and its diagnostics."""
+    inference = infer(data, bias, scoring)
+    uniforms = draw_uniforms(root, index, scoring, with_level=False)
+    diagnostics = {
+        "mean_loss": inference.mean_loss,
+        "in_range": inference.in_range,
+        "prior_decides": prior_decides(
+            inference.influence, inference.gaps.location, grid * delta_unit
+        ),
+    }
+    return Batch(inference.gaps, inference.temperature, uniforms, delta_unit), diagnostics
+
+
+@jax.jit
+def score_stage(batch: Batch, grid: Array, scoring: Scoring) -> dict[str, Array]:
+    """The second stage: draw in float32 and score. Keep it out of the first stage's `jax.jit`."""
+    uniforms = jax.vmap(partial(in_pairs, scoring=scoring, with_level=False))(batch.uniforms)
+    draws = jax.vmap(draw_gaps, out_axes=1)(uniforms, batch.gaps)
+    temperature, delta_unit = (
+        values.astype(draws.dtype)[None, :, None]
+        for values in (batch.temperature, batch.delta_unit)
+    )
+    classes, sorted_grid = scoring.classes, sort_grid(grid.astype(draws.dtype))
+    ranking = rank_draws(draws, classes, sorted_grid, delta_unit, exact=False)
+    between = classes.per_model(class_probabilities(ranking, sorted_grid))
+    within = within_weights(ranking, classes, temperature, scoring.within).mean(axis=-1)
+    return {
+        "scores": jnp.moveaxis(between * within[..., None], 0, -1).astype(jnp.float64),
+        "within_factor": within.T.astype(jnp.float64),
+    }

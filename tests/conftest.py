@@ -1,0 +1,66 @@
+import importlib
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+from tests.helpers import assert_lowers_for_cuda
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public data and reference answers, which is not part of the repository."""
+    folder = Path(os.environ.get("LADJAX_SHARED", Path(__file__).parents[2] / "shared"))
+    if not (folder / "reference").is_dir():
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop(f"No reference data in {folder}. Set LADJAX_SHARED to its folder.")
+    return folder
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by a function's name whenever XLA compiles."""
+    seen = []
+
+    def record(event, duration, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(record)
+
+
+@pytest.fixture
+def lowers_for_cuda(monkeypatch):
+    """Name kernels; each must be called in the test, and lower for CUDA with those arguments."""
+    calls = {}
+
+    def watch(module_name, *names):
+        module = importlib.import_module(module_name)
+        for name in names:
+            kernel, calls[name] = getattr(module, name), None
+
+            def recording(*arguments, name=name, kernel=kernel):
+                calls[name] = kernel, *arguments
+                return kernel(*arguments)
+
+            monkeypatch.setattr(module, name, recording)
+
+    yield watch
+    for name, call in calls.items():
+        assert call, f"{name} was never called"
+        with jax.enable_x64(True):
+            assert_lowers_for_cuda(*call)

@@ -1,0 +1,57 @@
+"""Data and independent answers that several test modules use."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from ladjax.cli import main
+from ladjax.studies import sparse_normal
+
+MASKS = np.array([np.isin(range(6), free) for free in sparse_normal.FREE])
+N_PARAMS = MASKS.sum(axis=1)
+DELTA = [0.75, 0.26, 0.05]
+TARGETS = np.array([[0, 1, 0, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 0, 1, 0]])
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def sparse_normal_losses(n=500, seed=0, replicates=None):
+    """The paper's simulation in NumPy: (n, 7), or (replicates, n, 7)."""
+    data = np.random.default_rng(seed).normal(sparse_normal.TRUE_MEAN, size=(replicates or 1, n, 6))
+    fitted = MASKS * data.mean(axis=1, keepdims=True)
+    squares = (data**2).sum(axis=2)[..., None] + (fitted**2).sum(axis=2)[:, None]
+    losses = 3 * np.log(2 * np.pi) + squares / 2 - data @ fitted.mT
+    return losses if replicates else losses[0]
+
+
+def correlated_scale(size, correlation=0.97):
+    spread = np.geomspace(0.1, 10, size)
+    lags = np.abs(np.subtract.outer(range(size), range(size)))
+    return (-correlation) ** lags * np.outer(spread, spread)
+
+
+def run_command(*arguments, **options):
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False, **options)
+
+
+def run_python(code, **options):
+    """The standard output of a fresh interpreter, which must succeed."""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def assert_lowers_for_cuda(kernel, *arguments):
+    """Export for CUDA, and check that no CPU routine or reduced-precision product is left in."""
+    leaves, structure = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(kernel(*structure.unflatten(leaves))))
+    lines = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module().splitlines()
+    assert not [line for line in lines if "@lapack" in line]
+    products = [line for line in lines if "stablehlo.dot_general" in line and "xf32>" in line]
+    assert all("HIGHEST" in line for line in products)
