@@ -1,7 +1,11 @@
 from . import core as core
+from . import models as models
 from . import studies as studies
 from .errors import InputError as InputError
 from .errors import LadjaxWarning as LadjaxWarning
+from .fitting.fit import fit as fit
+from .fitting.fits import Fits as Fits
+from .fitting.grouped_fits import GroupedFits as GroupedFits
 from .io.losses import read_losses as read_losses
 from .selection.compare import compare as compare
 from .selection.comparison import Comparison as Comparison

@@ -9,6 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 from ladjax.cli import main
+from ladjax.engine.lapack_guard import has_batched_lapack
 from ladjax.studies import sparse_normal
 
 MASKS = np.array([np.isin(range(6), free) for free in sparse_normal.FREE])
@@ -48,9 +49,10 @@ def run_python(code, **options):
 
 
 def assert_lowers_for_cuda(kernel, *arguments):
-    """Export for CUDA, and check that no CPU routine or reduced-precision product is left in."""
+    """Export for CUDA, and with no CPU routine, batched factorisation or low-precision product."""
     leaves, structure = jax.tree.flatten(arguments)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(kernel(*structure.unflatten(leaves))))
+    assert not has_batched_lapack(flat.trace(*leaves).jaxpr)
     lines = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module().splitlines()
     assert not [line for line in lines if "@lapack" in line]
     products = [line for line in lines if "stablehlo.dot_general" in line and "xf32>" in line]

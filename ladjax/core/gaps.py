@@ -7,6 +7,7 @@ from jax import Array
 
 from ladjax.core.arrays import with_rounding_margin
 from ladjax.core.contrasts import from_contrasts, transform
+from ladjax.core.linalg import cholesky
 from ladjax.core.posterior import NormalInverseWishart, diagonal_variant, marginal_df
 from ladjax.core.student import correlated_t, diagonal_t_scale, independent_t, pairs_for, t_scale
 
@@ -51,7 +52,7 @@ def gap_posterior(
         # same whatever noise the models share.
         order = (models + (models >= reference)).at[-1].set(reference)
         scale = with_rounding_margin(t_scale(posterior))[order][:, order]
-        lower = jnp.linalg.cholesky(scale, symmetrize_input=False)
+        lower = cholesky(scale)
         factor = jnp.where(is_reference[:, None], 0, lower[models - (models > reference), :-1])
         level_factor = lower[-1]
     return GapPosterior(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ladjax.core.arrays import matmul
+from ladjax.core.linalg import cholesky
 from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart, marginal_df
 
 
@@ -32,9 +33,7 @@ def sample_mean(
         noise = independent_t(uniforms, 2 * posterior.shape, diagonal_t_scale(posterior))
     else:
         uniforms = jax.random.uniform(key, (pairs_for(size), 2, draws), dtype)
-        noise = correlated_t(
-            uniforms, marginal_df(posterior), jnp.linalg.cholesky(t_scale(posterior))
-        )
+        noise = correlated_t(uniforms, marginal_df(posterior), cholesky(t_scale(posterior)))
     return (posterior.mean[:, None] + noise).T
 
 

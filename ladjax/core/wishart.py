@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from ladjax.core.arrays import as_float, matmul
 from ladjax.core.chisquare import sample_log_chi_square
+from ladjax.core.linalg import cholesky, solve_lower
 from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart
 from ladjax.errors import InputError
 
@@ -86,5 +87,4 @@ def _sample_roots(key: Array, df: Array, scale: Array, draws: int) -> Array:
     diagonal = jnp.exp(sample_log_chi_square(diagonal_key, row_df, (draws, size)) / 2)
     below = jnp.tril(jax.random.normal(normal_key, (draws, size, size), dtype), -1)
     bartlett = below + jax.vmap(jnp.diag)(diagonal)
-    upper = jnp.broadcast_to(jnp.linalg.cholesky(scale).T, bartlett.shape)
-    return jax.scipy.linalg.solve_triangular(bartlett, upper, lower=True)
+    return jax.vmap(solve_lower, (0, None))(bartlett, cholesky(scale).T)

@@ -1,10 +1,8 @@
 """Split replicates into chunks of one shape, and run them on every core."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,13 +10,13 @@ import numpy as np
 
 from ladjax.checks import whole_number
 from ladjax.engine.progress import progress_bar
+from ladjax.engine.threads import map_on_threads
 
 Arrays = dict[str, np.ndarray]
 
 # On a CPU, chunks are fastest when they are large enough to hide the dispatch and no larger.
 _CPU_CHUNK_BYTES = 16 * 2**20
 _ACCELERATOR_CHUNK_BYTES = 2**30
-_MOST_THREADS = 16
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,7 @@ def run_chunks(job: Job, progress: bool | None = None) -> Iterator[tuple[range, 
         for start in range(0, job.replicates, job.chunk_size)
     )
     with progress_bar(job.replicates, job.label, progress) as bar:
-        for span, outputs in _run_on_threads(job, spans):
+        for span, outputs in map_on_threads(partial(_run_chunk, job), spans):
             bar.update(len(span))
             yield span, outputs
 
@@ -73,24 +71,6 @@ def collect(job: Job, progress: bool | None = None) -> Arrays:
     return collected
 
 
-def _run_on_threads(job: Job, spans: Iterable[range]) -> Iterator[tuple[range, Arrays]]:
-    """XLA spreads small operations over cores poorly, so each core gets chunks of its own."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, _MOST_THREADS) if jax.default_backend() == "cpu" else 2
-    running: deque[tuple[range, Future[Arrays]]] = deque()
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="ladjax")
-    try:
-        for span in spans:
-            running.append((span, pool.submit(_run_chunk, job, span)))
-            if len(running) > 2 * threads:
-                oldest, future = running.popleft()
-                yield oldest, future.result()
-        for span, future in running:
-            yield span, future.result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
 def _run_chunk(job: Job, span: range) -> Arrays:
     def padded(rows: np.ndarray) -> np.ndarray:
         spare = job.chunk_size - len(rows)
@@ -98,6 +78,5 @@ def _run_chunk(job: Job, span: range) -> Arrays:
 
     index = np.arange(span.start, span.stop, dtype=np.uint32)
     inputs = jax.tree.map(lambda leaf: np.asarray(leaf[span.start : span.stop]), job.inputs)
-    with jax.enable_x64(True):
-        outputs = job.compute(*jax.tree.map(padded, (index, inputs)))
-        return {name: np.asarray(values)[: len(span)] for name, values in outputs.items()}
+    outputs = job.compute(*jax.tree.map(padded, (index, inputs)))
+    return {name: np.asarray(values)[: len(span)] for name, values in outputs.items()}

@@ -27,6 +27,8 @@ class Stream(IntEnum):
 
     DRAWS = 0
     JOINT_DRAWS = 1
+    FITS = 2
+    FOLDS = 3
 
 
 def seed_words(seed: Any) -> np.ndarray:

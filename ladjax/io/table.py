@@ -1,12 +1,13 @@
 """The one form that every source of losses is brought to."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
+from ladjax.alignment import align_by_index, is_frame
 from ladjax.checks import abbreviate, distinct_names, listing
 from ladjax.errors import InputError
 
@@ -15,17 +16,39 @@ _REAL_KINDS = "biuf"
 
 @dataclass(frozen=True, eq=False)
 class LossTable:
-    """Named losses, (n, K) or a stack of (B, n, K)."""
+    """Named losses, and whatever else their source knows. Pass it to `ladjax.compare`.
+
+    Attributes:
+        names: The K models.
+        losses: (n, K), or a stack of (B, n, K).
+        n_params: (K,) parameter counts, which are the default complexities.
+        effective_params: (K,) counts for the bias correction, if they differ from `n_params`.
+        held_out: The losses are out of sample, and must not be corrected.
+        signed: Lower is known to be better, so that `log_likelihood=True` would be a mistake.
+        noise: The mean loss of the family's noise model.
+        floor: The mean loss of the family's flexible model.
+        caveats: Doubts that the source has already warned about.
+    """
 
     names: list[str]
     losses: np.ndarray
+    n_params: np.ndarray | None = None
+    effective_params: np.ndarray | None = None
+    held_out: bool = False
+    signed: bool = False
+    noise: float | None = None
+    floor: float | None = None
+    caveats: tuple[str, ...] = ()
 
 
 def as_loss_table(source: Any, names: Sequence[Any] | None = None, ndim: int = 2) -> LossTable:
     """Name and shape an array, a data frame or a dict of columns. Real arrays are not copied."""
     if isinstance(source, str | PathLike):
         raise InputError(f"losses is the path {source!s}. Open it with ladjax.read_losses first.")
-    if _is_frame(source):
+    if isinstance(source, LossTable):
+        table = as_loss_table(source.losses, source.names if names is None else names, ndim)
+        return replace(source, names=table.names, losses=table.losses)
+    if is_frame(source):
         own_names = distinct_names(source.columns)
         source = dict(zip(own_names, (source[column] for column in source.columns), strict=True))
     elif ndim == 3 and isinstance(source, list | tuple) and any(map(_has_names, source)):
@@ -40,12 +63,8 @@ def as_loss_table(source: Any, names: Sequence[Any] | None = None, ndim: int = 2
     return _renamed(LossTable(numbered, losses), names)
 
 
-def _is_frame(source: Any) -> bool:
-    return hasattr(source, "columns") and hasattr(source, "to_numpy")
-
-
 def _has_names(source: Any) -> bool:
-    return _is_frame(source) or isinstance(source, Mapping)
+    return is_frame(source) or isinstance(source, Mapping)
 
 
 def _renamed(table: LossTable, names: Sequence[Any] | None) -> LossTable:
@@ -80,31 +99,6 @@ def _from_columns(columns: Mapping[Any, Any], ndim: int) -> LossTable:
                 f"{arrays[0].shape}. Evaluate every model on the same observations."
             )
     return LossTable(names, np.stack(arrays, axis=-1) if arrays else np.empty((0,) * ndim))
-
-
-def align_by_index(columns: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Put pandas Series in the row order of the first, or refuse if their rows differ."""
-    indexed = {name: column for name, column in columns.items() if hasattr(column, "reindex")}
-    aligned = dict(columns)
-    if not indexed:
-        return aligned
-    first_name, first = next(iter(indexed.items()))
-    for name, column in indexed.items():
-        if column.index.equals(first.index):
-            continue
-        unmatched = first.index.symmetric_difference(column.index, sort=False)
-        if len(unmatched):
-            raise InputError(
-                f"{first_name!r} and {name!r} cover different observations: only one of them has "
-                f"the index labels {listing(unmatched)}. Evaluate both on the same rows."
-            )
-        if len(indexed) < len(columns) or not (first.index.is_unique and column.index.is_unique):
-            raise InputError(
-                f"{first_name!r} and {name!r} list their rows in different orders, and repeated or "
-                "missing index labels prevent aligning them. Give every column a unique index."
-            )
-        aligned[name] = column.reindex(first.index)
-    return aligned
 
 
 def _stack_tables(tables: list[LossTable]) -> LossTable:

@@ -14,13 +14,14 @@ from ladjax.core.gaps import Covariance, draw_means
 from ladjax.core.influence import prior_decides
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.keys import Seed, Stream, seed_words, stream_root
-from ladjax.io.table import as_loss_table
 from ladjax.selection.caveats import raise_caveats, require_in_range
 from ladjax.selection.comparison import Comparison
 from ladjax.selection.draw_summaries import grid_for_draws, summarise
 from ladjax.selection.prior import PriorLike
-from ladjax.selection.scoring import PerModel, Sampler, Scoring, check_scoring, check_sizes
+from ladjax.selection.scoring import Sampler, Scoring, check_scoring
 from ladjax.selection.screening import check_losses, column_means
+from ladjax.selection.sizes import PerModel, check_sizes
+from ladjax.selection.sources import as_table, loss_sign
 from ladjax.selection.stages import Inference, draw_uniforms, in_pairs, infer
 from ladjax.selection.streaming import stream_moments
 from ladjax.selection.tolerances import DEFAULT_GRID_SIZE, check_tolerances
@@ -48,8 +49,9 @@ def compare(
     """Score which model is the simplest within a tolerance of the best.
 
     Args:
-        losses: Each observation's loss under each model: an (n, K) array, a data frame, or a
-            dict of name to vector.
+        losses: Each observation's loss under each model: an (n, K) array, a data frame, a dict
+            of name to vector, or the result of `ladjax.fit`, which brings its own `n_params`,
+            `noise` and `floor`.
         n_params: Each model's number of fitted parameters, as a sequence or a dict by name. Adds
             the bias correction n_params / (2n), so leave it out for held-out losses.
         complexity: What "simplest" means: non-negative reals, with ties. Defaults to `n_params`.
@@ -82,11 +84,11 @@ def compare(
         >>> result.selected(0.05), result.selected(0.2)
         (['free'], ['zero'])
     """
-    table = as_loss_table(losses, names)
+    table = as_table(losses, names)
     check_losses(table)
-    n, sign = len(table.losses), -1.0 if log_likelihood else 1.0
+    n, sign = len(table.losses), loss_sign(table, log_likelihood)
     sizes = check_sizes(table, n_params, complexity)
-    tolerances = check_tolerances(delta, tau, noise, floor, sign, (n,))
+    tolerances = check_tolerances(delta, tau, noise, floor, sign, table)
     scoring = check_scoring(
         sizes.complexity, draws, prior, temperature, covariance, within, sampler
     )
@@ -126,7 +128,7 @@ def compare(
         covariance=covariance,
         within=within,
         sampler=sampler,
-        caveats=raise_caveats(n, scoring, drowned),
+        caveats=list(table.caveats) + raise_caveats(n, scoring, drowned),
     )
 
 

@@ -20,8 +20,8 @@ from ladjax.selection.comparison_report import comparison_report
 from ladjax.selection.draw_summaries import gaps_to_best, summarise
 from ladjax.selection.path import selection_path
 from ladjax.selection.scoring import Sampler
-from ladjax.selection.tidy import data_frame, tidy_frame
 from ladjax.selection.tolerances import check_grid
+from ladjax.tidy import data_frame, tidy_frame
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -16,7 +16,7 @@ from ladjax.selection.comparison_report import (
     describe_draws,
 )
 from ladjax.selection.scoring import Sampler
-from ladjax.selection.tidy import tidy_frame
+from ladjax.tidy import tidy_frame
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -16,13 +16,14 @@ from ladjax.core.gaps import Covariance
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.chunks import Job, choose_chunk_size, collect
 from ladjax.engine.keys import Seed, Stream, seed_words, stream_root
-from ladjax.io.table import as_loss_table
 from ladjax.selection.batches import ChunkScorer, grid_for_replicates, working_bytes
 from ladjax.selection.caveats import raise_caveats, require_in_range
 from ladjax.selection.prior import PriorLike
 from ladjax.selection.replicates import Replicates
-from ladjax.selection.scoring import PerModel, Sampler, check_scoring, check_sizes
+from ladjax.selection.scoring import Sampler, check_scoring
 from ladjax.selection.screening import check_losses, column_means
+from ladjax.selection.sizes import PerModel, check_sizes
+from ladjax.selection.sources import as_table, loss_sign
 from ladjax.selection.tolerances import DEFAULT_GRID_SIZE, check_tolerances
 
 
@@ -69,11 +70,11 @@ def sweep(
         >>> result.scores.shape, result.frequency().tolist()
         ((50, 2, 2), [[0.0, 1.0], [1.0, 0.0]])
     """
-    table = as_loss_table(stack, names, ndim=3)
+    table = as_table(stack, names, ndim=3)
     check_losses(table)
-    (replicates, n, n_models), sign = table.losses.shape, -1.0 if log_likelihood else 1.0
+    (replicates, n, n_models), sign = table.losses.shape, loss_sign(table, log_likelihood)
     sizes = check_sizes(table, n_params, complexity)
-    tolerances = check_tolerances(delta, tau, noise, floor, sign, (replicates, n))
+    tolerances = check_tolerances(delta, tau, noise, floor, sign, table)
     scoring = check_scoring(
         sizes.complexity, draws, prior, temperature, covariance, within, sampler
     )
@@ -107,7 +108,7 @@ def sweep(
         covariance=covariance,
         within=within,
         sampler=sampler,
-        caveats=raise_caveats(n, scoring, found["prior_decides"]),
+        caveats=list(table.caveats) + raise_caveats(n, scoring, found["prior_decides"]),
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ladjax.checks import finite_array, non_negative_array
 from ladjax.core.units import delta_to_tau, tau_to_delta
 from ladjax.errors import InputError
+from ladjax.io.table import LossTable
 
 DEFAULT_GRID_SIZE = 101
 
@@ -21,6 +22,7 @@ class Tolerances:
     is_tau: bool
     noise: np.ndarray | None
     floor: np.ndarray | None
+    noise_is_optional: bool = False
 
     def explainable(self, mean_loss: Callable[[], np.ndarray]) -> np.ndarray | None:
         """Noise loss minus best loss, the delta at which tau is 1. None without a noise model.
@@ -32,6 +34,8 @@ class Tolerances:
         best = mean_loss().min(axis=-1) if self.floor is None else self.floor
         noise, best = np.broadcast_arrays(self.noise, best)
         if (wrong := noise <= best).any():
+            if self.noise_is_optional:
+                return None
             first = np.argmax(wrong)
             where = f" in replicate {first}" if wrong.ndim else ""
             raise InputError(
@@ -54,9 +58,16 @@ class Tolerances:
 
 
 def check_tolerances(
-    delta: Any, tau: Any, noise: Any, floor: Any, sign: float, row_shape: tuple[int, ...]
+    delta: Any, tau: Any, noise: Any, floor: Any, sign: float, table: LossTable
 ) -> Tolerances:
-    """Check the tolerance arguments. `row_shape` is (n,), or (replicates, n) for a stack."""
+    """Check the tolerance arguments. The table's own baselines fill in for those not given."""
+    # A family's noise model comes unasked, so it is no error if it turns out to fit best.
+    optional = noise is None and tau is None
+    if noise is None and table.noise is not None:
+        noise = table.noise
+    if floor is None and noise is not None:
+        floor = table.floor
+    row_shape = table.losses.shape[:-1]
     if delta is not None and tau is not None:
         raise InputError("Give delta or tau, not both. With noise, the result reports the other.")
     if noise is None and (tau is not None or floor is not None):
@@ -72,6 +83,7 @@ def check_tolerances(
         is_tau=tau is not None,
         noise=_baseline(noise, "noise", sign, row_shape),
         floor=_baseline(floor, "floor", sign, row_shape),
+        noise_is_optional=optional,
     )
 
 

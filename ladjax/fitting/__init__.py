@@ -1,0 +1,1 @@
+"""The candidate protocol, the optimisers, and `fit`."""

@@ -1,0 +1,97 @@
+"""The pure kernel that fits a batch of like models to a data set."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ladjax.checks import abbreviate, distinct_names
+from ladjax.errors import InputError
+from ladjax.fitting.candidate import Candidate, Data, Estimate, Fitter
+from ladjax.fitting.sandwich import sandwich_params
+from ladjax.fitting.status import Status
+
+Correction = Literal["count", "sandwich"]
+
+
+class Outcome(NamedTuple):
+    """One model's fit. `effective_params` is NaN unless the sandwich correction gave it."""
+
+    estimate: Estimate
+    losses: Array
+    effective_params: Array
+
+
+class Stack(NamedTuple):
+    """Fitters of one structure, with their arrays stacked, and where each stood in the list."""
+
+    fitters: Fitter
+    positions: np.ndarray
+
+
+def check_candidates(candidates: Sequence[Candidate] | Candidate) -> list[Candidate]:
+    """One or more candidates with distinct names."""
+    try:
+        listed = [candidates] if isinstance(candidates, Candidate) else list(candidates)
+    except TypeError:
+        listed = []
+    if not listed or not all(isinstance(item, Candidate) for item in listed):
+        raise InputError(
+            f"candidates must be a list of models from ladjax.models, not {abbreviate(candidates)}."
+        )
+    distinct_names(candidate.name for candidate in listed)
+    return listed
+
+
+def stack_fitters(fitters: Sequence[Fitter]) -> list[Stack]:
+    """Group the fitters that can share a compilation."""
+    alike: dict[object, list[int]] = {}
+    for position, fitter in enumerate(fitters):
+        leaves, structure = jax.tree.flatten(fitter)
+        alike.setdefault((structure, *map(np.shape, leaves)), []).append(position)
+    return [
+        Stack(
+            jax.tree.map(lambda *leaves: np.stack(leaves), *(fitters[p] for p in group)),
+            np.array(group),
+        )
+        for group in alike.values()
+    ]
+
+
+def fit_one(
+    fitter: Fitter, key: Array, data: Data, weights: Array, correction: Correction
+) -> Outcome:
+    """Fit, and evaluate the loss of every row."""
+    estimate = fitter.fit(key, data, weights)
+    losses = fitter.losses(estimate.params, data)
+    effective = jnp.full((), jnp.nan)
+    if correction == "sandwich":
+        effective = sandwich_params(fitter, estimate, data, weights)
+    return Outcome(_flag_non_finite(estimate, losses, weights), losses, effective)
+
+
+def fit_held_out(
+    fitter: Fitter, key: Array, data: Data, weights: Array, fold: Array, folds: int
+) -> Outcome:
+    """Each row's loss under the fit that left out its fold, with the estimate from all rows.
+
+    The status is the worst of all the fits, since any of them can inflate the losses.
+    """
+    # No row is in fold number `folds`, so the last fit of the batch uses them all.
+    training = jnp.where(fold[None] == jnp.arange(folds + 1)[:, None], 0, weights[None])
+    outcomes = jax.vmap(lambda kept: fit_one(fitter, key, data, kept, "count"))(training)
+    losses = jnp.take_along_axis(outcomes.losses, fold[None], axis=0)[0]
+    worst = jax.tree.map(lambda leaf: leaf[jnp.argmax(outcomes.estimate.status)], outcomes.estimate)
+    whole = jax.tree.map(lambda leaf: leaf[-1], outcomes)
+    estimate = worst._replace(params=whole.estimate.params)
+    return Outcome(_flag_non_finite(estimate, losses, weights), losses, whole.effective_params)
+
+
+def _flag_non_finite(estimate: Estimate, losses: Array, weights: Array) -> Estimate:
+    finite = (jnp.isfinite(losses) | (weights == 0)).all()
+    return estimate._replace(
+        status=jnp.where(finite, estimate.status, Status.NOT_FINITE).astype(jnp.int32)
+    )

@@ -1,0 +1,136 @@
+"""What a model must provide to be fitted.
+
+A `Candidate` is what the user states. Given the shapes of the data it makes a `Fitter`: a pytree
+with pure methods. Fitters that differ only in their arrays share a compilation and run as a batch.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Data = Any  # A pytree of arrays whose first axis is the observations.
+Params = Any  # A pytree of arrays.
+Class = TypeVar("Class", bound=type)
+
+
+class Estimate(NamedTuple):
+    """The outcome of one fit.
+
+    Attributes:
+        params: The fitted parameters.
+        status: A `Status` code.
+        steps: How many steps the optimiser took from the start that won.
+        gradient_norm: The length of the objective's gradient, per observation, at the end.
+        flagged: Which of `Fitter.labels()` the status is about; None if it never names any.
+    """
+
+    params: Params
+    status: Array
+    steps: Array
+    gradient_norm: Array
+    flagged: Array | None = None
+
+
+class Coordinates(NamedTuple):
+    """The parameters as a free vector. Entries that are not `active` are padding or held fixed."""
+
+    vector: Array
+    to_params: Callable[[Array], Params]
+    active: Array | None = None
+
+
+class Fitter(ABC):
+    """Subclasses are decorated with `pytree`. `fit` and `losses` work under jit and vmap.
+
+    Attributes:
+        branches: True if fitters of one stack take different paths or very different times. They
+            then run one after another, since under vmap each would wait for every path.
+    """
+
+    branches: ClassVar[bool] = False
+
+    @abstractmethod
+    def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
+        """Minimise the weighted loss. Weights are frequencies: 2 counts a row twice, 0 omits it."""
+
+    @abstractmethod
+    def losses(self, params: Params, data: Data) -> Array:
+        """(n,) losses, without any penalty."""
+
+    @abstractmethod
+    def count_params(self) -> int:
+        """The number of free parameters."""
+
+    def coordinates(self, params: Params) -> Coordinates | None:
+        """What the sandwich correction differentiates by; None if it does not apply."""
+        return None
+
+    def penalty(self, params: Params) -> Array | float:
+        """What `fit` adds to the total loss."""
+        return 0.0
+
+    def labels(self) -> list[str]:
+        """The names that `Estimate.flagged` refers to."""
+        return []
+
+    def present(self, params: Params) -> Params:
+        """The parameters as the user should see them: NumPy, named and without padding."""
+        return params
+
+    def values_per_row(self) -> int:
+        """Roughly how many numbers a fit holds for each observation, which sets the batch size."""
+        return 4 * (self.count_params() + 1)
+
+
+class Candidate(ABC):
+    """A model to compare."""
+
+    name: str
+
+    @abstractmethod
+    def fitter(self, data: Data, peers: Sequence["Candidate"] = ()) -> Fitter:
+        """The pure fitter for data of this structure. Only shapes are read, not values.
+
+        `peers` are the models fitted beside it, with which it may share a padded layout.
+        """
+
+    def check(self, data: Data) -> None:  # noqa: B027
+        """Raise `InputError` if the values in `data`, as NumPy arrays, cannot be fitted."""
+
+    def noise_model(self) -> "Candidate | None":
+        """The family's model with no signal, which gives tau its scale."""
+        return None
+
+    def floor_model(self) -> "Candidate | None":
+        """A flexible model that replaces the best candidate in tau."""
+        return None
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r}>"
+
+
+def static() -> Any:
+    """Marks a hashable field of a `pytree` that is compiled in."""
+    return field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: Class) -> Class:
+    """A frozen dataclass that JAX can trace."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))  # type: ignore[return-value]
+
+
+def closed_form(params: Params, status: Array | int = 0) -> Estimate:
+    """The estimate of a fit that needs no optimiser."""
+    return Estimate(params, jnp.int32(status), jnp.int32(0), jnp.zeros(()))
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    """The mean over the first axis. Rows of weight 0 are ignored, even if they are not finite."""
+    weights = weights.reshape(-1, *[1] * (values.ndim - 1))
+    return jnp.where(weights > 0, weights * values, 0).sum(axis=0) / weights.sum()

@@ -1,0 +1,115 @@
+"""Users' data as a pytree of NumPy arrays with one row per observation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from ladjax.alignment import align_by_index, is_frame
+from ladjax.checks import abbreviate, distinct_names
+from ladjax.errors import InputError
+from ladjax.fitting.candidate import Data
+
+
+@jax.tree_util.register_pytree_node_class
+class Columns(dict[str, Any]):
+    """A table's columns by name. Unlike a dict, it keeps their order when JAX traces it."""
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> "Columns":
+        return cls(zip(names, values, strict=True))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class NotNumeric:
+    """Stands for a column of text or dates, which is an error only if a model uses it."""
+
+    example: str
+
+
+def as_data(source: Any) -> Data:
+    """Frames and dicts become `Columns`, tuples stay tuples, and all else becomes an array."""
+    data = _convert(source)
+    if isinstance(data, NotNumeric):
+        raise InputError(f"data must be numeric, but holds {data.example}.")
+    count_rows(data)
+    return data
+
+
+def count_rows(data: Data) -> int:
+    """The number of observations, which every array must agree on."""
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(data)]
+    if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
+        raise InputError(
+            "Every array in the data needs one row for each observation, but their shapes are "
+            f"{abbreviate(shapes)}."
+        )
+    return shapes[0][0]
+
+
+def numeric(values: Any, subject: str) -> Any:
+    """`values`, if they are one numeric array."""
+    if isinstance(values, NotNumeric):
+        raise InputError(
+            f"{subject} is not numeric: it holds {values.example}. Encode it as numbers, for "
+            "example with pandas.get_dummies."
+        )
+    if not hasattr(values, "shape"):
+        raise InputError(f"{subject} must be one array, not a {type(values).__name__}.")
+    return values
+
+
+def require_rows(values: np.ndarray, valid: np.ndarray, subject: str, requirement: str) -> None:
+    """Name the first row of `values` that is not `valid`."""
+    if not valid.all():
+        place = np.unravel_index(np.argmin(valid), valid.shape)
+        raise InputError(
+            f"{subject} must be {requirement}, but row {place[0]} (counting from 0) holds "
+            f"{values[place]:g}. Correct that row, or remove it for every model."
+        )
+
+
+def _convert(source: Any) -> Data:
+    if hasattr(source, "as_data"):
+        return source.as_data()
+    if is_frame(source):
+        names = distinct_names(source.columns, "column")
+        return Columns(zip(names, (_convert(source[c]) for c in source.columns), strict=True))
+    if isinstance(source, Mapping):
+        aligned = align_by_index(source)
+        return Columns(
+            zip(distinct_names(aligned, "column"), map(_convert, aligned.values()), strict=True)
+        )
+    if isinstance(source, tuple) and not all(map(np.isscalar, source)):
+        parts = map(
+            _convert, align_by_index({f"data[{i}]": p for i, p in enumerate(source)}).values()
+        )
+        return type(source)(*parts) if hasattr(source, "_fields") else tuple(parts)
+    return _convert_array(source)
+
+
+def _convert_array(source: Any) -> np.ndarray | NotNumeric:
+    if np.ma.is_masked(source):
+        return np.ma.filled(source.astype(np.float64), np.nan)
+    try:
+        array = np.asarray(source)
+    except ValueError:
+        raise InputError(
+            "The data's rows differ in length. Pass several arrays as a tuple."
+        ) from None
+    if array.dtype.kind in "biu":
+        return array
+    if array.dtype.kind == "f":
+        return array.astype(np.float64, copy=False)
+    for value in array.flat:
+        if array.dtype.kind != "O" or not isinstance(
+            value, int | float | np.integer | np.floating | np.bool_
+        ):
+            return NotNumeric(abbreviate(value.item() if isinstance(value, np.generic) else value))
+    return array.astype(np.float64)

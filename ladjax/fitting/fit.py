@@ -1,0 +1,184 @@
+"""Fit candidate models to data."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, overload
+
+import jax
+import numpy as np
+
+from ladjax.alignment import align_by_index, is_frame
+from ladjax.checks import listing, one_of
+from ladjax.engine.keys import Seed, Stream, seed_words, stream_root
+from ladjax.errors import InputError, warn
+from ladjax.fitting.assembly import FitsByPosition, count_endings, sandwich_fallback, status_counts
+from ladjax.fitting.batch import Correction, check_candidates
+from ladjax.fitting.candidate import Candidate, Data, Fitter
+from ladjax.fitting.data import as_data, count_rows
+from ladjax.fitting.execution import Recipe, fit_everything
+from ladjax.fitting.fits import Fits
+from ladjax.fitting.grouped_fits import GroupedFits
+from ladjax.fitting.grouping import Groups
+from ladjax.fitting.status import Status
+
+Candidates = Sequence[Candidate] | Candidate
+
+
+@overload
+def fit(candidates: Candidates, data: Any, *, by: None = None, **options: Any) -> Fits: ...
+@overload
+def fit(candidates: Candidates, data: Any, *, by: Any, **options: Any) -> GroupedFits: ...
+def fit(  # type: ignore[misc]
+    candidates: Candidates,
+    data: Any,
+    *,
+    seed: Seed = 0,
+    correction: Correction = "count",
+    folds: Any = None,
+    by: Any = None,
+    baselines: bool = True,
+    progress: bool | None = None,
+) -> Fits | GroupedFits:
+    """Fit each candidate, and evaluate its loss on each observation.
+
+    Args:
+        candidates: Models from `ladjax.models`.
+        data: An array, a tuple of arrays, a dict of them or a data frame, with one row per
+            observation. Each family says what it expects.
+        seed: An int or a JAX key, for the restarts and the folds.
+        correction: "count" for the paper's d / (2n), or "sandwich" for trace(J^-1 V) / (2n),
+            which does not assume that the model is right but is noisier in small samples.
+        folds: Report held-out losses, which need no correction: a number of random folds, or a
+            fold label for each row.
+        by: Fit each group of rows separately, all in batches: a label for each row, or the name
+            of a column of `data`. A group whose fit fails gets a status, and raises no error.
+        baselines: Whether also to fit the family's noise and flexible models, which tau needs.
+        progress: As for `ladjax.sweep`.
+
+    Returns:
+        `Fits`, or with `by` a mapping from each label to its `Fits`.
+
+    Raises:
+        InputError: For unusable data, or a model with no finite loss.
+
+    Example:
+        >>> import numpy as np
+        >>> import ladjax
+        >>> data = np.random.default_rng(0).normal([1.0, 0.0], size=(500, 2))
+        >>> candidates = [ladjax.models.SparseNormal(free) for free in ([], [0], [0, 1])]
+        >>> ladjax.compare(ladjax.fit(candidates, data), tau=0.1).selected(0.05)
+        ['free {0}']
+    """
+    models = check_candidates(candidates)
+    one_of(correction, "correction", ("count", "sandwich"))
+    if folds is not None and correction == "sandwich":
+        raise InputError("Held-out losses need no correction. Give folds or correction, not both.")
+    data, (by, folds) = split_labels(data, by=by, folds=folds)
+    groups, words = Groups.from_labels(by, count_rows(data)), seed_words(seed)
+    fold, n_folds = (
+        (None, 0) if folds is None else groups.assign_folds(folds, stream_root(words, Stream.FOLDS))
+    )
+    recipe, root = Recipe(correction, n_folds), stream_root(words, Stream.FITS)
+
+    noise = _distinct(model.noise_model() for model in models) if baselines else []
+    # An in-sample flexible fit would be no floor for held-out losses.
+    floor = _distinct(model.floor_model() for model in models) if baselines and not n_folds else []
+    fitters = prepare_fitters([*models, *noise, *floor], data)
+    if recipe == Recipe():
+        results = fit_everything(fitters, data, groups, root, recipe, None, progress)
+    else:
+        results = fit_everything(fitters[: len(models)], data, groups, root, recipe, fold, progress)
+        results += fit_everything(fitters[len(models) :], data, groups, root, Recipe(), None, False)
+    own, others = results[: len(models)], results[len(models) :]
+    fits = FitsByPosition(
+        models, data, groups, recipe, own, others[: len(noise)], others[len(noise) :]
+    )
+
+    result = _only(fits) if by is None else _grouped(fits)
+    for caveat in result.caveats:
+        warn(caveat)
+    return result
+
+
+def prepare_fitters(models: list[Candidate], data: Data) -> list[Fitter]:
+    """Check the data against each model, and make the fitters."""
+    with jax.enable_x64(True):
+        fitters = [model.fitter(data, models) for model in models]
+        for model in models:
+            model.check(data)
+    return fitters
+
+
+def split_labels(source: Any, **labels: Any) -> tuple[Data, list[Any]]:
+    """The data as arrays, and labels in its row order. A column that is named leaves the data."""
+    for argument, value in labels.items():
+        if isinstance(value, str):
+            names = (
+                source.columns
+                if is_frame(source)
+                else source
+                if isinstance(source, Mapping)
+                else []
+            )
+            if value not in names:
+                raise InputError(
+                    f"{argument} is {value!r}, but the data's columns are [{listing(names)}]. "
+                    "Name one of them, or give a label for each row."
+                )
+            labels[argument] = source[value]
+            source = {name: source[name] for name in names if name != value}
+    parts = (
+        source.values()
+        if isinstance(source, Mapping)
+        else source
+        if isinstance(source, tuple)
+        else [source]
+    )
+    indexed = next((part for part in parts if hasattr(part, "reindex")), None)
+    aligned = [
+        value if indexed is None else align_by_index({"data": indexed, argument: value})[argument]
+        for argument, value in labels.items()
+    ]
+    return as_data(source), aligned
+
+
+def _distinct(models: Any) -> list[Candidate]:
+    return list({model.name: model for model in models if model is not None}.values())
+
+
+def _only(fits: FitsByPosition) -> Fits:
+    result: Fits = fits[0]
+    for name, status, losses in zip(result.names, result.status, result.losses.T, strict=True):
+        if status == "not_finite":
+            rows = np.flatnonzero(~np.isfinite(losses))
+            where = (
+                f" The loss is not finite in rows {listing(rows)}."
+                if 0 < len(rows) < len(losses)
+                else ""
+            )
+            raise InputError(f"Model {name!r} {Status.NOT_FINITE.explain('')}{where}")
+    return result
+
+
+def _grouped(fits: FitsByPosition) -> GroupedFits:
+    groups, names = fits.groups, [model.name for model in fits.candidates]
+    codes = np.column_stack([result.estimates.status for result in fits.results])
+    totals = [
+        np.add.reduceat(result.losses[groups.order], groups.starts) for result in fits.results
+    ]
+    caveats = []
+    if endings := count_endings(names, status_counts(codes)):
+        caveats.append(
+            f"Some fits in the {len(codes):,} groups did not end at an interior optimum "
+            f"({endings}). summary() gives each status, and a group's caveats say what to do."
+        )
+    fallbacks = sum(np.isnan(result.effective_params).sum() for result in fits.results)
+    if fits.recipe.correction == "sandwich" and fallbacks:
+        caveats.append(sandwich_fallback(f"{fallbacks:,} of the fits"))
+    return GroupedFits(
+        labels=groups.labels,
+        names=names,
+        status_codes=codes,
+        mean_loss=np.column_stack(totals) / groups.sizes[:, None],
+        caveats=caveats,
+        fits=fits,
+    )

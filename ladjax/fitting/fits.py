@@ -1,0 +1,109 @@
+"""The result of fitting candidates to one data set."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ladjax.fitting.candidate import Candidate, Data
+from ladjax.fitting.status import Status, has_converged
+from ladjax.report import Column, Report, Reported, Table, counted, formatted
+from ladjax.tidy import data_frame
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_PRINTED = 40
+
+
+class ByModel(dict[str, Any]):
+    """A dict by model name that can also be indexed by position."""
+
+    def __missing__(self, key: Any) -> Any:
+        if isinstance(key, int | np.integer):
+            return list(self.values())[key]
+        raise KeyError(key)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fits(Reported):
+    """Fitted candidates, from `ladjax.fit`. Pass it to `ladjax.compare`.
+
+    The optimisers are local: "converged" means a stationary point, the best that the restarts
+    found, and is no proof that a better one does not exist.
+
+    Attributes:
+        names: The K models.
+        losses: (n, K), without bias correction or penalty; held-out if `folds` was given.
+        n_params: (K,) counts of free parameters.
+        effective_params: (K,), 2n times the bias correction that `compare` will add: the counts,
+            the sandwich traces, or zeros for held-out losses.
+        held_out: Whether the losses come from cross-validation.
+        params: Each model's parameters, by name or position, as fitted to all the rows.
+        status: How each fit ended, as the lower-case name of a `ladjax.models.Status`.
+        steps: (K,) optimiser steps.
+        gradient_norm: (K,) lengths of the final gradients, per observation.
+        noise: The mean loss of the family's noise model, or None.
+        floor: The mean loss of the family's flexible model, or None.
+        caveats: What went wrong, by model. Each was also issued as a warning.
+        candidates: The models. None after loading from a file, which holds no code.
+        data: The data as arrays. None after loading from a file.
+    """
+
+    names: list[str]
+    losses: np.ndarray
+    n_params: np.ndarray
+    effective_params: np.ndarray
+    held_out: bool
+    params: ByModel
+    status: list[str]
+    steps: np.ndarray
+    gradient_norm: np.ndarray
+    noise: float | None
+    floor: float | None
+    caveats: list[str]
+    candidates: list[Candidate] | None = field(default=None, metadata={"saved": False})
+    data: Data = field(default=None, metadata={"saved": False})
+
+    @property
+    def converged(self) -> np.ndarray:
+        """(K,) booleans: whether each fit reached a local optimum, perhaps on a bound."""
+        return has_converged(np.array([Status[name.upper()] for name in self.status]))
+
+    def summary(self) -> "pd.DataFrame":
+        """A row per model: its size, its mean loss and how its fit ended."""
+        return data_frame(
+            model=self.names,
+            n_params=self.n_params,
+            effective_params=self.effective_params,
+            mean_loss=self.losses.mean(axis=0),
+            status=self.status,
+            converged=self.converged,
+            steps=self.steps,
+            gradient_norm=self.gradient_norm,
+        ).set_index("model")
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The loss matrix, with a column for each model."""
+        return data_frame(**dict(zip(self.names, self.losses.T, strict=True)))
+
+    def _report(self) -> Report:
+        shown, rows = slice(_MOST_PRINTED), counted(len(self.losses), "observation")
+        columns = [
+            Column("model", self.names[shown], numeric=False),
+            Column("parameters", formatted(self.n_params[shown], "g")),
+            Column("mean loss", formatted(self.losses.mean(axis=0)[shown], ".6g")),
+            Column(
+                "status", [name.replace("_", " ") for name in self.status[shown]], numeric=False
+            ),
+            Column("steps", formatted(self.steps[shown], "d")),
+            Column("gradient norm", formatted(self.gradient_norm[shown], ".1e")),
+        ]
+        title = f"{counted(len(self.names), 'model')} fitted to {rows}"
+        table = Table(
+            "Held-out losses" if self.held_out else "In-sample losses, not bias-corrected", columns
+        )
+        notes = [f"Showing the first {_MOST_PRINTED}. summary() has them all."] * (
+            len(self.names) > _MOST_PRINTED
+        )
+        return Report(title, [table], notes, self.caveats)

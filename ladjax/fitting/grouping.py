@@ -1,0 +1,80 @@
+"""Which rows belong to which data set, and to which fold."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ladjax.checks import listing, whole_number
+from ladjax.errors import InputError
+
+# Each length compiles anew, so data sets share one unless that pads them this many times over.
+_MOST_PADDING = 8
+
+
+def label_codes(labels: Any, n: int, argument: str) -> tuple[list[Any], np.ndarray]:
+    """The distinct labels in order of appearance, and each row's position among them."""
+    array = np.asarray(labels, dtype=None if hasattr(labels, "dtype") else object)
+    if array.shape != (n,):
+        raise InputError(
+            f"{argument} has shape {array.shape}. Give one label for each of {n:,} rows."
+        )
+    import pandas as pd
+
+    codes, distinct = pd.factorize(array)
+    if (codes < 0).any():
+        raise InputError(
+            f"{argument} has no label for row {np.argmin(codes)} (counting from 0). Give it one."
+        )
+    return distinct.tolist(), codes
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Data set g has the rows `order[starts[g] : starts[g] + sizes[g]]`."""
+
+    labels: list[Any]
+    order: np.ndarray
+    starts: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def from_labels(cls, labels: Any, n: int) -> "Groups":
+        distinct, codes = (
+            ([None], np.zeros(n, int)) if labels is None else label_codes(labels, n, "by")
+        )
+        sizes = np.bincount(codes, minlength=1)
+        if sizes.min() < 2:
+            which = (
+                "The data have"
+                if labels is None
+                else f"The groups {listing(distinct[g] for g in np.flatnonzero(sizes < 2))} have"
+            )
+            raise InputError(f"{which} fewer than 2 observations, too few to fit.")
+        return cls(distinct, np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes, sizes)
+
+    def by_length(self) -> list[np.ndarray]:
+        """Sets of data sets that are similar enough in length to be padded to one."""
+        band = np.floor(np.log(self.sizes.max() / self.sizes) / np.log(_MOST_PADDING))
+        return [np.flatnonzero(band == value) for value in np.unique(band)]
+
+    def padded_rows(self, members: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+        """(members, length) rows and weights. Padding repeats a real row, with weight 0."""
+        position, sizes = np.arange(length), self.sizes[members, None]
+        rows = self.order[self.starts[members, None] + np.minimum(position, sizes - 1)]
+        return rows, (position < sizes).astype(np.float64)
+
+    def assign_folds(self, folds: Any, root: np.ndarray) -> tuple[np.ndarray, int]:
+        """Each row's fold and their number: the labels given, or an even split of each data set."""
+        n = len(self.order)
+        if np.ndim(folds):
+            distinct, fold = label_codes(folds, n, "folds")
+            return fold, whole_number(len(distinct), "The number of distinct folds", 2)
+        count = whole_number(folds, "folds", 2)
+        if count > self.sizes.min():
+            raise InputError(f"folds is {count}, but a data set has only {self.sizes.min()} rows.")
+        group = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        shuffled = self.order[np.lexsort((np.random.default_rng(root).random(n), group))]
+        fold = np.empty(n, int)
+        fold[shuffled] = np.arange(n) % count
+        return fold, count

@@ -1,0 +1,192 @@
+"""Any model whose loss can be written in JAX."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ladjax.checks import positive_number, whole_number
+from ladjax.errors import InputError
+from ladjax.fitting.candidate import (
+    Candidate,
+    Coordinates,
+    Data,
+    Estimate,
+    Fitter,
+    Params,
+    closed_form,
+    pytree,
+    static,
+)
+from ladjax.fitting.constraints import Layout, layout_of
+from ladjax.fitting.descent import Descent, Problem, minimise
+from ladjax.fitting.restarts import best_restart, map_restarts
+from ladjax.fitting.status import Status
+from ladjax.models.tracing import traced_shape
+
+_LBFGS_STEPS, _LBFGS_TOLERANCE = 1000, 1e-5
+_OTHER_STEPS, _OTHER_TOLERANCE = 10_000, 1e-2
+
+
+class Custom(Candidate):
+    """A model given by its loss on one observation.
+
+    Args:
+        name: The model's name.
+        loss: `loss(params, observation)` gives a scalar, usually a negative log density. The
+            observation is one row of the data, with the data's structure.
+        init: Starting parameters, as any pytree, or a function `init(key, data)` that gives them.
+        constraints: A dict by parameter of "positive", "simplex" (along the last axis) or
+            `(lower, upper)`, nested like the parameters.
+        penalty: `penalty(params)` is added to the total loss while fitting, like a negative log
+            prior. It is left out of the reported losses.
+        optimiser: Any optax optimiser. It sees the free parameters as one vector. The default is
+            L-BFGS.
+        batch_size: Rows per step, for large data. Needs a stochastic `optimiser`.
+        restarts: How many starts. Those after the first perturb `init`, or call it with new keys.
+        max_steps: The default is 1,000 for L-BFGS and 10,000 otherwise.
+        tolerance: The fit has converged when each coordinate of the gradient is below this share
+            of its spread over observations. The default is 1e-5 for L-BFGS and 0.01 otherwise.
+        n_params: Overrides the count of free parameters, for redundant or penalised ones.
+
+    Example:
+        >>> import numpy as np
+        >>> import ladjax
+        >>> from jax.scipy import stats
+        >>> def loss(params, x):
+        ...     return -stats.gamma.logpdf(x, params["shape"], scale=params["scale"])
+        >>> start = {"shape": 1.0, "scale": 1.0}
+        >>> gamma = ladjax.models.Custom("gamma", loss, start, constraints="positive")
+        >>> fits = ladjax.fit([gamma], np.random.default_rng(0).gamma(3.0, 2.0, size=20_000))
+        >>> round(float(fits.params["gamma"]["shape"]))
+        3
+    """
+
+    def __init__(
+        self,
+        name: str,
+        loss: Callable[[Params, Any], Any],
+        init: Params | Callable[[Array, Data], Params],
+        *,
+        constraints: Any = None,
+        penalty: Callable[[Params], Any] | None = None,
+        optimiser: Any = None,
+        batch_size: int | None = None,
+        restarts: int = 1,
+        max_steps: int | None = None,
+        tolerance: float | None = None,
+        n_params: int | None = None,
+    ) -> None:
+        self.name, self.loss, self.init = str(name), loss, init
+        self.constraints, self.penalty, self.optimiser = constraints, penalty, optimiser
+        if optimiser is not None and not hasattr(optimiser, "update"):
+            raise InputError("optimiser must be an optax optimiser, such as optax.adam(1e-2).")
+        if batch_size is not None and optimiser is None:
+            raise InputError("batch_size needs a stochastic optimiser, such as optax.adam(1e-2).")
+        defaults = (
+            (_LBFGS_STEPS, _LBFGS_TOLERANCE)
+            if optimiser is None
+            else (_OTHER_STEPS, _OTHER_TOLERANCE)
+        )
+        self.batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
+        self.restarts = whole_number(restarts, "restarts")
+        self.max_steps = whole_number(defaults[0] if max_steps is None else max_steps, "max_steps")
+        self.tolerance = positive_number(
+            defaults[1] if tolerance is None else tolerance, "tolerance"
+        )
+        self.n_params = None if n_params is None else whole_number(n_params, "n_params", 0)
+
+    def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "CustomFitter":
+        # A pytree of parameters can itself be callable, as a neural network's module is.
+        drawn = callable(self.init) and jax.tree_util.all_leaves([self.init])
+        if drawn:
+            params = traced_shape(
+                lambda d: self.init(jax.random.key(0), d), data, model=self.name, role="init"
+            )
+        else:
+            params = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self.init)
+        layout = layout_of(params, self.constraints, self.name)
+        if not drawn:
+            layout.check(params, self.name)
+
+        row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
+        output = traced_shape(self.loss, params, row, model=self.name, role="loss")
+        if getattr(output, "shape", None) != ():
+            raise InputError(
+                f"Model {self.name!r}: loss must give one number for one observation, not "
+                f"{getattr(output, 'shape', output)}. Sum over the observation's coordinates."
+            )
+        return CustomFitter(
+            start=None if drawn else params,
+            draw_start=self.init if drawn else None,
+            layout=layout,
+            loss=self.loss,
+            penalise=self.penalty,
+            optimiser=self.optimiser,
+            batch_size=self.batch_size,
+            restarts=self.restarts,
+            max_steps=self.max_steps,
+            tolerance=self.tolerance,
+            n_params=layout.size if self.n_params is None else self.n_params,
+        )
+
+
+@pytree
+class CustomFitter(Fitter):
+    start: Params
+    draw_start: Callable[[Array, Data], Params] | None = static()
+    layout: Layout = static()
+    loss: Callable[[Params, Any], Any] = static()
+    penalise: Callable[[Params], Any] | None = static()
+    optimiser: Any = static()
+    batch_size: int | None = static()
+    restarts: int = static()
+    max_steps: int = static()
+    tolerance: float = static()
+    n_params: int = static()
+
+    def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
+        to_params = self.layout.to_params
+        if not self.layout.size:
+            return closed_form(to_params(jnp.zeros(0)))
+        # An omitted row with an infinite gradient would still turn the whole gradient into NaN.
+        stand_in = jnp.where(weights > 0, jnp.arange(len(weights)), jnp.argmax(weights))
+        data = jax.tree.map(lambda leaf: jnp.asarray(leaf)[stand_in], data)
+        problem = Problem(
+            lambda vector, rows: self.losses(to_params(vector), rows),
+            lambda vector: self.penalty(to_params(vector)),
+            data,
+            weights,
+        )
+
+        def descend(key: Array, restart: Array) -> Descent:
+            start_key, key = jax.random.split(key)
+            if self.draw_start is not None:
+                start = self.layout.to_vector(self.draw_start(start_key, data))
+            else:
+                start = self.layout.to_vector(self.start)
+                noise = jax.random.normal(start_key, start.shape) * jnp.maximum(jnp.abs(start), 1)
+                start += (restart > 0) * noise
+            return minimise(
+                key, problem, start, self.optimiser, self.batch_size, self.max_steps, self.tolerance
+            )
+
+        runs = map_restarts(descend, key, self.restarts, len(weights) * self.layout.size)
+        slack = 1e-10 * jnp.abs(jnp.nanmin(runs.value))
+        best = best_restart(runs, runs.value, runs.status == Status.CONVERGED, slack)
+        return Estimate(to_params(best.vector), best.status, best.steps, best.gradient_norm)
+
+    def losses(self, params: Params, data: Data) -> Array:
+        return jax.vmap(self.loss, (None, 0))(params, data).astype(float)
+
+    def count_params(self) -> int:
+        return self.n_params
+
+    def coordinates(self, params: Params) -> Coordinates:
+        return Coordinates(self.layout.to_vector(params), self.layout.to_params)
+
+    def penalty(self, params: Params) -> Array | float:
+        return 0.0 if self.penalise is None else self.penalise(params)

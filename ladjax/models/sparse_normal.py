@@ -1,0 +1,84 @@
+"""Normal models with identity covariance and some coordinates of the mean fixed at zero."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ladjax.checks import whole_number
+from ladjax.errors import InputError
+from ladjax.fitting.candidate import (
+    Candidate,
+    Coordinates,
+    Data,
+    Estimate,
+    Fitter,
+    Params,
+    closed_form,
+    pytree,
+    weighted_mean,
+)
+from ladjax.models.gaussian import dimension_of, finite_observations, normal_loss, observations
+
+
+class SparseNormal(Candidate):
+    """N(mean, I), where the mean is zero outside `free`. The data are (n, d).
+
+    The fitted parameters are `{"mean": (d,)}`. The noise model is N(0, I).
+
+    Args:
+        free: The coordinates to fit, counted from 0, or a boolean mask.
+        name: By default it lists the free coordinates.
+    """
+
+    def __init__(self, free: Iterable[int], *, name: str | None = None) -> None:
+        entries: list[Any] = list(np.atleast_1d(free) if np.isscalar(free) else free)
+        if entries and np.asarray(entries).dtype == bool:
+            entries = list(np.flatnonzero(entries))
+        self.free = tuple(
+            sorted(whole_number(entry, "Each free coordinate", 0) for entry in entries)
+        )
+        if len(set(self.free)) < len(self.free):
+            raise InputError(
+                "free repeats a coordinate. List each once, or give a mask of True and False."
+            )
+        self.name = f"free {{{','.join(map(str, self.free))}}}" if name is None else str(name)
+
+    def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "SparseNormalFitter":
+        dimension = dimension_of(data, self.name)
+        if max(self.free, default=0) >= dimension:
+            raise InputError(
+                f"Model {self.name!r} frees coordinate {self.free[-1]}, but the data have "
+                f"{dimension} columns, counted from 0."
+            )
+        return SparseNormalFitter(np.isin(range(dimension), self.free))
+
+    def check(self, data: Data) -> None:
+        finite_observations(data, self.name)
+
+    def noise_model(self) -> Candidate:
+        return SparseNormal(())
+
+
+@pytree
+class SparseNormalFitter(Fitter):
+    free: Any
+
+    def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
+        return closed_form(
+            {"mean": jnp.where(self.free, weighted_mean(observations(data), weights), 0)}
+        )
+
+    def losses(self, params: Params, data: Data) -> Array:
+        return normal_loss(observations(data) - params["mean"][None], 1.0).sum(axis=1)
+
+    def count_params(self) -> int:
+        return int(self.free.sum())
+
+    def coordinates(self, params: Params) -> Coordinates:
+        return Coordinates(params["mean"], lambda mean: {"mean": mean}, self.free)
+
+    def values_per_row(self) -> int:
+        return 2
