@@ -14,7 +14,7 @@ import click
 
 from ladjax.report import Column, Report, Table
 
-CASES = {"sweep": "sweep"}
+CASES = {"sweep": "sweep", "mixtures": "fitting", "regressions": "fitting"}
 
 
 @click.command()
@@ -50,7 +50,11 @@ def _run_here(case: str) -> dict[str, Any]:
     import jax
     import numpy
 
-    measurements = getattr(importlib.import_module(f"benchmarks.cases.{CASES[case]}"), case)()
+    try:
+        measurements = getattr(importlib.import_module(f"benchmarks.cases.{CASES[case]}"), case)()
+    except (FileNotFoundError, ModuleNotFoundError) as error:
+        click.echo(f"Skipped {case}: {error}", err=True)
+        measurements = []
     machine = (
         f"{jax.device_count()} {jax.devices()[0].device_kind} device(s), {os.cpu_count()} cores, "
         f"Python {platform.python_version()}, jax {jax.__version__}, NumPy {numpy.__version__}"

@@ -1,5 +1,8 @@
 """The inputs that the cases share."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 
 from ladjax.studies import sparse_normal
@@ -19,3 +22,13 @@ def standard_stack(replicates: int = 2048, n: int = 500) -> np.ndarray:
         fitted = MASKS * data.mean(axis=0)
         losses[:] = ((data**2).sum(axis=1)[:, None] + (fitted**2).sum(axis=1)) / 2 - data @ fitted.T
     return stack
+
+
+def shared_file(relative: str) -> Path:
+    """A file of the public data, which is not part of the repository."""
+    path = Path(os.environ.get("LADJAX_SHARED", Path(__file__).parents[2] / "shared")) / relative
+    if not path.exists():
+        raise FileNotFoundError(
+            f"{path} is absent. Set LADJAX_SHARED to the folder of public data."
+        )
+    return path

@@ -1,9 +1,13 @@
 """Options that several commands share."""
 
+import csv
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import click
+
+from ladjax.atomic import writable_path
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -18,6 +22,50 @@ class Numbers(click.ParamType):
             return [float(item) for item in value.split(",")]
         except ValueError:
             self.fail(f"{value!r} is not a list of numbers such as 4,4,5.", param, ctx)
+
+
+class Names(click.ParamType):
+    """Names or column numbers separated by commas. A name that holds a comma goes in quotes."""
+
+    name = "a,b,..."
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return next(csv.reader([value], skipinitialspace=True), [])
+
+
+class Counts(click.ParamType):
+    """Whole numbers and ranges, as in 1-5,8."""
+
+    name = "a-b,c,..."
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        counts: list[int] = []
+        for item in value.split(","):
+            found = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", item)
+            span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
+            if not span or not span.start or len(span) > 1000:
+                self.fail(
+                    f"{value!r} is not a list of positive numbers and short ranges such as 1-5,8.",
+                    param,
+                    ctx,
+                )
+            counts += span
+        return list(dict.fromkeys(counts))
+
+
+class OutputFile(click.ParamType):
+    """A file to write, checked before the work begins."""
+
+    name = "file"
+
+    def __init__(self, *suffixes: str) -> None:
+        self.suffixes = suffixes
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if self.suffixes and not value.lower().endswith(self.suffixes):
+            self.fail(f"{value!r} must end with one of {', '.join(self.suffixes)}.", param, ctx)
+        writable_path(value)
+        return value
 
 
 class Count(click.ParamType):
@@ -86,3 +134,22 @@ describing_losses = options(
     ),
     click.option("--floor", type=float, help="Mean loss that replaces the best model's in tau."),
 )
+
+reading = options(
+    click.option("--sep", help="Cell separator: a character, tab or whitespace.  [default: found]"),
+    click.option(
+        "--decimal", type=click.Choice([".", ","]), help="Decimal mark.  [default: found]"
+    ),
+    click.option(
+        "--header", type=int, help="Line that holds the names; 0 for none.  [default: found]"
+    ),
+    click.option("--encoding", help="For text that is not UTF-8 and has no byte-order mark."),
+    click.option("--sheet", help="Excel sheet, by name or number."),
+)
+READING = ("sep", "decimal", "header", "encoding", "sheet")
+TABLE_FILE = OutputFile(".csv", ".tsv", ".xlsx", ".parquet")
+
+
+def take(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Remove and return some of a command's arguments."""
+    return {name: arguments.pop(name) for name in names}

@@ -13,13 +13,13 @@ _COMPARISON_FIELDS = (
 )
 
 
-def show_comparison(result: "ladjax.Comparison", as_json: bool) -> None:
+def show_comparison(result: "ladjax.Comparison", as_json: bool, **more: Any) -> None:
     if not as_json:
         click.echo(result)
         return
     content = {field: getattr(result, field) for field in _COMPARISON_FIELDS}
     content["selected"] = [result.selected(delta) for delta in result.delta]
-    print_json(content)
+    print_json(content | more)
 
 
 def print_json(content: Any) -> None:

@@ -8,6 +8,7 @@ import click
 import ladjax
 from ladjax.cli.compare import compare
 from ladjax.cli.demo import demo
+from ladjax.cli.fit import fit
 from ladjax.report import visible
 
 
@@ -47,3 +48,4 @@ def main() -> None:
 
 main.add_command(compare)
 main.add_command(demo)
+main.add_command(fit)

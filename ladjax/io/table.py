@@ -10,6 +10,7 @@ import numpy as np
 from ladjax.alignment import align_by_index, is_frame
 from ladjax.checks import abbreviate, distinct_names, listing
 from ladjax.errors import InputError
+from ladjax.limits import MOST_MODELS, too_many_models
 
 _REAL_KINDS = "biuf"
 
@@ -48,6 +49,10 @@ def as_loss_table(source: Any, names: Sequence[Any] | None = None, ndim: int = 2
     if isinstance(source, LossTable):
         table = as_loss_table(source.losses, source.names if names is None else names, ndim)
         return replace(source, names=table.names, losses=table.losses)
+    if is_frame(source) and len(source.columns) > MOST_MODELS:
+        raise too_many_models(len(source.columns))
+    if is_frame(source) and _is_one_real_block(source):
+        return _renamed(LossTable(distinct_names(source.columns), source.to_numpy()), names)
     if is_frame(source):
         own_names = distinct_names(source.columns)
         source = dict(zip(own_names, (source[column] for column in source.columns), strict=True))
@@ -59,8 +64,19 @@ def as_loss_table(source: Any, names: Sequence[Any] | None = None, ndim: int = 2
     losses = _real_array(source, "losses")
     if losses.ndim != ndim:
         raise InputError(_wrong_shape_message(losses.shape, ndim))
-    numbered = [f"model_{number}" for number in range(1, losses.shape[-1] + 1)]
-    return _renamed(LossTable(numbered, losses), names)
+    return _renamed(LossTable(numbered_names(losses.shape[-1]), losses), names)
+
+
+def numbered_names(count: int) -> list[str]:
+    """model_1, model_2 and so on."""
+    if count > MOST_MODELS:
+        raise too_many_models(count)
+    return [f"model_{number}" for number in range(1, count + 1)]
+
+
+def _is_one_real_block(frame: Any) -> bool:
+    """Such a frame gives its values without a copy, which keeps a mapped file mapped."""
+    return hasattr(frame, "reindex") and set(map(str, frame.dtypes)) in ({"float32"}, {"float64"})
 
 
 def _has_names(source: Any) -> bool:
@@ -81,6 +97,8 @@ def _renamed(table: LossTable, names: Sequence[Any] | None) -> LossTable:
 
 
 def _from_columns(columns: Mapping[Any, Any], ndim: int) -> LossTable:
+    if len(columns) > MOST_MODELS:
+        raise too_many_models(len(columns))
     names = distinct_names(columns)
     arrays = [
         _real_array(column, f"The losses of model {name!r}")
