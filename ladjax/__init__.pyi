@@ -1,5 +1,6 @@
 from . import core as core
 from . import models as models
+from . import plots as plots
 from . import studies as studies
 from .errors import InputError as InputError
 from .errors import LadjaxWarning as LadjaxWarning
@@ -7,15 +8,25 @@ from .fitting.fit import fit as fit
 from .fitting.fits import Fits as Fits
 from .fitting.grouped_fits import GroupedFits as GroupedFits
 from .io.columns import read_table as read_table
+from .io.from_arviz import from_arviz as from_arviz
+from .io.from_draws import from_cmdstan as from_cmdstan
+from .io.from_draws import from_draws as from_draws
+from .io.from_sklearn import from_sklearn as from_sklearn
+from .io.from_statsmodels import from_statsmodels as from_statsmodels
 from .io.losses import read_losses as read_losses
 from .io.losses import read_model_table as read_model_table
 from .io.losses import read_stack as read_stack
 from .io.table import LossTable as LossTable
 from .io.writing import write_table as write_table
+from .selection.bootstrap import bootstrap as bootstrap
 from .selection.compare import compare as compare
 from .selection.comparison import Comparison as Comparison
+from .selection.loading import load as load
+from .selection.methods import Trial as Trial
 from .selection.prior import Prior as Prior
 from .selection.replicates import Replicates as Replicates
+from .selection.simulate import simulate as simulate
+from .selection.study import Study as Study
 from .selection.sweep import sweep as sweep
 
 __version__: str

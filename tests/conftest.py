@@ -8,6 +8,7 @@ from hypothesis import settings
 
 from tests.helpers import assert_lowers_for_cuda
 
+os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

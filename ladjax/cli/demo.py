@@ -1,5 +1,7 @@
 """`ladjax demo`."""
 
+from typing import Any
+
 import click
 
 import ladjax
@@ -16,10 +18,10 @@ tied model_4 and model_5 at 0.26, and model_6 at 0.05.
 @click.command()
 @click.option("--n", type=options.Count(), default=5000, show_default=True, help="Observations.")
 @options.seed
-@options.as_json
-def demo(n: int, seed: int, as_json: bool) -> None:
+@options.results
+def demo(n: int, seed: int, **outputs: Any) -> None:
     """Simulate and score the paper's sparse normal example."""
     result = ladjax.studies.sparse_normal.example(n, seed)
-    if not as_json:
+    if not outputs["as_json"]:
         click.echo(_INTRODUCTION)
-    show_comparison(result, as_json)
+    show_comparison(result, **outputs)

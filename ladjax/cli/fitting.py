@@ -17,7 +17,7 @@ outputs = options.options(
     click.option(
         "--losses", type=options.TABLE_FILE, help="Also write the uncorrected loss matrix."
     ),
-    options.as_json,
+    options.results,
 )
 
 
@@ -27,9 +27,10 @@ def fit_and_select(candidates: Any, data: Any, arguments: dict[str, Any]) -> Non
     select(ladjax.fit(candidates, data, seed=arguments["seed"], **fitting), **arguments)
 
 
-def select(fits: "ladjax.Fits", losses: str | None, as_json: bool, **scoring: Any) -> None:
+def select(fits: "ladjax.Fits", losses: str | None, **arguments: Any) -> None:
     """Score the fits, write the files asked for, and print the selection."""
-    result = ladjax.compare(fits, **scoring)
+    outputs = options.take(arguments, *options.RESULTS)
     if losses:
         ladjax.write_table(fits.to_frame(), losses)
-    show_comparison(result, as_json, status=fits.status, params=fits.params)
+    more = {"status": fits.status, "params": fits.params}
+    show_comparison(ladjax.compare(fits, **arguments), more, **outputs)

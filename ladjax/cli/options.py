@@ -104,12 +104,13 @@ seed = click.option(
 draws = click.option(
     "--draws", type=Count(), default=1000, show_default=True, help="Posterior draws."
 )
-as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of tables.")
+sampler = choice("--sampler", "random", "sobol", help="Sobol draws have less Monte Carlo error.")
 
 scoring = options(
     click.option("--delta", type=Numbers(), help="Tolerances, in loss per observation."),
     click.option("--tau", type=Numbers(), help="Tolerances, as shares of the explainable loss."),
     draws,
+    sampler,
     seed,
     click.option(
         "--prior",
@@ -128,6 +129,7 @@ describing_losses = options(
         "--n-params", type=Numbers(), help="Fitted parameters per model; corrects the bias."
     ),
     click.option("--complexity", type=Numbers(), help="Per model.  [default: --n-params]"),
+    click.option("--models", help="A table with the columns name, n_params and complexity."),
     click.option("--log-likelihood", is_flag=True, help="Higher values are better."),
     click.option(
         "--noise", type=float, help="Mean loss of a model with no signal; needed for --tau."
@@ -148,6 +150,22 @@ reading = options(
 )
 READING = ("sep", "decimal", "header", "encoding", "sheet")
 TABLE_FILE = OutputFile(".csv", ".tsv", ".xlsx", ".parquet")
+
+running = options(
+    click.option("--scheduler", "client", metavar="ADDRESS", help="Of a Dask cluster to run on."),
+    click.option(
+        "--checkpoint", metavar="FOLDER", help="Keep finished chunks here, and resume from them."
+    ),
+    click.option("--chunk-size", type=Count(), help="Replicates per compiled call."),
+)
+
+results = options(
+    click.option("--json", "as_json", is_flag=True, help="Print JSON in place of tables."),
+    click.option("--plot", type=OutputFile(".png", ".svg", ".pdf"), help="Draw the result."),
+    click.option("--table", type=TABLE_FILE, help="Write the result as a tidy table."),
+    click.option("--save", type=OutputFile(), help="Save the result for ladjax.load."),
+)
+RESULTS = ("as_json", "plot", "table", "save")
 
 
 def take(arguments: dict[str, Any], *names: str) -> dict[str, Any]:

@@ -1,6 +1,8 @@
-"""Results on standard output."""
+"""Results on standard output, and in the files asked for."""
 
 import json
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -13,14 +15,39 @@ _COMPARISON_FIELDS = (
 )
 
 
-def show_comparison(result: "ladjax.Comparison", as_json: bool, **more: Any) -> None:
-    if not as_json:
-        click.echo(result)
-        return
-    content = {field: getattr(result, field) for field in _COMPARISON_FIELDS}
-    content["selected"] = [result.selected(delta) for delta in result.delta]
-    print_json(content | more)
+def show(
+    result: Any,
+    content: Callable[[], Any],
+    as_json: bool,
+    plot: str | None,
+    save: str | None,
+    table: str | None,
+) -> None:
+    """Print the result, or `content()` as JSON. It comes first, so that a failed write loses nothing."""
+    text = json.dumps(content(), default=lambda array: array.tolist()) if as_json else str(result)
+    # A name that the terminal's encoding lacks is escaped, and does not end the run.
+    encoding = sys.stdout.encoding or "utf-8"
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
+    if save:
+        result.save(save)
+    if table:
+        ladjax.write_table(result.to_frame(), table)
+    if plot:
+        import matplotlib
+
+        matplotlib.use("agg")
+        result.plot(plot)
 
 
-def print_json(content: Any) -> None:
-    click.echo(json.dumps(content, default=lambda array: array.tolist(), allow_nan=False))
+def show_comparison(
+    result: "ladjax.Comparison", more: dict[str, Any] | None = None, **outputs: Any
+) -> None:
+    def content() -> dict[str, Any]:
+        fields = {field: getattr(result, field) for field in _COMPARISON_FIELDS}
+        selected = [
+            [name for name, score in zip(result.names, row, strict=True) if score > 0.5]
+            for row in result.scores
+        ]
+        return fields | {"selected": selected} | (more or {})
+
+    show(result, content, **outputs)

@@ -1,14 +1,18 @@
 """The command group, and how errors and warnings reach the terminal."""
 
+import os
 import warnings
 from typing import Any
 
 import click
 
 import ladjax
+from ladjax.cli.cache import absorb_cache_warning, enable_cache
 from ladjax.cli.compare import compare
 from ladjax.cli.demo import demo
 from ladjax.cli.fit import fit
+from ladjax.cli.study import study
+from ladjax.cli.sweep import sweep
 from ladjax.report import visible
 
 
@@ -27,25 +31,48 @@ class _Program(click.Group):
                 return super().invoke(ctx)
             except ladjax.InputError as error:
                 raise _Refusal(visible(str(error))) from error
+            except MemoryError as error:
+                raise _Refusal(
+                    "There is not enough memory for this request. Ask for less."
+                ) from error
+            except KeyboardInterrupt:
+                _stop_now()
             except click.exceptions.NoArgsIsHelpError:
                 raise
             except click.UsageError as error:
                 raise _Refusal(visible(error.format_message())) from error
 
 
+def _stop_now() -> None:
+    """Finished chunks are already on disk, and a normal exit would wait for the running ones."""
+    click.echo("Interrupted. With --checkpoint, the same command resumes.", err=True)
+    os._exit(130)
+
+
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    click.echo(f"Warning: {visible(str(message))}", err=True)
+    if not absorb_cache_warning(str(message)):
+        click.echo(f"Warning: {visible(str(message))}", err=True)
 
 
 @click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(ladjax.__version__, prog_name="ladjax")
-def main() -> None:
+@click.option(
+    "--no-cache",
+    is_flag=True,
+    envvar="LADJAX_NO_CACHE",
+    help="Do not keep compiled code in the user's cache folder.",
+)
+def main(no_cache: bool) -> None:
     """Robust model selection by Likelihood as Data.
 
     Finds the simplest model that is within a tolerance of the best. Start with `ladjax demo`.
     """
+    if not no_cache:
+        enable_cache()
 
 
 main.add_command(compare)
 main.add_command(demo)
 main.add_command(fit)
+main.add_command(study)
+main.add_command(sweep)

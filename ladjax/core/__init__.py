@@ -5,7 +5,7 @@ invalid value gives NaN.
 """
 
 from ladjax.core.chisquare import sample_chi_square
-from ladjax.core.criteria import aic, bic
+from ladjax.core.criteria import aic, bic, brier_loss
 from ladjax.core.moments import Moments, centred_moments, merge_moments
 from ladjax.core.posterior import (
     NormalInverseGamma,
@@ -35,6 +35,7 @@ __all__ = [
     "aic",
     "bias_correct",
     "bic",
+    "brier_loss",
     "centred_moments",
     "default_prior",
     "default_temperature",

@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ladjax.core.arrays import with_rounding_margin
+from ladjax.core.arrays import matmul, with_rounding_margin
 from ladjax.core.contrasts import from_contrasts, transform
-from ladjax.core.linalg import cholesky
+from ladjax.core.linalg import cholesky, eigh
 from ladjax.core.posterior import NormalInverseWishart, diagonal_variant, marginal_df
 from ladjax.core.student import correlated_t, diagonal_t_scale, independent_t, pairs_for, t_scale
 
@@ -62,6 +62,19 @@ def gap_posterior(
         level=posterior.mean[reference],
         level_factor=level_factor,
     )
+
+
+def along_principal_axes(posterior: GapPosterior) -> GapPosterior:
+    """The same distribution, with the gaps' largest directions of variation drawn first.
+
+    Sobol points are most even in their first coordinates, so this lowers their error.
+    """
+    if posterior.independent or posterior.factor.shape[1] < 2:
+        return posterior
+    centred = posterior.factor - posterior.factor.mean(axis=0, keepdims=True)
+    axes = eigh(matmul(centred.T, centred))[1][:, ::-1]
+    level_factor = posterior.level_factor.at[:-1].set(matmul(posterior.level_factor[:-1], axes))
+    return posterior._replace(factor=matmul(posterior.factor, axes), level_factor=level_factor)
 
 
 def uniform_pairs(n_models: int, covariance: Covariance, *, with_level: bool) -> int:

@@ -67,7 +67,9 @@ def correlated_t(uniforms: Array, df: Array, factor: Array) -> Array:
 
 def independent_t(uniforms: Array, df: Array, scale: Array) -> Array:
     """(K, draws) independent centred t variates, from (K, 2, draws) uniforms and (K,) scales."""
-    return scale[:, None] * jax.vmap(lambda pair: _spherical_t(pair[None], df)[0])(uniforms)
+    # One coordinate of the first pair of `_spherical_t`.
+    radius = jnp.sqrt(df * jnp.expm1(jnp.log(1 - uniforms[:, 0]) * (-2 / df)))
+    return scale[:, None] * radius * _cosine_of_turns(uniforms[:, 1])
 
 
 def _spherical_t(uniforms: Array, df: Array) -> Array:

@@ -18,7 +18,7 @@ Seed = int | Array | np.ndarray
 
 # Several times faster than JAX's default generator on CPUs.
 FAST_GENERATOR = "philox4x32"
-# Some samplers, such as `jax.random.poisson`, accept no other, so users' functions get this one.
+# Some samplers, such as `jax.random.poisson`, accept no other, so users' functions may get this.
 GENERAL_GENERATOR = "threefry2x32"
 
 
@@ -29,6 +29,8 @@ class Stream(IntEnum):
     JOINT_DRAWS = 1
     FITS = 2
     FOLDS = 3
+    RESAMPLING = 4
+    DATA = 5
 
 
 def seed_words(seed: Any) -> np.ndarray:

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ladjax.errors import InputError
+
 Data = Any  # A pytree of arrays whose first axis is the observations.
 Params = Any  # A pytree of arrays.
 Class = TypeVar("Class", bound=type)
@@ -109,6 +111,10 @@ class Candidate(ABC):
     def floor_model(self) -> "Candidate | None":
         """A flexible model that replaces the best candidate in tau."""
         return None
+
+    def predict(self, params: Params, x: Any) -> Any:
+        """The fitted mean or density at `x`, given parameters as `Fits.params` has them."""
+        raise InputError(f"Model {self.name!r} has no curve or density to evaluate.")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}>"

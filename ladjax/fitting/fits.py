@@ -1,13 +1,17 @@
 """The result of fitting candidates to one data set."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import numpy as np
 
+from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Data
+from ladjax.fitting.data import as_data, count_rows
 from ladjax.fitting.status import Status, has_converged
 from ladjax.report import Column, Report, Reported, Table, counted, formatted
+from ladjax.storage import Saved
 from ladjax.tidy import data_frame
 
 if TYPE_CHECKING:
@@ -26,7 +30,7 @@ class ByModel(dict[str, Any]):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fits(Reported):
+class Fits(Reported, Saved):
     """Fitted candidates, from `ladjax.fit`. Pass it to `ladjax.compare`.
 
     The optimisers are local: "converged" means a stationary point, the best that the restarts
@@ -86,6 +90,21 @@ class Fits(Reported):
     def to_frame(self) -> "pd.DataFrame":
         """The loss matrix, with a column for each model."""
         return data_frame(**dict(zip(self.names, self.losses.T, strict=True)))
+
+    def predict(self, x: Any) -> np.ndarray:
+        """(rows, K) at the rows of `x`: the mean of a `Curve`, and otherwise the fitted density."""
+        if self.candidates is None:
+            raise InputError(
+                "A saved result holds no code, so it cannot predict. Fit the models again."
+            )
+        rows = as_data(x)
+        with jax.enable_x64(True):
+            columns = [model.predict(self.params[model.name], rows) for model in self.candidates]
+        return np.column_stack([np.broadcast_to(column, count_rows(rows)) for column in columns])
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> Self:
+        return cls(params=ByModel(content.pop("params")), **content)
 
     def _report(self) -> Report:
         shown, rows = slice(_MOST_PRINTED), counted(len(self.losses), "observation")

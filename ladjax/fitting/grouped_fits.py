@@ -4,13 +4,14 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from ladjax.fitting.fits import Fits
 from ladjax.fitting.status import Status, has_converged
 from ladjax.report import Column, Report, Reported, Table, counted
+from ladjax.storage import Saved
 from ladjax.tidy import tidy_frame
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GroupedFits(Reported, Mapping[Any, Fits]):
+class GroupedFits(Reported, Saved, Mapping[Any, Fits]):
     """A mapping from each group's label to its `Fits`, from `ladjax.fit(..., by=...)`.
 
     Attributes:
@@ -64,6 +65,10 @@ class GroupedFits(Reported, Mapping[Any, Fits]):
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> Self:
+        return cls(fits=list(map(Fits._from_content, content.pop("fits"))), **content)
 
     def _report(self) -> Report:
         columns = [Column("model", self.names, numeric=False)]

@@ -51,7 +51,9 @@ class Groups:
                 else f"The groups {listing(distinct[g] for g in np.flatnonzero(sizes < 2))} have"
             )
             raise InputError(f"{which} fewer than 2 observations, too few to fit.")
-        return cls(distinct, np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes, sizes)
+        in_order = (codes[1:] >= codes[:-1]).all()
+        order = np.arange(n) if in_order else np.argsort(codes, kind="stable")
+        return cls(distinct, order, np.cumsum(sizes) - sizes, sizes)
 
     def by_length(self) -> list[np.ndarray]:
         """Sets of data sets that are similar enough in length to be padded to one."""

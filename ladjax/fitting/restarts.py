@@ -17,14 +17,14 @@ def map_restarts(
 ) -> Any:
     """`function(key, index)` for each restart, stacked. `values` is the size of one restart."""
     budget = _CPU_BATCH_VALUES if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_VALUES
-    # A batch size that divides the restarts leaves no remainder to compile separately.
-    batch = max(
-        size
-        for size in range(1, max(min(budget // values, restarts), 1) + 1)
-        if restarts % size == 0
-    )
+    batch = largest_divisor(restarts, budget // values)
     arguments = jax.random.split(key, restarts), jnp.arange(restarts)
     return lax.map(lambda pair: function(*pair), arguments, batch_size=batch if batch > 1 else None)
+
+
+def largest_divisor(count: int, most: int) -> int:
+    """A batch size that divides `count`, and so leaves no remainder to compile separately."""
+    return max(size for size in range(1, max(min(most, count), 1) + 1) if count % size == 0)
 
 
 def best_restart(results: Any, value: Array, converged: Array, slack: Array | float) -> Any:

@@ -12,6 +12,7 @@ from ladjax.errors import InputError
 from ladjax.fitting.candidate import (
     Candidate,
     Data,
+    Params,
 )
 from ladjax.fitting.constraints import as_interval
 from ladjax.models.curve_baselines import CONSTANT_MEAN
@@ -104,6 +105,10 @@ class Curve(Candidate):
     def check(self, data: Data) -> None:
         check_curve_data(data, self.name)
 
+    def predict(self, params: Params, x: Any) -> Any:
+        given = {name: jnp.asarray(value) for name, value in params.items() if name != SD}
+        return self.mean(given, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x))
+
     def noise_model(self) -> Candidate:
         return CONSTANT_MEAN
 
@@ -140,7 +145,7 @@ class Curve(Candidate):
         return np.array([as_interval(*pair) for pair in pairs])
 
     def _trace(self, function: Callable[..., Any], role: str, *arguments: Any) -> Any:
-        return traced_shape(function, *arguments, model=self.name, role=role)
+        return traced_shape(function, *arguments, subject=f"Model {self.name!r}: {role}")
 
     def _checked_start(self, init: Mapping[str, float], box: np.ndarray) -> np.ndarray:
         start = np.array(

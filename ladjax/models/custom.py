@@ -104,7 +104,9 @@ class Custom(Candidate):
         drawn = callable(self.init) and jax.tree_util.all_leaves([self.init])
         if drawn:
             params = traced_shape(
-                lambda d: self.init(jax.random.key(0), d), data, model=self.name, role="init"
+                lambda d: self.init(jax.random.key(0), d),
+                data,
+                subject=f"Model {self.name!r}: init",
             )
         else:
             params = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self.init)
@@ -113,7 +115,7 @@ class Custom(Candidate):
             layout.check(params, self.name)
 
         row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
-        output = traced_shape(self.loss, params, row, model=self.name, role="loss")
+        output = traced_shape(self.loss, params, row, subject=f"Model {self.name!r}: loss")
         if getattr(output, "shape", None) != ():
             raise InputError(
                 f"Model {self.name!r}: loss must give one number for one observation, not "
@@ -132,6 +134,9 @@ class Custom(Candidate):
             tolerance=self.tolerance,
             n_params=layout.size if self.n_params is None else self.n_params,
         )
+
+    def predict(self, params: Params, x: Any) -> Any:
+        return jnp.exp(-jax.vmap(self.loss, (None, 0))(params, x))
 
 
 @pytree

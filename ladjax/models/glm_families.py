@@ -47,6 +47,14 @@ def _refit_sd(predictor: Array, y: Array, weights: Array, log_sd: Array) -> tupl
     return jnp.log(fitted_sd(y - predictor, y, weights)[0]), jnp.zeros_like(log_sd)
 
 
+def _bernoulli_loss(log_odds: Array, y: Array, dispersion: Array) -> Array:
+    """A softplus whose first two derivatives reuse its one exponential."""
+    against = (1 - 2 * y) * log_odds
+    return jnp.where(against > 0, against, 0) + jnp.log(
+        1 + jnp.exp(jnp.where(against > 0, -against, against))
+    )
+
+
 def _negative_binomial_loss(log_mean: Array, y: Array, log_shape: Array) -> Array:
     shape = jnp.exp(log_shape)
     # log of Gamma(y + shape) / (Gamma(shape) shape^y). Directly, it cancels badly at large shapes.
@@ -94,7 +102,7 @@ FAMILIES = {
         "finite",
     ),
     "bernoulli": Family(
-        lambda log_odds, y, _: jax.nn.softplus((1 - 2 * y) * log_odds),
+        _bernoulli_loss,
         _logit_intercept,
         _keep,
         None,

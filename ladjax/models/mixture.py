@@ -107,6 +107,15 @@ class GaussianMixture(Candidate):
                 "or use covariance='diagonal'."
             )
 
+    def predict(self, params: Params, x: Any) -> Any:
+        from scipy.stats import multivariate_normal
+
+        points = finite_observations(x, self.name)
+        components = zip(params["weights"], params["means"], params["covariances"], strict=True)
+        return sum(
+            weight * multivariate_normal.pdf(points, *normal) for weight, *normal in components
+        )
+
     def noise_model(self) -> Candidate:
         return _UNIFORM
 

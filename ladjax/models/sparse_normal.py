@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ladjax.checks import whole_number
+from ladjax.core.arrays import matmul
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import (
     Candidate,
@@ -20,7 +21,12 @@ from ladjax.fitting.candidate import (
     pytree,
     weighted_mean,
 )
-from ladjax.models.gaussian import dimension_of, finite_observations, normal_loss, observations
+from ladjax.models.gaussian import (
+    HALF_LOG_TWO_PI,
+    dimension_of,
+    finite_observations,
+    observations,
+)
 
 
 class SparseNormal(Candidate):
@@ -72,7 +78,11 @@ class SparseNormalFitter(Fitter):
         )
 
     def losses(self, params: Params, data: Data) -> Array:
-        return normal_loss(observations(data) - params["mean"][None], 1.0).sum(axis=1)
+        # Expanded about the data's mean, all that depends on the model is one matrix product.
+        x = observations(data)
+        centred, shift = x - x.mean(axis=0)[None], x.mean(axis=0) - params["mean"]
+        common = (centred**2).sum(axis=1) / 2 + len(shift) * HALF_LOG_TWO_PI
+        return common + matmul(centred, shift) + shift @ shift / 2
 
     def count_params(self) -> int:
         return int(self.free.sum())

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ladjax.errors import InputError, warn
+from ladjax.fitting.assembly import count_endings, sandwich_fallback
 from ladjax.selection.scoring import Scoring
 from ladjax.selection.stages import LARGEST_SCALE, SMALLEST_SCALE
 
@@ -19,26 +20,55 @@ def require_in_range(in_range: np.ndarray) -> None:
     )
 
 
-def raise_caveats(n: int, scoring: Scoring, prior_decides: np.ndarray) -> list[str]:
-    """Warn about too few rows and a prior that drowns the data, and return what was said."""
+def raise_caveats(n: int, unit: str, scoring: Scoring, prior_decides: np.ndarray) -> list[str]:
+    """Warn about too few independent units and a prior that drowns the data, and return it."""
     caveats = []
     if n <= scoring.n_models:
         caveats.append(
-            f"There are only {n:,} observations for {scoring.n_models:,} models, so the prior "
-            "fills in part of the covariance. Check that rows are observations, not models."
+            f"There are only {n:,} {unit} for {scoring.n_models:,} models, so the prior fills in "
+            "part of the covariance. Check that rows are observations, not models."
         )
     if prior_decides.any():
         share = f" in {prior_decides.sum():,} of {prior_decides.size:,} replicates"
-        fix = (
-            "Give a smaller scale in ladjax.Prior, or leave out models far worse than the rest."
-            if scoring.scaled_prior
-            else 'If the losses are in small units, use prior="scaled", which also rescales the '
-            "temperature. If the models are near-duplicates, use a larger tolerance."
-        )
+        caveats.append(prior_caveat(scoring, share if prior_decides.ndim else ""))
+    return warned(caveats)
+
+
+def prior_caveat(scoring: Scoring, where: str) -> str:
+    fix = (
+        "Give a smaller scale in ladjax.Prior, or leave out models far worse than the rest."
+        if scoring.scaled_prior
+        else 'If the losses are in small units, use prior="scaled", which also rescales the '
+        "temperature. If the models are near-duplicates, use a larger tolerance."
+    )
+    return (
+        f"The prior drowns the data{where}: it supplies most of the variance of the differences "
+        f"that decide the result. {fix}"
+    )
+
+
+def fit_caveats(
+    names: list[str], counts: np.ndarray, failed: int, fell_back: int, replicates: int
+) -> list[str]:
+    """Warn about the fits made inside replicates, given (K, statuses) counts, and return it."""
+    caveats = []
+    if failed:
         caveats.append(
-            f"The prior drowns the data{share if prior_decides.ndim else ''}: it supplies most of "
-            f"the variance of the differences that decide the result. {fix}"
+            f"{failed:,} of {replicates:,} replicates failed, with losses that are not finite or "
+            "out of range. They are left out of the averages, which may bias them."
         )
+    if endings := count_endings(names, counts):
+        caveats.append(
+            f"In {replicates:,} replicates, some fits did not end at an interior optimum "
+            f"({endings}). A fit that did not converge biases the selection against its model."
+        )
+    if fell_back:
+        caveats.append(sandwich_fallback(f"some model in {fell_back:,} replicates"))
+    return warned(caveats)
+
+
+def warned(caveats: list[str]) -> list[str]:
+    """Issue each as a warning."""
     for caveat in caveats:
         warn(caveat)
     return caveats

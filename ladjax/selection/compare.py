@@ -1,6 +1,7 @@
 """Score the models of one data set."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,18 +14,24 @@ from ladjax.core.factors import Within
 from ladjax.core.gaps import Covariance, draw_means
 from ladjax.core.influence import prior_decides
 from ladjax.core.units import overfitting_bias
-from ladjax.engine.keys import Seed, Stream, seed_words, stream_root
+from ladjax.engine.keys import Seed
+from ladjax.errors import InputError
 from ladjax.selection.caveats import raise_caveats, require_in_range
+from ladjax.selection.clusters import Clusters, check_groups
 from ladjax.selection.comparison import Comparison
 from ladjax.selection.draw_summaries import grid_for_draws, summarise
 from ladjax.selection.prior import PriorLike
-from ladjax.selection.scoring import Sampler, Scoring, check_scoring
-from ladjax.selection.screening import check_losses, column_means
-from ladjax.selection.sizes import PerModel, check_sizes
-from ladjax.selection.sources import as_table, loss_sign
-from ladjax.selection.stages import Inference, draw_uniforms, in_pairs, infer
-from ladjax.selection.streaming import stream_moments
-from ladjax.selection.tolerances import DEFAULT_GRID_SIZE, check_tolerances
+from ladjax.selection.request import Request, check_request
+from ladjax.selection.scoring import Sampler, Scoring
+from ladjax.selection.screening import check_losses, check_row_count, column_means
+from ladjax.selection.sizes import PerModel
+from ladjax.selection.sources import as_table
+from ladjax.selection.stages import Inference, as_uniforms, draw_randomness, infer
+from ladjax.selection.streaming import checked_blocks, clustered_moments, stream_moments
+from ladjax.selection.tolerances import DEFAULT_GRID_SIZE
+
+# The spread over this many fresh randomisations gives a Sobol score's error to about 13%.
+_SOBOL_REPEATS = 32
 
 
 def compare(
@@ -45,13 +52,15 @@ def compare(
     within: Within = "soft",
     sampler: Sampler = "random",
     names: Sequence[str] | None = None,
+    groups: Any = None,
 ) -> Comparison:
     """Score which model is the simplest within a tolerance of the best.
 
     Args:
         losses: Each observation's loss under each model: an (n, K) array, a data frame, a dict
             of name to vector, or the result of `ladjax.fit`, which brings its own `n_params`,
-            `noise` and `floor`.
+            `noise` and `floor`. A memory-mapped array, or an iterator of blocks of rows, is read in
+            constant memory.
         n_params: Each model's number of fitted parameters, as a sequence or a dict by name. Adds
             the bias correction n_params / (2n), so leave it out for held-out losses.
         complexity: What "simplest" means: non-negative reals, with ties. Defaults to `n_params`.
@@ -70,8 +79,11 @@ def compare(
             The default is n ** 0.45.
         covariance: "full", or "diagonal" to ignore the dependence between models.
         within: "soft", or "hard" to credit only the best model of a class in each draw.
-        sampler: "random".
+        sampler: "random", or "sobol" for randomised quasi-Monte Carlo draws, which have less error.
+            They do best when `draws` is a power of 2.
         names: The models' names, in place of those that `losses` has.
+        groups: A label for each row, when rows with one label depend on each other. The clusters
+            are then the independent units; delta stays per observation.
 
     Raises:
         InputError: For input that cannot be scored. The message names the cause and the fix.
@@ -84,35 +96,80 @@ def compare(
         >>> result.selected(0.05), result.selected(0.2)
         (['free'], ['zero'])
     """
+    given = dict(locals())
+    if isinstance(losses, Iterator):
+        if groups is not None:
+            raise InputError("groups needs the whole matrix. Pass an array, not an iterator.")
+        if (block := next(losses, None)) is None:
+            raise InputError("The iterator of losses is empty. It may have been used up already.")
+        first = as_table(block, None)
+        request = check_request(as_table(replace(first, losses=first.losses[:0]), names), given)
+        return compare_table(request, None, checked_blocks(first, losses))
     table = as_table(losses, names)
     check_losses(table)
-    n, sign = len(table.losses), loss_sign(table, log_likelihood)
-    sizes = check_sizes(table, n_params, complexity)
-    tolerances = check_tolerances(delta, tau, noise, floor, sign, table)
-    scoring = check_scoring(
-        sizes.complexity, draws, prior, temperature, covariance, within, sampler
+    return compare_table(
+        check_request(table, given), check_groups(groups, losses, len(table.losses))
     )
-    root = stream_root(seed_words(seed), Stream.DRAWS)
-    bias = overfitting_bias(sizes.correction, n)
-    explainable = tolerances.explainable(lambda: sign * column_means(table.losses) + bias)
+
+
+def compare_table(
+    request: Request, clusters: Clusters | None, blocks: Iterator[np.ndarray] | None = None
+) -> Comparison:
+    """Score the request's table, or `blocks` in its place."""
+    table, sizes, scoring, tolerances = (
+        request.table,
+        request.sizes,
+        request.scoring,
+        request.tolerances,
+    )
+    n, n_models = table.losses.shape
+    if blocks is None:
+        # So that a noise loss that is too low is refused before anything compiles.
+        bias = overfitting_bias(sizes.correction, n)
+        tolerances.explainable(lambda: request.sign * column_means(table.losses) + bias)
 
     with jax.enable_x64(True):
-        data = stream_moments(table.losses, sign)
-        inference, mean_draws = jax.device_get(infer_and_draw(data, bias, root, scoring))
-    require_in_range(inference.in_range)
+        if clusters is not None:
+            signed = np.multiply(table.losses, request.sign, dtype=np.float64)
+            data = clustered_moments(signed, *clusters)
+        elif blocks is None:
+            data = stream_moments([table.losses], n, n_models, request.sign)
+        else:
+            data = stream_moments(blocks, None, n_models, request.sign)
+            check_row_count(n := int(data.moments.n))
+    bias = overfitting_bias(sizes.correction, n)
 
+    def draw(index: int) -> tuple[Inference, np.ndarray]:
+        with jax.enable_x64(True):
+            return jax.device_get(
+                infer_and_draw(data, bias, request.root, np.uint32(index), scoring)
+            )
+
+    inference, mean_draws = draw(0)
+    require_in_range(np.asarray(inference.in_range))
+    explainable = tolerances.explainable(lambda: np.asarray(inference.mean_loss))
     grid = tolerances.grid
     if grid is None:
         grid = grid_for_draws(mean_draws, sizes.complexity, DEFAULT_GRID_SIZE)
     deltas, taus = tolerances.as_delta_and_tau(grid, explainable)
-    summary = summarise(mean_draws, sizes.complexity, deltas, inference.temperature, within)
+    temperature = float(inference.temperature)
+    summary = summarise(mean_draws, sizes.complexity, deltas, temperature, scoring.within)
+    mcse = summary.mcse
+    if scoring.sampler == "sobol":
+        repeats = (
+            summarise(draw(index)[1], sizes.complexity, deltas, temperature, scoring.within)
+            for index in range(1, _SOBOL_REPEATS + 1)
+        )
+        mcse = np.std([repeat.between * repeat.within for repeat in repeats], axis=0, ddof=1)
+
     drowned = np.asarray(prior_decides(inference.influence, inference.gaps.location, deltas))
+    count, unit = (n, "observations") if clusters is None else (clusters.total, "groups")
     return Comparison(
         names=table.names,
         delta=deltas,
         tau=taus,
         scores=summary.between * summary.within,
-        mcse=summary.mcse,
+        mcse=mcse,
         between_factor=summary.between,
         within_factor=summary.within,
         plugin_probabilities=summary.plugin,
@@ -122,21 +179,22 @@ def compare(
         complexity=sizes.complexity,
         n_params=sizes.n_params,
         n=n,
+        n_groups=None if clusters is None else clusters.total,
         explainable=None if explainable is None else float(explainable),
         posterior=inference.posterior,
-        temperature=float(inference.temperature),
-        covariance=covariance,
-        within=within,
-        sampler=sampler,
-        caveats=list(table.caveats) + raise_caveats(n, scoring, drowned),
+        temperature=temperature,
+        covariance=scoring.covariance,
+        within=scoring.within,
+        sampler=scoring.sampler,
+        caveats=list(table.caveats) + raise_caveats(count, unit, scoring, drowned),
     )
 
 
 @jax.jit
 def infer_and_draw(
-    data: ContrastMoments, bias: Array, root: Array, scoring: Scoring
+    data: ContrastMoments, bias: Array, root: Array, index: Array, scoring: Scoring
 ) -> tuple[Inference, Array]:
-    """The posterior, and (draws, K) draws of mu as for a sweep's first replicate."""
+    """The posterior, and (draws, K) draws of mu as for that replicate of a sweep."""
     inference = infer(data, bias, scoring)
-    uniforms = draw_uniforms(root, 0, scoring, with_level=True)
-    return inference, draw_means(in_pairs(uniforms, scoring, with_level=True), inference.gaps)
+    randomness = draw_randomness(root, index, scoring, with_level=True)
+    return inference, draw_means(as_uniforms(randomness, scoring, with_level=True), inference.gaps)

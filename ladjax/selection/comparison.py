@@ -1,12 +1,13 @@
 """The result of comparing the models of one data set."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ladjax.atomic import FilePath
 from ladjax.checks import finite_number, probability, whole_number
 from ladjax.core import criteria
 from ladjax.core.arrays import with_rounding_margin
@@ -15,12 +16,15 @@ from ladjax.core.gaps import Covariance
 from ladjax.core.posterior import NormalInverseWishart, diagonal_variant
 from ladjax.core.wishart import JointDraws, sample_joint
 from ladjax.engine.keys import Seed, Stream, replicate_key, seed_words, stream_root
+from ladjax.plots.comparison import overview
+from ladjax.plots.style import Figure, finished
 from ladjax.report import Report, Reported
 from ladjax.selection.comparison_report import comparison_report
 from ladjax.selection.draw_summaries import gaps_to_best, summarise
 from ladjax.selection.path import selection_path
 from ladjax.selection.scoring import Sampler
 from ladjax.selection.tolerances import check_grid
+from ladjax.storage import Saved
 from ladjax.tidy import data_frame, tidy_frame
 
 if TYPE_CHECKING:
@@ -28,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Comparison(Reported):
+class Comparison(Reported, Saved):
     """SLC scores for one data set, from `ladjax.compare`. Print it for a summary.
 
     A score near 1 says that the model is among the best of the simplest models within delta of
@@ -51,6 +55,7 @@ class Comparison(Reported):
         complexity: (K,).
         n_params: (K,), or None for held-out losses.
         n: The number of observations.
+        n_groups: The number of clusters, if `groups` was given.
         explainable: The noise model's loss less the best loss, or None.
         posterior: The normal-inverse-Wishart posterior, with NumPy fields.
         temperature: The value used in the within-class factor.
@@ -74,6 +79,7 @@ class Comparison(Reported):
     complexity: np.ndarray
     n_params: np.ndarray | None
     n: int
+    n_groups: int | None
     explainable: float | None
     posterior: NormalInverseWishart
     temperature: float
@@ -84,15 +90,15 @@ class Comparison(Reported):
 
     @property
     def aic(self) -> np.ndarray | None:
-        """(K,) AIC of in-sample negative log-likelihoods. None without `n_params`."""
-        if self.n_params is None:
+        """(K,) AIC of in-sample losses. None without `n_params`, or with groups."""
+        if self.n_params is None or self.n_groups:
             return None
         return criteria.aic(self.mean_loss - self.bias, self.n_params, self.n)
 
     @property
     def bic(self) -> np.ndarray | None:
         """(K,) BIC, where `aic` applies."""
-        if self.n_params is None:
+        if self.n_params is None or self.n_groups:
             return None
         return criteria.bic(self.mean_loss - self.bias, self.n_params, self.n)
 
@@ -190,6 +196,14 @@ class Comparison(Reported):
             between_factor=self.between_factor,
             within_factor=self.within_factor,
         )
+
+    def plot(self, path: FilePath | None = None) -> Figure:
+        """A figure of the gaps to the best model and the score path. Written to `path` if given."""
+        return finished(overview(self), path)
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> Self:
+        return cls(posterior=NormalInverseWishart(**content.pop("posterior")), **content)
 
     def _report(self) -> Report:
         return comparison_report(self)

@@ -38,19 +38,26 @@ def comparison_report(result: "Comparison") -> Report:
             f"Showing {len(shown)} of {len(result.names):,} models: the selected, then the best. "
             "summary() and to_frame() have them all."
         )
+    groups = f" in {result.n_groups:,} groups" if result.n_groups else ""
     title = (
         f"LaD comparison of {counted(len(result.names), 'model')} on "
-        f"{counted(result.n, 'observation')} ({describe_draws(len(result.mean_draws), result)})"
+        f"{counted(result.n, 'observation')}{groups} "
+        f"({describe_draws(len(result.mean_draws), result)})"
     )
     return Report(title, tables, notes, result.caveats)
 
 
 def describe_draws(draws: int, result: "Comparison | Replicates") -> str:
     """The number of draws, and whichever options are not the defaults."""
-    parts = [counted(draws, "posterior draw")]
+    parts = [counted(draws, "Sobol draw" if result.sampler == "sobol" else "posterior draw")]
     parts += ["diagonal covariance"] * (result.covariance == "diagonal")
     parts += ["hard minimum"] * (result.within == "hard")
     return ", ".join(parts)
+
+
+def spaced_rows(count: int) -> np.ndarray:
+    """A few evenly spaced positions in a grid of tolerances."""
+    return np.unique(np.linspace(0, count - 1, MOST_TOLERANCES).round().astype(int))
 
 
 def _path_table(path: "pd.DataFrame") -> Table:

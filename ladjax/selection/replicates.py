@@ -1,37 +1,44 @@
 """The result of scoring many replicates of the same models."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ladjax.atomic import FilePath
 from ladjax.checks import probability
 from ladjax.core.factors import Within
 from ladjax.core.gaps import Covariance
+from ladjax.plots.replicates import stability
+from ladjax.plots.style import Figure, finished
 from ladjax.report import Column, Report, Reported, Table, counted, formatted
 from ladjax.selection.comparison_report import (
     MOST_MODELS,
-    MOST_TOLERANCES,
     SCORE_NOTE,
     describe_draws,
+    spaced_rows,
 )
+from ladjax.selection.request import Request
 from ladjax.selection.scoring import Sampler
-from ladjax.tidy import tidy_frame
+from ladjax.storage import Saved
+from ladjax.tidy import data_frame, tidy_frame
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Replicates(Reported):
-    """SLC scores for B replicates, from `ladjax.sweep`.
+class Replicates(Reported, Saved):
+    """SLC scores for B replicates, from `ladjax.sweep` or `ladjax.bootstrap`.
 
     Attributes:
         names: The K models.
         delta: (deltas,) as given; (B, deltas) when it is derived from tau in a sweep.
         tau: (deltas,) as given; (B, deltas) when it is derived from delta in a sweep; None
             without a noise model.
-        scores: (B, deltas, K).
+        scores: (B, deltas, K). NaN in a replicate whose refit failed.
+        original_scores: (deltas, K) scores of the data that were resampled. None for a sweep.
         within_factor: (B, K).
         mean_loss: (B, K) mean losses, with any bias correction.
         complexity: (K,).
@@ -47,6 +54,7 @@ class Replicates(Reported):
     delta: np.ndarray
     tau: np.ndarray | None
     scores: np.ndarray
+    original_scores: np.ndarray | None
     within_factor: np.ndarray
     mean_loss: np.ndarray
     complexity: np.ndarray
@@ -56,6 +64,11 @@ class Replicates(Reported):
     within: Within
     sampler: Sampler
     caveats: list[str]
+
+    @property
+    def failed(self) -> np.ndarray:
+        """(B,) booleans: the replicates that have no scores, and are left out of the summaries."""
+        return np.isnan(self.scores[:, 0, 0])
 
     @property
     def between_factor(self) -> np.ndarray:
@@ -70,7 +83,7 @@ class Replicates(Reported):
         """(B, deltas, K) upper bounds on the scores' Monte Carlo standard errors.
 
         The bound is attained by a model that is alone in its class. The exact figure, which
-        `compare` gives, would double the cost of a sweep.
+        `compare` gives, would double the cost of a sweep. Sobol draws have less error still.
         """
         between, within = self.between_factor, self.within_factor[:, None]
         spread = within * np.sqrt(between * (1 - between)) + between * np.sqrt(
@@ -80,7 +93,26 @@ class Replicates(Reported):
 
     def frequency(self, threshold: float = 0.5) -> np.ndarray:
         """(deltas, K): the share of replicates in which a model scores above `threshold`."""
-        return (self.scores > probability(threshold, "threshold")).mean(axis=0)
+        return self._mean(self._scored > probability(threshold, "threshold"))
+
+    def stability(self, threshold: float = 0.5) -> "pd.DataFrame":
+        """A row per tolerance: a set of `selected` models, and the share of replicates that agree.
+
+        The set is the original data's for a bootstrap, and the commonest one for a sweep.
+        """
+        chosen = self._scored > probability(threshold, "threshold")
+        if self.original_scores is not None:
+            expected = self.original_scores > threshold
+        else:
+            found = (np.unique(sets, axis=0, return_counts=True) for sets in chosen.swapaxes(0, 1))
+            expected = np.array([sets[counts.argmax()] for sets, counts in found])
+        agreement = self._mean((chosen == expected).all(axis=2))
+        return data_frame(
+            **self._shared_grids(),
+            selected=[list(compress(self.names, row)) for row in expected],
+            agreement=agreement,
+            agreement_se=self._error(agreement * (1 - agreement)),
+        )
 
     def summary(self, threshold: float = 0.5) -> "pd.DataFrame":
         """A row per tolerance and model: the mean score and the selection frequency.
@@ -88,14 +120,14 @@ class Replicates(Reported):
         Their standard errors, over replicates, are NaN if there is only one.
         """
         frequency = self.frequency(threshold)
-        spare = len(self.scores) - 1 or np.nan
+        mean = self._mean(self._scored)
         return tidy_frame(
             **{name: grid[:, None] for name, grid in self._shared_grids().items()},
             model=np.array(self.names, object),
-            mean_score=self.scores.mean(axis=0),
-            mean_score_se=np.sqrt(self.scores.var(axis=0) / spare),
+            mean_score=mean,
+            mean_score_se=self._error(self._mean((self._scored - mean) ** 2)),
             frequency=frequency,
-            frequency_se=np.sqrt(frequency * (1 - frequency) / spare),
+            frequency_se=self._error(frequency * (1 - frequency)),
         )
 
     def to_frame(self) -> "pd.DataFrame":
@@ -108,13 +140,28 @@ class Replicates(Reported):
             score=self.scores,
         )
 
+    def plot(self, path: FilePath | None = None) -> Figure:
+        """A figure of how often each model is selected. Written to `path` if given."""
+        return finished(stability(self).figure, path)
+
+    @property
+    def _scored(self) -> np.ndarray:
+        return self.scores[~self.failed] if self.failed.any() else self.scores
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(values.sum(axis=0) / (len(values) or np.nan))
+
+    def _error(self, variance: np.ndarray) -> np.ndarray:
+        count = (~self.failed).sum()
+        return np.sqrt(variance / (count - 1 if count > 1 else np.nan))
+
     def _shared_grids(self) -> dict[str, np.ndarray]:
         grids = {"delta": self.delta, "tau": self.tau}
         return {name: grid for name, grid in grids.items() if grid is not None and grid.ndim == 1}
 
     def _report(self) -> Report:
         scale, grid = next(iter(self._shared_grids().items()))
-        rows = np.unique(np.linspace(0, len(grid) - 1, MOST_TOLERANCES).round().astype(int))
+        rows = spaced_rows(len(grid))
         frequency = self.frequency()
         shown = np.sort(np.argsort(-frequency.max(axis=0), kind="stable")[:MOST_MODELS])
         columns = [Column("model", [self.names[k] for k in shown], numeric=False)]
@@ -133,4 +180,44 @@ class Replicates(Reported):
             f"({describe_draws(self.draws, self)})"
         )
         table = Table(f"Share of replicates with a score above 0.5, at each {scale}", columns)
-        return Report(title, [table], notes, self.caveats)
+        if self.original_scores is None:
+            return Report(title, [table], notes, self.caveats)
+        stability = self.stability().iloc[rows]
+        agreement = [
+            Column(scale, formatted(stability[scale], ".3g")),
+            Column(
+                "selected",
+                [", ".join(names[:4]) or "(undecided)" for names in stability["selected"]],
+                numeric=False,
+            ),
+            Column("agreement", formatted(stability["agreement"], ".3f")),
+        ]
+        heading = "The original selection, and the share of resamples that repeat it"
+        return Report(title, [Table(heading, agreement), table], notes, self.caveats)
+
+
+def gather_replicates(
+    request: Request,
+    found: dict[str, np.ndarray],
+    delta: np.ndarray,
+    tau: np.ndarray | None,
+    caveats: list[str],
+    original_scores: np.ndarray | None = None,
+) -> Replicates:
+    """The result, from the outputs of a `ChunkScorer`."""
+    return Replicates(
+        names=request.table.names,
+        delta=delta,
+        tau=tau,
+        scores=found["scores"],
+        original_scores=original_scores,
+        within_factor=found["within_factor"],
+        mean_loss=found["mean_loss"],
+        complexity=request.sizes.complexity,
+        n=request.table.losses.shape[-2],
+        draws=request.scoring.draws,
+        covariance=request.scoring.covariance,
+        within=request.scoring.within,
+        sampler=request.scoring.sampler,
+        caveats=caveats,
+    )

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ladjax.errors import InputError
+from ladjax.io.blocks import row_blocks
 from ladjax.io.table import LossTable
 
-_BLOCK_VALUES = 2**18
+_BLOCK_VALUES = 2**20
 
 
 def check_losses(table: LossTable) -> None:
@@ -57,6 +58,4 @@ def column_means(losses: np.ndarray) -> np.ndarray:
 
 
 def _blocks(losses: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    step = max(_BLOCK_VALUES // losses[0].size, 1)
-    for start in range(0, len(losses), step):
-        yield start, losses[start : start + step]
+    return row_blocks(losses, max(_BLOCK_VALUES // losses[0].size, 1))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ladjax.checks import distinct_names, listing, non_negative_array
+from ladjax.checks import distinct_names, finite_array, listing, non_negative_array
 from ladjax.errors import InputError
 from ladjax.io.table import LossTable
 
@@ -46,8 +46,11 @@ def check_sizes(table: LossTable, n_params: PerModel, complexity: PerModel) -> S
     return Sizes(levels, counts, np.asarray(table.effective_params if own else counts))
 
 
-def per_model(values: PerModel, argument: str, names: list[str]) -> np.ndarray:
-    """One non-negative number for each model, from a sequence or by name."""
+def per_model(
+    values: PerModel, argument: str, names: list[str], signed: bool = False
+) -> np.ndarray:
+    """One number for each model, from a sequence or by name. Non-negative unless `signed`."""
+    checked = finite_array if signed else non_negative_array
     if hasattr(values, "reindex") and list(values.index) != list(range(len(values))):
         distinct_names(values.index)
         values = values.to_dict()
@@ -66,18 +69,11 @@ def per_model(values: PerModel, argument: str, names: list[str]) -> np.ndarray:
             raise InputError(
                 f"{argument} {' and '.join(problems)}. Give one value for each of {listing(names)}."
             )
-        return np.array([_one_value(by_name[name], f"{argument}[{name!r}]") for name in names])
-    array = np.atleast_1d(non_negative_array(values, argument))
+        values = [checked(by_name[name], f"{argument}[{name!r}]") for name in names]
+    array = np.atleast_1d(checked(values, argument))
     if array.shape != (len(names),):
         raise InputError(
             f"{argument} has {' by '.join(map(str, array.shape))} values, but there are "
             f"{len(names)} models ({listing(names)}). Give one value for each column of losses."
         )
     return array
-
-
-def _one_value(value: Any, argument: str) -> float:
-    array = non_negative_array(value, argument)
-    if array.ndim:
-        raise InputError(f"{argument} must be one number, not an array of shape {array.shape}.")
-    return float(array)

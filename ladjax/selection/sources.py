@@ -1,11 +1,13 @@
 """Everything that can stand for a loss matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ladjax.errors import InputError
 from ladjax.fitting.fits import Fits
 from ladjax.fitting.grouped_fits import GroupedFits
+from ladjax.io.from_arviz import from_arviz, is_arviz_result
+from ladjax.io.from_statsmodels import from_statsmodels, is_statsmodels_result
 from ladjax.io.table import LossTable, as_loss_table
 
 
@@ -15,7 +17,11 @@ def as_table(source: Any, names: Sequence[str] | None, ndim: int = 2) -> LossTab
         raise InputError(
             "These are the fits of several groups. Compare one at a time: fits[label]."
         )
-    if isinstance(source, Fits):
+    if isinstance(source, Mapping) and any(map(is_arviz_result, source.values())):
+        source = from_arviz(source)
+    elif isinstance(source, Mapping) and any(map(is_statsmodels_result, source.values())):
+        source = from_statsmodels(source)
+    elif isinstance(source, Fits):
         source = LossTable(
             names=source.names,
             losses=source.losses,

@@ -12,8 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ladjax.core.contrasts import ContrastMoments, from_contrasts, to_contrasts, transform
-from ladjax.core.factors import class_probabilities, rank_draws, within_weights
-from ladjax.core.gaps import GapPosterior, draw_gaps, gap_posterior, uniform_pairs
+from ladjax.core.factors import Ranking, class_probabilities, rank_draws, within_weights
+from ladjax.core.gaps import (
+    GapPosterior,
+    along_principal_axes,
+    draw_gaps,
+    gap_posterior,
+    uniform_pairs,
+)
 from ladjax.core.grid import sort_grid
 from ladjax.core.influence import PriorInfluence, loss_unit, prior_decides, prior_influence
 from ladjax.core.posterior import NormalInverseWishart, update_posterior
@@ -47,6 +53,8 @@ def infer(data: ContrastMoments, bias: Array, scoring: Scoring) -> Inference:
     corrected = data.moments._replace(mean=data.moments.mean + to_contrasts(bias, reference))
     posterior = update_posterior(prior, corrected)
     gaps = gap_posterior(posterior, reference, scoring.covariance)
+    if scoring.sampler == "sobol":
+        gaps = along_principal_axes(gaps)
     influence = prior_influence(prior, posterior, data)
     largest = jnp.maximum(jnp.abs(gaps.location).max(), jnp.abs(gaps.factor).max(initial=0))
     temperature = scoring.temperature
@@ -64,16 +72,22 @@ def infer(data: ContrastMoments, bias: Array, scoring: Scoring) -> Inference:
     )
 
 
-def draw_uniforms(root: Array, index: Array | int, scoring: Scoring, *, with_level: bool) -> Array:
-    """One replicate's uniforms, for `in_pairs`. Those for the level come last."""
+def draw_randomness(
+    root: Array, index: Array | int, scoring: Scoring, *, with_level: bool
+) -> Array:
+    """One replicate's uniforms, or the shifts of its Sobol points. The level's come last."""
     pairs = uniform_pairs(scoring.n_models, scoring.covariance, with_level=with_level)
+    if scoring.points is not None:
+        return replicate_bits(root, index, pairs * 2)
     return to_uniform(replicate_bits(root, index, pairs * 2 * scoring.draws))
 
 
-def in_pairs(uniforms: Array, scoring: Scoring, *, with_level: bool) -> Array:
-    """The uniforms as (pairs, 2, draws)."""
-    pairs = uniform_pairs(scoring.n_models, scoring.covariance, with_level=with_level)
-    return uniforms.ravel()[: pairs * 2 * scoring.draws].reshape(pairs, 2, scoring.draws)
+def as_uniforms(randomness: Array, scoring: Scoring, *, with_level: bool) -> Array:
+    """(pairs, 2, draws) uniforms."""
+    rows = 2 * uniform_pairs(scoring.n_models, scoring.covariance, with_level=with_level)
+    if scoring.points is not None:
+        randomness = to_uniform(scoring.points[:rows] ^ randomness.ravel()[:rows, None])
+    return randomness.ravel()[: rows * scoring.draws].reshape(-1, 2, scoring.draws)
 
 
 class Batch(NamedTuple):
@@ -81,7 +95,7 @@ class Batch(NamedTuple):
 
     gaps: GapPosterior
     temperature: Array
-    uniforms: Array
+    randomness: Array
     delta_unit: Array
 
 
@@ -91,35 +105,47 @@ def prepare(
     root: Array,
     index: Array,
     grid: Array,
-    delta_unit: Array,
+    delta_unit: Array | None,
     scoring: Scoring,
 ) -> tuple[Batch, dict[str, Array]]:
     """The first stage for one replicate: its row of a `Batch`, and its diagnostics."""
     inference = infer(data, bias, scoring)
-    uniforms = draw_uniforms(root, index, scoring, with_level=False)
+    unit = jnp.ones(()) if delta_unit is None else delta_unit
     diagnostics = {
         "mean_loss": inference.mean_loss,
         "in_range": inference.in_range,
-        "prior_decides": prior_decides(
-            inference.influence, inference.gaps.location, grid * delta_unit
-        ),
+        "prior_decides": prior_decides(inference.influence, inference.gaps.location, grid * unit),
     }
-    return Batch(inference.gaps, inference.temperature, uniforms, delta_unit), diagnostics
+    randomness = draw_randomness(root, index, scoring, with_level=False)
+    return Batch(inference.gaps, inference.temperature, randomness, unit), diagnostics
 
 
-@jax.jit
-def score_stage(batch: Batch, grid: Array, scoring: Scoring) -> dict[str, Array]:
+def score(batch: Batch, grid: Array, scoring: Scoring) -> dict[str, Array]:
     """The second stage: draw in float32 and score. Keep it out of the first stage's `jax.jit`."""
-    uniforms = jax.vmap(partial(in_pairs, scoring=scoring, with_level=False))(batch.uniforms)
+    return score_ranking(*rank_batch(batch, grid, scoring), scoring)
+
+
+def rank_batch(batch: Batch, grid: Array, scoring: Scoring) -> tuple[Ranking, Array, Array]:
+    """The ranked draws, (K, replicates, deltas) between-class factors, and the temperatures."""
+    uniforms = jax.vmap(partial(as_uniforms, scoring=scoring, with_level=False))(batch.randomness)
     draws = jax.vmap(draw_gaps, out_axes=1)(uniforms, batch.gaps)
     temperature, delta_unit = (
         values.astype(draws.dtype)[None, :, None]
         for values in (batch.temperature, batch.delta_unit)
     )
-    classes, sorted_grid = scoring.classes, sort_grid(grid.astype(draws.dtype))
-    ranking = rank_draws(draws, classes, sorted_grid, delta_unit, exact=False)
-    between = classes.per_model(class_probabilities(ranking, sorted_grid))
-    within = within_weights(ranking, classes, temperature, scoring.within).mean(axis=-1)
+    sorted_grid = sort_grid(grid.astype(draws.dtype))
+    ranking = rank_draws(draws, scoring.classes, sorted_grid, delta_unit, exact=False)
+    return (
+        ranking,
+        scoring.classes.per_model(class_probabilities(ranking, sorted_grid)),
+        temperature,
+    )
+
+
+def score_ranking(
+    ranking: Ranking, between: Array, temperature: Array, scoring: Scoring
+) -> dict[str, Array]:
+    within = within_weights(ranking, scoring.classes, temperature, scoring.within).mean(axis=-1)
     return {
         "scores": jnp.moveaxis(between * within[..., None], 0, -1).astype(jnp.float64),
         "within_factor": within.T.astype(jnp.float64),

@@ -10,21 +10,25 @@ from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
+from ladjax.atomic import FilePath
 from ladjax.core.contrasts import ContrastMoments, contrast_moments
 from ladjax.core.factors import Within
 from ladjax.core.gaps import Covariance
 from ladjax.core.units import overfitting_bias
-from ladjax.engine.chunks import Job, choose_chunk_size, collect
-from ladjax.engine.keys import Seed, Stream, seed_words, stream_root
-from ladjax.selection.batches import ChunkScorer, grid_for_replicates, working_bytes
+from ladjax.engine.checkpoint import digest
+from ladjax.engine.chunks import choose_chunk_size, collect
+from ladjax.engine.job import Job
+from ladjax.engine.keys import Seed
+from ladjax.selection.batches import ChunkScorer, grid_for_replicates
 from ladjax.selection.caveats import raise_caveats, require_in_range
 from ladjax.selection.prior import PriorLike
-from ladjax.selection.replicates import Replicates
-from ladjax.selection.scoring import Sampler, check_scoring
+from ladjax.selection.replicates import Replicates, gather_replicates
+from ladjax.selection.request import check_request
+from ladjax.selection.resuming import Description, executing
+from ladjax.selection.scoring import Sampler, working_bytes
 from ladjax.selection.screening import check_losses, column_means
-from ladjax.selection.sizes import PerModel, check_sizes
-from ladjax.selection.sources import as_table, loss_sign
-from ladjax.selection.tolerances import DEFAULT_GRID_SIZE, check_tolerances
+from ladjax.selection.sizes import PerModel
+from ladjax.selection.sources import as_table
 
 
 def sweep(
@@ -47,6 +51,8 @@ def sweep(
     names: Sequence[str] | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
+    checkpoint: FilePath | None = None,
 ) -> Replicates:
     """Run `compare` on each of B loss matrices, in compiled chunks on every core.
 
@@ -62,6 +68,8 @@ def sweep(
         chunk_size: Replicates per compiled call. It bounds memory and does not change the result.
         progress: Whether to show a progress bar. By default it appears after two seconds in a
             terminal or a notebook.
+        client: A `dask.distributed.Client`, or a scheduler's address, to run the chunks on.
+        checkpoint: A folder in which finished chunks are kept. The same call resumes from it.
 
     Example:
         >>> import ladjax
@@ -70,48 +78,57 @@ def sweep(
         >>> result.scores.shape, result.frequency().tolist()
         ((50, 2, 2), [[0.0, 1.0], [1.0, 0.0]])
     """
+    given = dict(locals())
     table = as_table(stack, names, ndim=3)
+    replicates, n, n_models = table.losses.shape
+    request = check_request(table, given, replicates)
     check_losses(table)
-    (replicates, n, n_models), sign = table.losses.shape, loss_sign(table, log_likelihood)
-    sizes = check_sizes(table, n_params, complexity)
-    tolerances = check_tolerances(delta, tau, noise, floor, sign, table)
-    scoring = check_scoring(
-        sizes.complexity, draws, prior, temperature, covariance, within, sampler
-    )
-    root = stream_root(seed_words(seed), Stream.DRAWS)
-    bias = overfitting_bias(sizes.correction, n)
+    tolerances, scoring, sign = request.tolerances, request.scoring, request.sign
+    bias = overfitting_bias(request.sizes.correction, n)
     explainable = tolerances.explainable(lambda: sign * column_means(table.losses) + bias)
 
     grid = tolerances.grid
-    scorer = ChunkScorer(
-        Partial(_moments_of, sign if log_likelihood else None), bias, root, grid, scoring
+    moments_of = Partial(_moments_of, sign if log_likelihood else None, bias)
+    scorer = ChunkScorer(moments_of, request.root, grid, scoring)
+    memory = working_bytes(scoring, n * n_models, request.grid_size)
+    inputs = table.losses, explainable if tolerances.is_tau else None
+    job = Job(
+        scorer,
+        replicates,
+        choose_chunk_size(chunk_size, replicates, memory, client is not None),
+        inputs,
     )
-    memory = working_bytes(scoring, n * n_models, DEFAULT_GRID_SIZE if grid is None else len(grid))
-    inputs = table.losses, explainable if tolerances.is_tau else np.ones(replicates)
-    job = Job(scorer, replicates, choose_chunk_size(chunk_size, replicates, memory), inputs)
     if grid is None:
-        grid = grid_for_replicates(job, scorer, sizes.complexity)
-    found = collect(replace(job, compute=replace(scorer, grid=grid)), progress)
-    require_in_range(found["in_range"])
+        grid = grid_for_replicates(job, scorer, request.sizes.complexity)
+        job = replace(job, compute=replace(scorer, grid=grid))
 
-    deltas, taus = tolerances.as_delta_and_tau(grid, explainable)
-    return Replicates(
-        names=table.names,
-        delta=deltas,
-        tau=taus,
-        scores=found["scores"],
-        within_factor=found["within_factor"],
-        mean_loss=found["mean_loss"],
-        complexity=sizes.complexity,
-        n=n,
-        draws=scoring.draws,
-        covariance=covariance,
-        within=within,
-        sampler=sampler,
-        caveats=list(table.caveats) + raise_caveats(n, scoring, found["prior_decides"]),
+    def describe() -> Description:
+        return {
+            "kind": "sweep",
+            "seed": request.words.tolist(),
+            "input": digest([table.losses, sign]),
+            "names": table.names,
+            "complexity": request.sizes.complexity.tolist(),
+            "n_params": request.sizes.correction.tolist(),
+            "delta": [float(f"{value:.9g}") for value in grid],
+            "noise": tolerances.is_tau and digest([np.float32(explainable)]),
+        }, {}
+
+    with executing(
+        [job], scoring, describe, progress=progress, client=client, checkpoint=checkpoint
+    ) as execution:
+        found = collect(job, execution)
+    require_in_range(found["in_range"])
+    caveats = list(table.caveats) + raise_caveats(
+        n, "observations", scoring, found["prior_decides"]
+    )
+    return gather_replicates(
+        request, found, *tolerances.as_delta_and_tau(grid, explainable), caveats
     )
 
 
-def _moments_of(sign: Array | None, index: Array, losses: Array) -> ContrastMoments:
+def _moments_of(
+    sign: Array | None, bias: Array, index: Array, losses: Array
+) -> tuple[ContrastMoments, Array]:
     losses = losses.astype(jnp.float64)
-    return contrast_moments(losses if sign is None else sign * losses)
+    return contrast_moments(losses if sign is None else sign * losses), bias

@@ -128,12 +128,12 @@ def _baseline(values: Any, name: str, sign: float, row_shape: tuple[int, ...]) -
     if values is None:
         return None
     array = sign * finite_array(values, name)
-    if array.shape == row_shape:
+    if array.shape == row_shape and array.size:
         return np.asarray(array.mean(axis=-1))
     if array.shape not in ((), row_shape[:-1]):
         per_replicate = f", one for each replicate {row_shape[:1]}" if len(row_shape) == 2 else ""
+        pointwise = f", or one loss for each observation {row_shape}" if row_shape[-1] else ""
         raise InputError(
-            f"{name} has shape {array.shape}. Give one mean loss{per_replicate}, or one loss for "
-            f"each observation {row_shape}."
+            f"{name} has shape {array.shape}. Give one mean loss{per_replicate}{pointwise}."
         )
     return np.broadcast_to(array, row_shape[:-1])

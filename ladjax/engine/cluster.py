@@ -1,0 +1,82 @@
+"""Run chunks on a Dask cluster. Dask does the scheduling, and reruns the work of a lost worker."""
+
+import pickle
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+from ladjax.checks import abbreviate
+from ladjax.engine.job import Arrays, Job
+from ladjax.errors import InputError
+from ladjax.extras import import_extra
+
+_CHUNKS_PER_THREAD = 3
+_UNPACKING = threading.Lock()
+
+
+@contextmanager
+def connected(client: Any) -> Iterator[Any]:
+    """None, the caller's client, or a connection to a scheduler's address for the time being."""
+    connection: Any = nullcontext(client)
+    if isinstance(client, str):
+        distributed = import_extra("distributed", "dask", "Running on a cluster")
+        try:
+            connection = distributed.Client(client, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"No Dask scheduler answers at {client!r}. Check the address, and that it "
+                "is running."
+            ) from error
+    elif client is not None and not hasattr(client, "nthreads"):
+        raise InputError(
+            f"client must be a dask.distributed.Client or an address, not {abbreviate(client)}."
+        )
+    with connection as open_client:
+        yield open_client
+
+
+def map_on_cluster(client: Any, job: Job, spans: Iterable[range]) -> Iterator[tuple[range, Arrays]]:
+    """Yield each chunk's outputs, in order, with a few chunks per worker thread under way."""
+    import cloudpickle
+
+    # A task, unlike scattered data, can be remade if the workers that hold it are lost.
+    packed = client.submit(bytes, cloudpickle.dumps(replace(job, inputs=None)), pure=False)
+    running: deque[tuple[range, Any]] = deque()
+    window = _window(client)
+    try:
+        for count, span in enumerate(spans, 1):
+            running.append(
+                (span, client.submit(_run_packed, packed, span, job.rows(span), pure=False))
+            )
+            if count % window == 0:
+                window = _window(client)
+            while len(running) >= window:
+                oldest, future = running.popleft()
+                yield oldest, future.result()
+        while running:
+            oldest, future = running.popleft()
+            yield oldest, future.result()
+    finally:
+        for _, future in running:
+            future.release()
+
+
+def _window(client: Any) -> int:
+    """Asked again as the job goes, since a batch queue delivers its workers over time."""
+    return _CHUNKS_PER_THREAD * max(sum(client.nthreads().values()), 2)
+
+
+def _run_packed(packed: bytes, span: range, rows: Any) -> Arrays:
+    with _UNPACKING:
+        job = _unpack(packed)
+    return job.run(span, rows)
+
+
+@lru_cache(maxsize=4)
+def _unpack(packed: bytes) -> Job:
+    """Once per worker: a fresh copy of a user's function would compile afresh."""
+    return pickle.loads(packed)

@@ -1,0 +1,8 @@
+"""Pictures of results. Each function draws on the axes given, or on new ones, and returns them."""
+
+from ladjax.plots.comparison import gaps, score_path, scores
+from ladjax.plots.fits import fitted
+from ladjax.plots.replicates import brier, stability
+from ladjax.plots.style import save
+
+__all__ = ["brier", "fitted", "gaps", "save", "score_path", "scores", "stability"]

@@ -1,0 +1,63 @@
+"""Fitted curves and densities over the data."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from ladjax.checks import listing
+from ladjax.errors import InputError
+from ladjax.models import Curve
+from ladjax.models.curve_data import curve_data
+from ladjax.plots.style import Axes, as_text, axes_or_new, series_style
+
+if TYPE_CHECKING:
+    from ladjax.fitting.fits import Fits
+
+
+def fitted(fits: "Fits", ax: Axes = None, *, models: Sequence[str] | None = None) -> Axes:
+    """Curves over the points that they were fitted to, or densities over a histogram.
+
+    Args:
+        fits: Of curves in one variable, or of densities in one dimension.
+        ax: Where to draw.
+        models: The names of those to draw. The default is all.
+    """
+    names = fits.names if models is None else [models] if isinstance(models, str) else list(models)
+    if unknown := [name for name in names if name not in fits.names]:
+        raise InputError(f"There is no model {listing(unknown)}. There are {listing(fits.names)}.")
+    are_curves = fits.candidates is not None and isinstance(fits.candidates[0], Curve)
+    x, y = curve_data(fits.data, names[0]) if are_curves else (fits.data, None)
+    leaves = jax.tree.leaves(x)
+    if len(leaves) != 1 or leaves[0].size != len(leaves[0]):
+        raise InputError(
+            "Only curves and densities in one variable can be drawn, and not after loading "
+            "from a file."
+        )
+    values = leaves[0].ravel()
+    grid = np.linspace(values.min(), values.max(), 500)
+    predicted = fits.predict(jax.tree.map(lambda leaf: grid.reshape(-1, *leaf.shape[1:]), x))
+
+    ax = axes_or_new(ax)
+    if y is None:
+        ax.hist(
+            values, bins=int(np.clip(2 * np.sqrt(len(values)), 10, 120)), density=True, color="0.85"
+        )
+        ax.set(xlabel="value", ylabel="density")
+    else:
+        ax.plot(values, y, "o", color="0.55", markersize=3, alpha=0.7)
+        ax.set(xlabel="x", ylabel="y")
+    for index, name in enumerate(names):
+        style = series_style(index) | {"marker": ""}
+        ax.plot(
+            grid, predicted[:, fits.names.index(name)], **style, linewidth=1.4, label=as_text(name)
+        )
+    ax.legend(
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize=8,
+        ncols=-(-len(names) // 17),
+    )
+    return ax

@@ -1,0 +1,137 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import ladjax
+from ladjax import InputError
+from ladjax.core.clusters import cluster_moments, cluster_table
+from ladjax.core.contrasts import from_contrasts
+from ladjax.engine.keys import Stream, seed_words, stream_root
+from ladjax.selection.resampling import Resampler
+from ladjax.studies import sparse_normal
+from tests.helpers import DELTA, N_PARAMS, slow, sparse_normal_losses
+
+LOSSES = sparse_normal_losses()
+CLUSTER = np.sort(np.random.default_rng(0).integers(0, 60, 500))
+
+
+def weights_of(replicate, units):
+    root = stream_root(seed_words(0), Stream.RESAMPLING)
+    with jax.enable_x64(True):
+        return np.asarray(Resampler(root, None, units, "multinomial")(replicate)).astype(int)
+
+
+def test_a_replicate_is_a_sweep_of_the_resampled_rows(lowers_for_cuda):
+    lowers_for_cuda("ladjax.selection.batches", "posterior_stage")
+    copies = np.stack([np.repeat(LOSSES, weights_of(index, 500), axis=0) for index in range(4)])
+    swept = ladjax.sweep(copies, n_params=N_PARAMS, delta=[0.2, 0.3, 0.05])
+    result = ladjax.bootstrap(LOSSES + 1e4, 4, n_params=N_PARAMS, delta=[0.2, 0.3, 0.05])
+    assert type(result) is type(swept)
+    assert_allclose(result.mean_loss - 1e4, swept.mean_loss, atol=1e-9)
+    assert_allclose(result.scores, swept.scores, atol=1.001e-3)
+
+    chosen = result.scores > 0.5
+    assert_allclose(
+        result.stability()["agreement"],
+        (chosen == (result.original_scores > 0.5)).all(axis=2).mean(axis=0),
+    )
+    assert result.stability()["selected"][2] == swept.stability()["selected"][2] == ["model_6"]
+    assert "share of resamples" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("weights", "clustered"),
+    [slow("multinomial", False), slow("bayesian", False), ("multinomial", True)],
+)
+def test_the_spread_of_the_means_is_their_standard_error(weights, clustered):
+    losses = LOSSES + clustered * np.random.default_rng(1).normal(size=(60, 7))[CLUSTER]
+    options = {"n_params": N_PARAMS, "delta": DELTA, "groups": CLUSTER if clustered else None}
+    result = ladjax.bootstrap(losses, 2000, weights=weights, **options)
+    totals = (
+        pd.DataFrame(losses - losses.mean(axis=0))
+        .groupby(CLUSTER if clustered else np.arange(500))
+        .sum()
+    )
+    error = np.sqrt((totals**2).sum()) / 500
+    assert_allclose(result.mean_loss.std(axis=0), error, rtol=4 / np.sqrt(2 * 2000))
+
+
+@pytest.mark.slow
+def test_refitting_fits_the_resampled_data():
+    data = np.random.default_rng(0).normal(sparse_normal.TRUE_MEAN, size=(500, 6))
+    result = ladjax.bootstrap(sparse_normal.candidates(), 4, data=data, tau=[0.1, 0.5])
+    refit = ladjax.fit(sparse_normal.candidates(), np.repeat(data, weights_of(3, 500), axis=0))
+    assert_allclose(result.mean_loss[3], refit.losses.mean(axis=0) + N_PARAMS / 1000)
+    assert result.delta.shape == result.tau.shape == (2,)
+    assert not result.failed.any()
+
+
+@pytest.mark.parametrize("columns", [3, 30])
+def test_weighted_clusters_equal_repeated_clusters(columns, x64):
+    losses = np.random.default_rng(0).normal(5, 1, size=(500, columns))
+    counts = weights_of(0, 60)
+    (n, mean, scatter), reference = jax.jit(
+        lambda: cluster_moments(cluster_table(losses, CLUSTER, 60), counts * 1.0)
+    )()
+    totals = np.repeat(pd.DataFrame(losses).groupby(CLUSTER).sum().to_numpy(), counts, axis=0)
+    sizes = np.repeat(np.bincount(CLUSTER), counts)
+    ratio = totals.sum(axis=0) / sizes.sum()
+    residuals = (totals - np.outer(sizes, ratio)) / sizes.mean()
+    assert n == 60
+    assert_allclose(from_contrasts(mean, reference), ratio)
+    assert_allclose(
+        from_contrasts(from_contrasts(scatter, reference).T, reference),
+        residuals.T @ residuals,
+        atol=1e-10,
+    )
+
+
+def test_copies_of_a_row_within_a_group_add_no_information():
+    options = {"complexity": N_PARAMS, "delta": [0.2, 0.3]}
+    frame = pd.DataFrame(np.repeat(LOSSES, 3, axis=0))
+    labels = pd.Series(np.arange(1500) // 3).sample(frac=1, random_state=0)
+    grouped = ladjax.compare(frame, groups=labels, **options)
+    assert_allclose(grouped.scores, ladjax.compare(LOSSES, **options).scores, atol=1e-6)
+    assert "1,500 observations in 500 groups" in str(grouped)
+
+
+def coverage(data_sets, groups=None):
+    """Of the 95% interval for a difference in loss whose true value is 0.3."""
+    draws = (
+        ladjax.compare(one, complexity=[1, 2], delta=1, groups=groups, seed=seed).mean_draws
+        for seed, one in enumerate(data_sets)
+    )
+    lower, upper = np.transpose([np.quantile(mu[:, 0] - mu[:, 1], [0.025, 0.975]) for mu in draws])
+    return np.mean((lower < 0.3) & (upper > 0.3))
+
+
+@pytest.mark.slow
+def test_intervals_are_calibrated_on_skewed_losses_and_on_clusters():
+    rng, replicates = np.random.default_rng(0), 1000
+    margin = 3 * np.sqrt(0.95 * 0.05 / replicates)
+    skewed = rng.chisquare(1, (replicates, 500, 2)) * [0.8, 0.5]
+    assert stats.skew(skewed[0, :, 0]) > 2
+    assert coverage(skewed) == pytest.approx(0.95, abs=margin)
+    cluster = np.sort(rng.integers(0, 100, 500))
+    clustered = skewed + rng.normal(size=(replicates, 100, 2))[:, cluster]
+    assert coverage(clustered) < 0.8
+    assert coverage(clustered, cluster) == pytest.approx(0.95, abs=margin)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"data": LOSSES}, "list of candidates and data"),
+        ({"losses": sparse_normal.candidates()}, "list of candidates and data"),
+        ({"weights": "poisson"}, "'multinomial', 'bayesian'"),
+        ({"groups": [1, 2]}, "each of 500 rows"),
+        ({"groups": np.ones(500)}, "one label only"),
+        ({"replicates": 0}, "replicates must be"),
+    ],
+)
+def test_bad_bootstraps_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        ladjax.bootstrap(**{"losses": LOSSES, "n_params": N_PARAMS} | options)
