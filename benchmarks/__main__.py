@@ -14,14 +14,23 @@ import click
 
 from ladjax.report import Column, Report, Table
 
-CASES = {"sweep": "sweep", "mixtures": "fitting", "regressions": "fitting"}
+MODULES = {
+    "sweep": ("sweep", "sobol", "bootstrap"),
+    "sampling": ("bartlett",),
+    "scaling": ("many_models", "scaling", "streaming", "million"),
+    "studies": ("brier",),
+    "fitting": ("mixtures", "regressions", "admixture"),
+    "command": ("command", "csv"),
+}
+CASES = {case: module for module, cases in MODULES.items() for case in cases}
 
 
 @click.command()
 @click.argument("cases", nargs=-1, type=click.Choice(list(CASES)))
 @click.option("--json", "json_path", type=Path, help="Also write the measurements to this file.")
+@click.option("--plot", type=Path, help="Draw the scaling case to this file.")
 @click.option("--inside", is_flag=True, hidden=True)
-def main(cases: tuple[str, ...], json_path: Path | None, inside: bool) -> None:
+def main(cases: tuple[str, ...], json_path: Path | None, plot: Path | None, inside: bool) -> None:
     """Measure ladjax against its peers. With no CASES, run them all."""
     if inside:
         print(json.dumps(_run_here(*cases)))
@@ -32,6 +41,10 @@ def main(cases: tuple[str, ...], json_path: Path | None, inside: bool) -> None:
     if json_path:
         content = {"machine": runs[0]["machine"], "measurements": rows}
         json_path.write_text(json.dumps(content, indent=1) + "\n")
+    if plot:
+        from benchmarks.scaling_plot import draw_scaling
+
+        draw_scaling(rows, plot)
 
 
 def _run_apart(case: str) -> dict[str, Any]:

@@ -1,11 +1,14 @@
 """Timing, compile time and peak memory."""
 
+import multiprocessing
 import resource
 import statistics
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import jax.monitoring
@@ -90,6 +93,9 @@ def first_call(function: Callable[[], Any]) -> tuple[Any, float, float]:
 
 def peak_megabytes() -> float:
     """The most resident memory that this process has held."""
+    # Linux's ru_maxrss would start from the parent's.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
@@ -103,3 +109,16 @@ def require_same_scores(ours: np.ndarray, theirs: np.ndarray, draws: int, peer: 
         raise RuntimeError(
             f"{peer} disagrees: by {largest:.3f} at most, {systematic:.4f} on average."
         )
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of a call that starts with nothing compiled and no memory used."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def require_same_means(ours: np.ndarray, theirs: np.ndarray, peer: str) -> None:
+    """Stop unless two independent sets of replicates have means within five standard errors."""
+    error = np.sqrt(ours.var(axis=0) / len(ours) + theirs.var(axis=0) / len(theirs))
+    if not (np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) <= 5 * error + 1e-3).all():
+        raise RuntimeError(f"{peer} gives other mean scores.")

@@ -13,9 +13,13 @@ from .io.from_draws import from_cmdstan as from_cmdstan
 from .io.from_draws import from_draws as from_draws
 from .io.from_sklearn import from_sklearn as from_sklearn
 from .io.from_statsmodels import from_statsmodels as from_statsmodels
+from .io.genotype_files import read_genotypes as read_genotypes
+from .io.genotypes import Genotypes as Genotypes
 from .io.losses import read_losses as read_losses
 from .io.losses import read_model_table as read_model_table
 from .io.losses import read_stack as read_stack
+from .io.structure_runs import StructureRun as StructureRun
+from .io.structure_runs import read_structure_runs as read_structure_runs
 from .io.table import LossTable as LossTable
 from .io.writing import write_table as write_table
 from .selection.bootstrap import bootstrap as bootstrap
@@ -26,6 +30,8 @@ from .selection.methods import Trial as Trial
 from .selection.prior import Prior as Prior
 from .selection.replicates import Replicates as Replicates
 from .selection.simulate import simulate as simulate
+from .selection.structure import evanno as evanno
+from .selection.structure import score_structure as score_structure
 from .selection.study import Study as Study
 from .selection.sweep import sweep as sweep
 

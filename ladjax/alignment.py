@@ -14,7 +14,7 @@ def is_frame(source: Any) -> bool:
 
 def align_by_index(columns: Mapping[Any, Any]) -> dict[Any, Any]:
     """Put Series and frames in the row order of the first, or refuse if their rows differ."""
-    indexed = {name: column for name, column in columns.items() if hasattr(column, "reindex")}
+    indexed = {name: column for name, column in columns.items() if hasattr(column, "iloc")}
     aligned = dict(columns)
     if not indexed:
         return aligned

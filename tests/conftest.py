@@ -1,5 +1,6 @@
 import importlib
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -65,3 +66,10 @@ def lowers_for_cuda(monkeypatch):
         assert call, f"{name} was never called"
         with jax.enable_x64(True):
             assert_lowers_for_cuda(*call)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -3,7 +3,7 @@
 import numpy as np
 
 import ladjax
-from benchmarks.measure import Measurement, first_call, speed_up, timed
+from benchmarks.measure import Measurement, first_call, peak_megabytes, speed_up, timed
 from benchmarks.workloads import shared_file
 
 
@@ -60,4 +60,33 @@ def regressions() -> list[Measurement]:
     work = "10,000 logistic regressions, cold"
     return [
         speed_up(work, "statsmodels", seconds, peer_seconds, at_least=5, compile_seconds=compiling)
+    ]
+
+
+def admixture() -> list[Measurement]:
+    genotypes = ladjax.read_genotypes(shared_file("data/genotypes/brooktrout.txt"))
+    reference = ladjax.read_table(shared_file("reference/trout_structure.csv"), ["k", "mean_loss"])
+    candidates = [ladjax.models.Admixture(k) for k in range(1, 11)]
+    fits, seconds, compiling = first_call(lambda: ladjax.fit(candidates, genotypes))
+    mean, error = fits.losses.mean(axis=0), fits.integration_error
+    if (mean[reference["k"].astype(int) - 1] > reference["mean_loss"] + 0.01).any():
+        raise RuntimeError(f"Our fits are worse than STRUCTURE's: {mean.round(4)}")
+    if (np.diff(mean) > 2 * np.hypot(error[1:], error[:-1])).any():
+        raise RuntimeError(f"The mean loss rises with k: {mean.round(4)}")
+    work, details = (
+        "Brook trout, k = 1..10, cold",
+        {"mean_loss": mean.tolist(), "integration_error": error.tolist()},
+    )
+    # STRUCTURE cannot be installed with pip, so its time was not taken in this run.
+    return [
+        Measurement(
+            work,
+            "STRUCTURE at k = 10: 238 s",
+            seconds,
+            "s",
+            at_most=238,
+            compile_seconds=compiling,
+            details=details,
+        ),
+        Measurement(work, "", peak_megabytes(), "MB", at_most=2000),
     ]

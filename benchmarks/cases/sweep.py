@@ -2,12 +2,25 @@
 
 from functools import partial
 
+import jax
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 import ladjax
-from benchmarks.measure import Measurement, first_call, median_times, require_same_scores, speed_up
-from benchmarks.peers.scoring import numpy_sweep, scipy_sweep
-from benchmarks.workloads import DELTA, DRAWS, N_PARAMS, standard_stack
+from benchmarks.measure import (
+    Measurement,
+    first_call,
+    median_times,
+    require_same_means,
+    require_same_scores,
+    speed_up,
+    time_ratio,
+)
+from benchmarks.peers.scoring import numpy_bootstrap, numpy_sweep, scipy_sweep
+from benchmarks.workloads import DELTA, DRAWS, N_PARAMS, shared_file, standard_stack
+from ladjax.engine.chunks import Execution, collect
+from ladjax.engine.job import Job
+from ladjax.engine.keys import replicate_key
 
 _SCIPY_REPLICATES = 64
 
@@ -22,7 +35,11 @@ def sweep() -> list[Measurement]:
     with threadpool_limits(1, "blas"):
         require_same_scores(result.scores, tuned(), DRAWS, "Tuned NumPy")
         require_same_scores(result.scores[:_SCIPY_REPLICATES], plain(), DRAWS, "Plain SciPy")
-        seconds, tuned_seconds, plain_seconds = median_times(ours, tuned, plain)
+        _floor(stack)
+        seconds, tuned_seconds, floor_seconds = median_times(
+            ours, tuned, partial(_floor, stack), repeats=15
+        )
+        (plain_seconds,) = median_times(plain, repeats=3)
     plain_seconds *= len(stack) / _SCIPY_REPLICATES
     work = "Standard sweep, equal draws"
     return [
@@ -32,4 +49,76 @@ def sweep() -> list[Measurement]:
         speed_up(
             work, "plain SciPy", seconds, plain_seconds, at_least=100, compile_seconds=compiling
         ),
+        time_ratio(work, "input and normals alone", seconds, floor_seconds),
+    ]
+
+
+@jax.jit
+def _read_and_generate(stack: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """One pass over the input, and K - 1 of JAX's normals for each draw."""
+    keys = jax.vmap(partial(replicate_key, np.zeros(2, np.uint32)))(index)
+    return stack.sum(axis=1), jax.vmap(lambda key: jax.random.normal(key, (6, DRAWS), "float32"))(
+        keys
+    )
+
+
+def _floor(stack: np.ndarray) -> None:
+    def compute(index: jax.Array, rows: jax.Array) -> dict[str, jax.Array]:
+        return {"sums": jax.block_until_ready(_read_and_generate(rows, index))[0]}
+
+    collect(Job(compute, len(stack), 128, stack), Execution())
+
+
+def sobol() -> list[Measurement]:
+    stack = standard_stack()
+    run = partial(ladjax.sweep, n_params=N_PARAMS, delta=DELTA)
+    sample = stack[:256]
+    exact = run(sample, draws=2**15, sampler="sobol", seed=9).scores
+
+    def error(**options: object) -> float:
+        return float(
+            np.sqrt(
+                np.mean(
+                    [(run(sample, seed=seed, **options).scores - exact) ** 2 for seed in range(8)]
+                )
+            )
+        )
+
+    allowed = error(draws=DRAWS)
+    draws = next(
+        count
+        for count in (64, 128, 256, 512, 1024)
+        if error(draws=count, sampler="sobol") <= allowed
+    )
+    jax.clear_caches()
+    ours = partial(run, stack, draws=draws, sampler="sobol")
+    compiling = first_call(ours)[2]
+    with threadpool_limits(1, "blas"):
+        times = median_times(ours, partial(numpy_sweep, stack, N_PARAMS, DELTA, DRAWS))
+    details = {"sobol_error": error(draws=draws, sampler="sobol"), "random_error": allowed}
+    work = f"Standard sweep, {draws} Sobol draws"
+    return [
+        speed_up(
+            work, "tuned NumPy", *times, at_least=10, compile_seconds=compiling, details=details
+        )
+    ]
+
+
+def bootstrap() -> list[Measurement]:
+    losses = ladjax.read_losses(shared_file("data/losses/trout.csv")).to_numpy()
+    n_params, replicates = 81 * np.arange(1, 11), 2000
+    ours = partial(ladjax.bootstrap, losses, replicates, n_params=n_params, delta=DELTA)
+    tuned = partial(numpy_bootstrap, losses, n_params, DELTA, DRAWS, replicates)
+    result, _, compiling = first_call(ours)
+    with threadpool_limits(1, "blas"):
+        require_same_means(result.scores, tuned(), "Tuned NumPy")
+        times = median_times(ours, tuned)
+    return [
+        speed_up(
+            "Bootstrap of the trout losses",
+            "tuned NumPy",
+            *times,
+            at_least=2,
+            compile_seconds=compiling,
+        )
     ]

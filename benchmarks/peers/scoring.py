@@ -95,3 +95,26 @@ def scipy_sweep(
             chosen = np.where(gaps <= tolerance, n_params, np.inf).min(axis=1)
             out[row] = (chosen[:, None] == n_params).mean(axis=0) * within
     return scores
+
+
+def numpy_bootstrap(
+    losses: np.ndarray, n_params: np.ndarray, delta: np.ndarray, draws: int, replicates: int
+) -> np.ndarray:
+    """Row counts times a table of products gives a batch's moments in one matrix product."""
+    n, n_models = losses.shape
+    rng = np.random.Generator(np.random.SFC64(3))
+    centred = losses - losses.mean(axis=0)
+    first, second = np.triu_indices(n_models)
+    table = np.hstack([centred, centred[:, first] * centred[:, second]])
+    centre = losses.mean(axis=0) + n_params / (2 * n)
+    scores = np.empty((replicates, len(delta), n_models))
+    for start in range(0, replicates, 20):
+        rows = rng.integers(n, size=(min(20, replicates - start), n), dtype=np.uint32)
+        sums = np.array([np.bincount(one, minlength=n) for one in rows], float) @ table
+        shift, scatter = sums[:, :n_models] / n, np.empty((len(rows), n_models, n_models))
+        scatter[:, first, second] = scatter[:, second, first] = sums[:, n_models:]
+        scatter -= n * shift[:, None] * shift[..., None]
+        scores[start : start + 20] = score_gaps(
+            draw_gaps(rng, centre + shift, scatter, n, draws), n_params, delta, n**0.45
+        )
+    return scores

@@ -6,7 +6,7 @@ import ladjax
 
 
 def apply_model_table(arguments: dict[str, Any], losses_are_named: bool) -> None:
-    """Replace the path in `arguments` by the sizes in that file, and names if the losses lack them."""
+    """Replace the path in `arguments` by that file's sizes, and names if the losses have none."""
     if (path := arguments.pop("models")) is None:
         return
     table = ladjax.read_model_table(path)

@@ -23,7 +23,7 @@ def show(
     save: str | None,
     table: str | None,
 ) -> None:
-    """Print the result, or `content()` as JSON. It comes first, so that a failed write loses nothing."""
+    """Print the result, or `content()` as JSON. Then write the files, which may fail."""
     text = json.dumps(content(), default=lambda array: array.tolist()) if as_json else str(result)
     # A name that the terminal's encoding lacks is escaped, and does not end the run.
     encoding = sys.stdout.encoding or "utf-8"

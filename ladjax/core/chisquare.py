@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ladjax.core.arrays import as_float
+from ladjax.philox import as_fast_key
 
 # At most 5% of proposals are rejected, so one slot in 16 nearly always holds them all.
 _RETRY_SHARE = 16
@@ -31,16 +32,23 @@ def sample_chi_square(key: Array, df: ArrayLike, shape: tuple[int, ...] | None =
         >>> round(float(draws.mean()), 1)
         3.0
     """
-    return jnp.exp(sample_log_chi_square(key, df, shape))
+    gamma, log_boost = _sample_parts(key, df, shape)
+    return 2 * gamma * jnp.exp(log_boost)
 
 
 def sample_log_chi_square(key: Array, df: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
     """Logarithms of chi-square variates, which stay in range when `df` is near 0."""
+    gamma, log_boost = _sample_parts(key, df, shape)
+    return jnp.log(2 * gamma) + log_boost
+
+
+def _sample_parts(key: Array, df: ArrayLike, shape: tuple[int, ...] | None) -> tuple[Array, Array]:
+    """Gamma variates, and the logarithms of the factors that make them half a chi-square."""
     df = as_float(df, "df")
     shape = df.shape if shape is None else shape
     valid = (df > 0) & jnp.isfinite(df)
     concentration = jnp.where(valid, df / 2, 1)
-    gamma_key, boost_key = jax.random.split(key)
+    gamma_key, boost_key = jax.random.split(as_fast_key(key))
 
     # The proposal needs a concentration of at least 1: Gamma(a) = Gamma(a + 1) U^(1/a).
     small = concentration < 1
@@ -54,7 +62,7 @@ def sample_log_chi_square(key: Array, df: ArrayLike, shape: tuple[int, ...] | No
 
     log_boost = lax.cond(small.any(), boost, lambda: jnp.zeros(shape, df.dtype))
     gamma = _sample_gamma(gamma_key, spread(concentration + small).ravel()).reshape(shape)
-    return jnp.where(spread(valid), jnp.log(2 * gamma) + log_boost, jnp.nan)
+    return jnp.where(spread(valid), gamma, jnp.nan), log_boost
 
 
 def _sample_gamma(key: Array, concentration: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,9 +68,21 @@ def correlated_t(uniforms: Array, df: Array, factor: Array) -> Array:
 
 def independent_t(uniforms: Array, df: Array, scale: Array) -> Array:
     """(K, draws) independent centred t variates, from (K, 2, draws) uniforms and (K,) scales."""
-    # One coordinate of the first pair of `_spherical_t`.
+    # One coordinate of a bivariate t. Half a turn gives the same cosines, and suits Sobol points.
     radius = jnp.sqrt(df * jnp.expm1(jnp.log(1 - uniforms[:, 0]) * (-2 / df)))
-    return scale[:, None] * radius * _cosine_of_turns(uniforms[:, 1])
+    return scale[:, None] * radius * _cosine_of_turns(uniforms[:, 1] / 2)
+
+
+def sample_normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """(blocks, rows, draws) normals by Box and Muller's map, with one logarithm for two."""
+    blocks, rows, draws = shape
+    radial, angular = (
+        jax.random.uniform(one, (blocks, pairs_for(rows), 1, draws), dtype)
+        for one in jax.random.split(key)
+    )
+    turns = angular + jnp.array([0, 0.25], dtype)[None, None, :, None]
+    normals = jnp.sqrt(-2 * jnp.log(1 - radial)) * _cosine_of_turns(turns)
+    return normals.reshape(blocks, 2 * pairs_for(rows), draws)[:, :rows]
 
 
 def _spherical_t(uniforms: Array, df: Array) -> Array:

@@ -13,13 +13,9 @@ from jax import Array
 
 from ladjax.checks import abbreviate
 from ladjax.errors import InputError
+from ladjax.philox import philox_keys
 
 Seed = int | Array | np.ndarray
-
-# Several times faster than JAX's default generator on CPUs.
-FAST_GENERATOR = "philox4x32"
-# Some samplers, such as `jax.random.poisson`, accept no other, so users' functions may get this.
-GENERAL_GENERATOR = "threefry2x32"
 
 
 class Stream(IntEnum):
@@ -55,8 +51,11 @@ def stream_root(words: np.ndarray, stream: Stream, *labels: int) -> np.ndarray:
     return np.random.SeedSequence(words.tolist(), spawn_key=(stream, *labels)).generate_state(2)
 
 
-def replicate_key(
-    root: Array | np.ndarray, index: Array | int, generator: str = FAST_GENERATOR
-) -> Array:
-    """The key of one replicate."""
-    return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(root), impl=generator), index)
+def replicate_key(root: Array | np.ndarray, index: Array | int, *, fast: bool = True) -> Array:
+    """The key of one replicate.
+
+    Fast keys cost several times less on CPUs. The others are JAX's usual kind, which samplers such
+    as `jax.random.poisson` insist on.
+    """
+    kind = philox_keys() if fast else "threefry2x32"
+    return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(root), impl=kind), index)

@@ -74,6 +74,9 @@ class FitsByPosition(Sequence[Fits]):
             status=[Status(estimate.status).name.lower() for estimate in estimates],
             steps=np.array([estimate.steps for estimate in estimates]),
             gradient_norm=np.array([estimate.gradient_norm for estimate in estimates]),
+            integration_error=np.array(
+                [result.integration_error[position] for result in self.results]
+            ),
             noise=least_loss(self.noise),
             floor=least_loss(self.floor),
             caveats=caveats,

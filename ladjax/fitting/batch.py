@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
     estimate: Estimate
     losses: Array
     effective_params: Array
+    integration_error: Array
 
 
 class Stack(NamedTuple):
@@ -66,11 +67,11 @@ def fit_one(
 ) -> Outcome:
     """Fit, and evaluate the loss of every row."""
     estimate = fitter.fit(key, data, weights)
-    losses = fitter.losses(estimate.params, data)
+    losses, error = fitter.losses_with_error(estimate.params, data)
     effective = jnp.full((), jnp.nan)
     if correction == "sandwich":
         effective = sandwich_params(fitter, estimate, data, weights)
-    return Outcome(_flag_non_finite(estimate, losses, weights), losses, effective)
+    return Outcome(_flag_non_finite(estimate, losses, weights), losses, effective, error)
 
 
 def fit_held_out(
@@ -87,7 +88,12 @@ def fit_held_out(
     worst = jax.tree.map(lambda leaf: leaf[jnp.argmax(outcomes.estimate.status)], outcomes.estimate)
     whole = jax.tree.map(lambda leaf: leaf[-1], outcomes)
     estimate = worst._replace(params=whole.estimate.params)
-    return Outcome(_flag_non_finite(estimate, losses, weights), losses, whole.effective_params)
+    return Outcome(
+        _flag_non_finite(estimate, losses, weights),
+        losses,
+        whole.effective_params,
+        whole.integration_error,
+    )
 
 
 def _flag_non_finite(estimate: Estimate, losses: Array, weights: Array) -> Estimate:

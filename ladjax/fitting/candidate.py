@@ -68,6 +68,10 @@ class Fitter(ABC):
     def count_params(self) -> int:
         """The number of free parameters."""
 
+    def losses_with_error(self, params: Params, data: Data) -> tuple[Array, Array]:
+        """The losses, and the numerical error of their mean if they are not exact."""
+        return self.losses(params, data), jnp.zeros(())
+
     def coordinates(self, params: Params) -> Coordinates | None:
         """What the sandwich correction differentiates by; None if it does not apply."""
         return None
@@ -96,7 +100,7 @@ class Candidate(ABC):
 
     @abstractmethod
     def fitter(self, data: Data, peers: Sequence["Candidate"] = ()) -> Fitter:
-        """The pure fitter for data of this structure. Only shapes are read, not values.
+        """The pure fitter for data of this structure. In a simulation it has only shapes.
 
         `peers` are the models fitted beside it, with which it may share a padded layout.
         """

@@ -76,8 +76,6 @@ def require_rows(values: np.ndarray, valid: np.ndarray, subject: str, requiremen
 
 
 def _convert(source: Any) -> Data:
-    if hasattr(source, "as_data"):
-        return source.as_data()
     if is_frame(source):
         names = distinct_names(source.columns, "column")
         return Columns(zip(names, (_convert(source[c]) for c in source.columns), strict=True))

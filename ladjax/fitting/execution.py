@@ -34,6 +34,7 @@ class ModelResults:
     estimates: Estimate
     losses: np.ndarray
     effective_params: np.ndarray
+    integration_error: np.ndarray
 
 
 class _Task(NamedTuple):
@@ -72,11 +73,15 @@ def fit_everything(
                         lambda leaf: np.empty((n_sets, *leaf.shape[1:]), leaf.dtype), found.estimate
                     )
                     results[position] = ModelResults(
-                        fitters[position], blank, np.empty(len(groups.order)), np.empty(n_sets)
+                        fitters[position],
+                        blank,
+                        np.empty(len(groups.order)),
+                        *np.empty((2, n_sets)),
                     )
                 result = results[position]
                 result.losses[rows] = found.losses[real]
                 result.effective_params[task.data_sets] = found.effective_params
+                result.integration_error[task.data_sets] = found.integration_error
                 for whole, part in zip(
                     *map(jax.tree.leaves, (result.estimates, found.estimate)), strict=True
                 ):

@@ -133,7 +133,7 @@ def split_labels(source: Any, **labels: Any) -> tuple[Data, list[Any]]:
         if isinstance(source, tuple)
         else [source]
     )
-    indexed = next((part for part in parts if hasattr(part, "reindex")), None)
+    indexed = next((part for part in parts if hasattr(part, "iloc")), None)
     aligned = [
         value if indexed is None else align_by_index({"data": indexed, argument: value})[argument]
         for argument, value in labels.items()

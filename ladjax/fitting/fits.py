@@ -47,6 +47,7 @@ class Fits(Reported, Saved):
         status: How each fit ended, as the lower-case name of a `ladjax.models.Status`.
         steps: (K,) optimiser steps.
         gradient_norm: (K,) lengths of the final gradients, per observation.
+        integration_error: (K,) numerical errors of the mean losses; 0 where they are exact.
         noise: The mean loss of the family's noise model, or None.
         floor: The mean loss of the family's flexible model, or None.
         caveats: What went wrong, by model. Each was also issued as a warning.
@@ -63,6 +64,7 @@ class Fits(Reported, Saved):
     status: list[str]
     steps: np.ndarray
     gradient_norm: np.ndarray
+    integration_error: np.ndarray
     noise: float | None
     floor: float | None
     caveats: list[str]
@@ -85,6 +87,7 @@ class Fits(Reported, Saved):
             converged=self.converged,
             steps=self.steps,
             gradient_norm=self.gradient_norm,
+            integration_error=self.integration_error if self.integration_error.any() else None,
         ).set_index("model")
 
     def to_frame(self) -> "pd.DataFrame":
@@ -118,6 +121,10 @@ class Fits(Reported, Saved):
             Column("steps", formatted(self.steps[shown], "d")),
             Column("gradient norm", formatted(self.gradient_norm[shown], ".1e")),
         ]
+        if self.integration_error.any():
+            columns.append(
+                Column("integration error", formatted(self.integration_error[shown], ".1e"))
+            )
         title = f"{counted(len(self.names), 'model')} fitted to {rows}"
         table = Table(
             "Held-out losses" if self.held_out else "In-sample losses, not bias-corrected", columns

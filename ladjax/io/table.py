@@ -28,6 +28,7 @@ class LossTable:
         signed: Lower is known to be better, so that `log_likelihood=True` would be a mistake.
         noise: The mean loss of the family's noise model.
         floor: The mean loss of the family's flexible model.
+        integration_error: (K,) numerical errors of the mean losses, if they are not exact.
         caveats: Doubts that the source has already warned about.
     """
 
@@ -39,6 +40,7 @@ class LossTable:
     signed: bool = False
     noise: float | None = None
     floor: float | None = None
+    integration_error: np.ndarray | None = None
     caveats: tuple[str, ...] = ()
 
 
@@ -76,7 +78,7 @@ def numbered_names(count: int) -> list[str]:
 
 def _is_one_real_block(frame: Any) -> bool:
     """Such a frame gives its values without a copy, which keeps a mapped file mapped."""
-    return hasattr(frame, "reindex") and set(map(str, frame.dtypes)) in ({"float32"}, {"float64"})
+    return hasattr(frame, "iloc") and set(map(str, frame.dtypes)) in ({"float32"}, {"float64"})
 
 
 def _has_names(source: Any) -> bool:

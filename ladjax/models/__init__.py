@@ -2,6 +2,7 @@
 
 from ladjax.fitting.candidate import Candidate, Estimate, Fitter
 from ladjax.fitting.status import Status
+from ladjax.models.admixture import Admixture
 from ladjax.models.curve import Curve
 from ladjax.models.custom import Custom
 from ladjax.models.glm import Glm, glm_candidates
@@ -10,6 +11,7 @@ from ladjax.models.sparse_normal import SparseNormal
 from ladjax.models.thermal import thermal_curves
 
 __all__ = [
+    "Admixture",
     "Candidate",
     "Curve",
     "Custom",

@@ -2,7 +2,18 @@
 
 from ladjax.plots.comparison import gaps, score_path, scores
 from ladjax.plots.fits import fitted
+from ladjax.plots.populations import ancestry, evanno
 from ladjax.plots.replicates import brier, stability
 from ladjax.plots.style import save
 
-__all__ = ["brier", "fitted", "gaps", "save", "score_path", "scores", "stability"]
+__all__ = [
+    "ancestry",
+    "brier",
+    "evanno",
+    "fitted",
+    "gaps",
+    "save",
+    "score_path",
+    "scores",
+    "stability",
+]

@@ -84,7 +84,7 @@ def brier(study: "Study", ax: Axes = None, *, delta: float | None = None) -> Axe
 
 
 def study_overview(study: "Study") -> Figure:
-    """Brier loss at a few tolerances; without the truth, each method's selections at the largest n."""
+    """Brier loss at a few tolerances; without the truth, the selections at the largest n."""
     if study.brier is None:
         figure, axes = new_figure(len(study.methods), len(study.names), width=4, sharey=True)
         for method, frequency, ax in zip(

@@ -1,9 +1,12 @@
 """Reasons to doubt a result. Each is issued as a warning and kept with the result."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ladjax.errors import InputError, warn
 from ladjax.fitting.assembly import count_endings, sandwich_fallback
+from ladjax.io.table import LossTable
 from ladjax.selection.scoring import Scoring
 from ladjax.selection.stages import LARGEST_SCALE, SMALLEST_SCALE
 
@@ -65,6 +68,31 @@ def fit_caveats(
     if fell_back:
         caveats.append(sandwich_fallback(f"some model in {fell_back:,} replicates"))
     return warned(caveats)
+
+
+def integration_caveats(
+    table: LossTable, scores_after: Callable[[np.ndarray], np.ndarray], complexity: np.ndarray
+) -> list[str]:
+    """Warn if moving a model's mean loss by twice its numerical error would change a selection.
+
+    Each class in turn, up to a dozen splits, is moved against those more complex than it.
+    """
+    error, levels = np.asarray(table.integration_error), np.unique(complexity)
+    original = scores_after(np.zeros_like(error))
+    for level in levels[:: -(-len(levels) // 12)]:
+        for direction in (2, -2):
+            moved = scores_after(np.where(complexity <= level, direction, -direction) * error)
+            # Next to a switch any nudge flips the choice, so the score must also move a long way.
+            if (((moved > 0.5) != (original > 0.5)) & (np.abs(moved - original) > 0.3)).any():
+                return warned(
+                    [
+                        f"The losses' integration error, up to {error.max():.2g} for model "
+                        f"{table.names[error.argmax()]!r}, could change the selection at "
+                        "some of these "
+                        "tolerances. Raise effort in ladjax.models.Admixture, or with --effort."
+                    ]
+                )
+    return []
 
 
 def warned(caveats: list[str]) -> list[str]:

@@ -16,7 +16,7 @@ from ladjax.core.influence import prior_decides
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.keys import Seed
 from ladjax.errors import InputError
-from ladjax.selection.caveats import raise_caveats, require_in_range
+from ladjax.selection.caveats import integration_caveats, raise_caveats, require_in_range
 from ladjax.selection.clusters import Clusters, check_groups
 from ladjax.selection.comparison import Comparison
 from ladjax.selection.draw_summaries import grid_for_draws, summarise
@@ -160,15 +160,24 @@ def compare_table(
             summarise(draw(index)[1], sizes.complexity, deltas, temperature, scoring.within)
             for index in range(1, _SOBOL_REPEATS + 1)
         )
-        mcse = np.std([repeat.between * repeat.within for repeat in repeats], axis=0, ddof=1)
+        mcse = np.std(list(map(_scores, repeats)), axis=0, ddof=1)
 
     drowned = np.asarray(prior_decides(inference.influence, inference.gaps.location, deltas))
+    caveats = list(table.caveats)
+    if table.integration_error is not None:
+        caveats += integration_caveats(
+            table,
+            lambda shift: _scores(
+                summarise(mean_draws + shift, sizes.complexity, deltas, temperature, scoring.within)
+            ),
+            sizes.complexity,
+        )
     count, unit = (n, "observations") if clusters is None else (clusters.total, "groups")
     return Comparison(
         names=table.names,
         delta=deltas,
         tau=taus,
-        scores=summary.between * summary.within,
+        scores=_scores(summary),
         mcse=mcse,
         between_factor=summary.between,
         within_factor=summary.within,
@@ -186,8 +195,12 @@ def compare_table(
         covariance=scoring.covariance,
         within=scoring.within,
         sampler=scoring.sampler,
-        caveats=list(table.caveats) + raise_caveats(count, unit, scoring, drowned),
+        caveats=caveats + raise_caveats(count, unit, scoring, drowned),
     )
+
+
+def _scores(summary: Any) -> np.ndarray:
+    return np.asarray(summary.between * summary.within)
 
 
 @jax.jit

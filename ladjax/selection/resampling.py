@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ladjax.core.clusters import ClusterTable, cluster_moments, cluster_table
 from ladjax.core.contrasts import ContrastMoments
@@ -13,8 +13,8 @@ from ladjax.core.units import overfitting_bias
 from ladjax.engine.devices import stage
 from ladjax.engine.keys import replicate_key
 from ladjax.engine.lapack_guard import taking_turns_at_lapack
-from ladjax.engine.philox import replicate_bits, to_uniform
 from ladjax.fitting.candidate import Data
+from ladjax.philox import multiply_high, replicate_bits, to_uniform
 from ladjax.selection.batches import ChunkScorer, Outputs
 from ladjax.selection.refitting import Refitter, map_replicates
 
@@ -37,7 +37,7 @@ class Resampler:
         if self.weights == "bayesian":
             exponential = -jnp.log(to_uniform(bits)).astype(jnp.float64)
             return exponential / exponential.mean()
-        chosen = lax.mulhi(bits, jnp.uint32(self.n_units))
+        chosen = multiply_high(bits, self.n_units)
         counts = jnp.zeros(self.n_units, jnp.int32).at[chosen].add(1, mode="promise_in_bounds")
         return counts.astype(jnp.float64)
 

@@ -51,7 +51,7 @@ def per_model(
 ) -> np.ndarray:
     """One number for each model, from a sequence or by name. Non-negative unless `signed`."""
     checked = finite_array if signed else non_negative_array
-    if hasattr(values, "reindex") and list(values.index) != list(range(len(values))):
+    if hasattr(values, "iloc") and list(values.index) != list(range(len(values))):
         distinct_names(values.index)
         values = values.to_dict()
     if isinstance(values, Mapping):

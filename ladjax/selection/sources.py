@@ -31,6 +31,7 @@ def as_table(source: Any, names: Sequence[str] | None, ndim: int = 2) -> LossTab
             signed=True,
             noise=source.noise,
             floor=source.floor,
+            integration_error=source.integration_error if source.integration_error.any() else None,
             caveats=tuple(source.caveats),
         )
     return as_loss_table(source, names, ndim)

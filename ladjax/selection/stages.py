@@ -24,7 +24,7 @@ from ladjax.core.grid import sort_grid
 from ladjax.core.influence import PriorInfluence, loss_unit, prior_decides, prior_influence
 from ladjax.core.posterior import NormalInverseWishart, update_posterior
 from ladjax.core.units import default_temperature
-from ladjax.engine.philox import replicate_bits, to_uniform
+from ladjax.philox import replicate_bits, to_uniform
 from ladjax.selection.scoring import Scoring
 
 # Gaps are drawn in float32. These bounds leave room for the tails at either end of its range.

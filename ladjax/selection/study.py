@@ -91,7 +91,7 @@ class Study(Reported, Saved):
         )
 
     def plot(self, path: FilePath | None = None) -> Figure:
-        """A figure of the methods' Brier losses, or else their selections. Written to `path` if given."""
+        """A figure of the Brier losses, or else the selections. Written to `path` if given."""
         return finished(study_overview(self), path)
 
     def _report(self) -> Report:

@@ -16,7 +16,7 @@ from ladjax.core.gaps import Covariance
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.checkpoint import digest
 from ladjax.engine.devices import stage
-from ladjax.engine.keys import FAST_GENERATOR, GENERAL_GENERATOR, replicate_key
+from ladjax.engine.keys import replicate_key
 from ladjax.engine.lapack_guard import taking_turns_at_lapack
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Data
@@ -37,7 +37,7 @@ class Generator:
 
     generate: Callable[[Array, int], Data]
     n: int
-    key_kind: str
+    fast_keys: bool
 
     @classmethod
     def of(cls, generate: Callable[[Array, int], Data], n: int) -> "Generator":
@@ -47,10 +47,10 @@ class Generator:
                 "generate must be a function generate(key, n) that returns a data set."
             )
         try:
-            generator = cls(generate, n, FAST_GENERATOR)
+            generator = cls(generate, n, fast_keys=True)
             shapes = generator.shapes()
         except NotImplementedError:
-            generator = cls(generate, n, GENERAL_GENERATOR)
+            generator = cls(generate, n, fast_keys=False)
             shapes = generator.shapes()
         if count_rows(shapes) != n:
             raise InputError(
@@ -59,7 +59,7 @@ class Generator:
         return generator
 
     def __call__(self, root: Array, index: Array) -> Data:
-        data = self.generate(replicate_key(root, index, self.key_kind), self.n)
+        data = self.generate(replicate_key(root, index, fast=self.fast_keys), self.n)
         return jax.tree.map(_widened, data)
 
     def shapes(self) -> Data:
@@ -137,7 +137,7 @@ def trial_stage(work: Trials, index: Array) -> tuple[Any, list[Array], Outputs]:
         counts, fell_back = work.refitter.counts(refits)
         bias, key = (
             overfitting_bias(counts, n),
-            replicate_key(~work.fit_root, index, GENERAL_GENERATOR),
+            replicate_key(~work.fit_root, index, fast=False),
         )
         trial = Trial(
             refits.losses,

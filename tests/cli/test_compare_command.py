@@ -161,5 +161,6 @@ def test_the_cache_is_used_can_be_turned_off_and_survives_damage(file, tmp_path)
 
 
 def test_help_loads_no_numerical_library():
-    code = "import sys; from ladjax.cli import main; main(['--help'], standalone_mode=False); print(*sys.modules)"
+    code = "import sys; from ladjax.cli import main; main(['--help'], standalone_mode=False)"
+    code += "; print(*sys.modules)"
     assert not {"jax", "pandas", "scipy", "matplotlib"} & set(run_python(code).split())

@@ -5,9 +5,10 @@ import pytest
 from scipy import stats
 
 from ladjax import InputError
-from ladjax.engine.keys import seed_words
-from ladjax.engine.philox import replicate_bits, to_uniform
+from ladjax.engine.keys import replicate_key, seed_words
+from ladjax.philox import replicate_bits, to_uniform
 
+pytestmark = pytest.mark.usefixtures("x64")
 ROOT = np.array([123, 2**32 - 7], np.uint32)
 
 
@@ -25,6 +26,18 @@ def test_uniforms_are_uniform_open_and_unrelated_between_replicates():
     assert np.abs(np.corrcoef(series) - np.eye(12)).max() < 4.5 / np.sqrt(25_000)
     low, high = to_uniform(jnp.array([0, 2**32 - 1], jnp.uint32))
     assert 0 < low < high < 1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_fast_keys_give_unrelated_normals_through_fold_in_and_split(dtype):
+    keys = [
+        replicate_key(ROOT, 0),
+        replicate_key(ROOT, 1),
+        *jax.random.split(replicate_key(ROOT, 0)),
+    ]
+    series = np.vstack([jax.random.normal(key, (3, 20_000), dtype) for key in keys])
+    assert stats.kstest(series.ravel(), "norm").pvalue > 1e-3
+    assert np.abs(np.corrcoef(series) - np.eye(12)).max() < 4.5 / np.sqrt(20_000)
 
 
 def test_an_int_and_its_key_are_the_same_seed():

@@ -31,7 +31,11 @@ def test_a_replicate_is_a_sweep_of_the_resampled_rows(lowers_for_cuda):
     result = ladjax.bootstrap(LOSSES + 1e4, 4, n_params=N_PARAMS, delta=[0.2, 0.3, 0.05])
     assert type(result) is type(swept)
     assert_allclose(result.mean_loss - 1e4, swept.mean_loss, atol=1e-9)
-    assert_allclose(result.scores, swept.scores, atol=1.001e-3)
+    # Draws are taken against the best model, so they repeat only where that is the same.
+    same_best = copies.mean(axis=1).argmin(axis=1) == LOSSES.mean(axis=0).argmin()
+    assert same_best.any()
+    assert_allclose(result.scores[same_best], swept.scores[same_best], atol=1.001e-3)
+    assert (abs(result.scores - swept.scores) <= 4 * np.hypot(result.mcse, swept.mcse)).all()
 
     chosen = result.scores > 0.5
     assert_allclose(

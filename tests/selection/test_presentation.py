@@ -41,12 +41,6 @@ def results():
     }
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def assert_equal_results(ours, theirs):
     assert type(ours) is type(theirs)
     for field in fields(ours):

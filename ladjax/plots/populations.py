@@ -1,0 +1,77 @@
+"""Pictures of population structure."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ladjax.checks import listing
+from ladjax.errors import InputError
+from ladjax.models import Admixture
+from ladjax.plots.style import COLOURS, Axes, as_text, axes_or_new
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ladjax.fitting.fits import Fits
+
+_MORE_COLOURS = ("#F0E442", "#332288", "#882255", "#44AA99")
+
+
+def ancestry(
+    fits: "Fits", model: str, ax: Axes = None, *, populations: Sequence[Any] | None = None
+) -> Axes:
+    """The bar plot of each individual's ancestry proportions under one `Admixture` model.
+
+    Individuals are grouped by `populations` if given, and sorted by their main ancestry.
+    """
+    candidates = {one.name: one for one in fits.candidates or () if isinstance(one, Admixture)}
+    if model not in candidates:
+        raise InputError(
+            f"{model!r} is not among the admixture models fitted here: [{listing(candidates)}]."
+        )
+    shares = candidates[model].ancestry(fits.params[model], fits.data)
+    if populations is not None and len(populations) != len(shares):
+        raise InputError(
+            f"populations must have a label for each of the {len(shares):,} individuals."
+        )
+    labels = [""] * len(shares) if populations is None else list(populations)
+    position = {label: index for index, label in enumerate(dict.fromkeys(labels))}
+    group = np.array([position[label] for label in labels])
+    shares = shares[np.lexsort((-shares.max(axis=1), shares.argmax(axis=1), group))]
+
+    ax, edges, palette = (
+        axes_or_new(ax),
+        np.arange(len(shares) + 1),
+        COLOURS[:6] + _MORE_COLOURS + COLOURS[6:],
+    )
+    for index, top in reversed(list(enumerate(shares.cumsum(axis=1).T))):
+        ax.stairs(top, edges, fill=True, color=palette[index % len(palette)], rasterized=True)
+    if populations is not None:
+        sizes = np.bincount(group)
+        ax.vlines(sizes.cumsum()[:-1], 0, 1, color="black", linewidth=0.8)
+        ax.set_xticks(sizes.cumsum() - sizes / 2, list(map(as_text, position)), fontsize=8)
+    ax.set(
+        xlim=(0, len(shares)),
+        ylim=(0, 1),
+        xlabel="individuals",
+        ylabel=f"ancestry, {as_text(model)}",
+    )
+    return ax
+
+
+def evanno(table: "pd.DataFrame", ax: Axes = None, *, column: str = "delta_k") -> Axes:
+    """One column of `ladjax.evanno`'s table against k: "delta_k", "mean" or "first_difference"."""
+    labels = {"delta_k": "ΔK", "mean": "mean Ln P(D), with its sd", "first_difference": "L'(k)"}
+    if column not in labels:
+        raise InputError(f"column must be one of {listing(labels)}, not {column!r}.")
+    ax = axes_or_new(ax)
+    ax.errorbar(
+        table.index,
+        table[column],
+        table["sd"] if column == "mean" else None,
+        marker="o",
+        color=COLOURS[0],
+    )
+    ax.set(xticks=table.index, xlabel="k", ylabel=labels[column])
+    return ax
