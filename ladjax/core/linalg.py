@@ -13,12 +13,12 @@ from jax.scipy.linalg import solve_triangular
 
 from ladjax.core.arrays import matmul
 
-LARGEST_SMALL = 24
+_LARGEST_SMALL = 24
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower triangular L with L L' = `matrix`. It holds NaN if there is none."""
-    if len(matrix) > LARGEST_SMALL:
+    if len(matrix) > _LARGEST_SMALL:
         return sequential_vmap(lambda one: jnp.linalg.cholesky(one, symmetrize_input=False))(matrix)
     return jnp.triu(_eliminate(matrix)).T
 

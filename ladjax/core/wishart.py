@@ -1,7 +1,6 @@
 """Inverse-Wishart and joint (mu, Sigma) draws by Bartlett decomposition."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,15 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ladjax.core.arrays import as_float, matmul, take_rows
+from ladjax.core.arrays import as_float, matmul
 from ladjax.core.chisquare import sample_chi_square, sample_log_chi_square
-from ladjax.core.linalg import LARGEST_SMALL, cholesky, solve_lower
+from ladjax.core.linalg import cholesky, solve_lower
 from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart
 from ladjax.core.student import sample_normal
 from ladjax.errors import InputError
 from ladjax.philox import as_fast_key
 
-_CPU_BLOCK_VALUES = 2**14
+_LARGEST_UNROLLED = 10
+_CPU_BLOCK_DRAWS = 256
 
 
 class JointDraws(NamedTuple):
@@ -73,12 +73,8 @@ def sample_joint(
         deviations = jnp.sqrt(2 * posterior.scale)[None] * jnp.exp(-log_chi_square / 2)
         roots = jax.vmap(jnp.diag)(deviations)
     else:
-        roots = _map_roots(
-            partial(jnp.moveaxis, source=2, destination=0),
-            covariance_key,
-            posterior.df,
-            posterior.scale,
-            draws,
+        roots = _sample_roots(
+            covariance_key, jnp.asarray(posterior.df, dtype), posterior.scale, draws
         )
     noise = matmul(jax.random.normal(mean_key, (draws, 1, size), dtype), roots)[:, 0]
     mean = posterior.mean[None] + noise / jnp.sqrt(posterior.strength)
@@ -87,53 +83,42 @@ def sample_joint(
 
 @partial(jax.jit, static_argnames="shape")
 def _inverse_wishart(key: Array, df: Array, scale: Array, shape: tuple[int, ...]) -> Array:
-    return _map_roots(_squared, key, df, scale, math.prod(shape)).reshape(shape + scale.shape)
+    size, draws = len(scale), math.prod(shape)
+    if size > _LARGEST_UNROLLED:
+        roots = _sample_roots(key, df, scale, draws)
+        return matmul(roots.mT, roots).reshape(shape + scale.shape)
 
-
-def _squared(roots: Array) -> Array:
-    """(draws, K, K) products R' R, from (K, K, draws) roots."""
-    if len(roots) > LARGEST_SMALL:
-        return matmul(roots.T, roots.T.mT)
-    return jnp.moveaxis((roots[:, :, None] * roots[:, None]).sum(axis=0), -1, 0)
-
-
-def _map_roots(
-    finish: Callable[[Array], Array], key: Array, df: Array, scale: Array, draws: int
-) -> Array:
-    """`finish` of (K, K, draws) matrices R for which R' R is inverse-Wishart.
-
-    With the draws last, small matrices are solved by vector operations, in blocks that stay in cache.
-    """
-    size, dtype = len(scale), scale.dtype
-    budget = _CPU_BLOCK_VALUES if jax.default_backend() == "cpu" else draws * size**2
-    width = max(min(budget // size**2, draws), 1)
-    blocks = -(-draws // width)
-    diagonal_key, normal_key = jax.random.split(as_fast_key(key))
-    row_df = (df - jnp.arange(size, dtype=dtype))[:, None]
-    diagonals = jnp.sqrt(sample_chi_square(diagonal_key, row_df, (blocks, size, width)))
-    rows, columns = np.tril_indices(size, -1)
-    normals = sample_normal(normal_key, (blocks, len(rows) + 1, width), dtype)
-    position = np.zeros((size, size), np.int32)
-    position[rows, columns] = np.arange(len(rows))
+    # With the draws last and the rows unrolled, each step is one vector operation. Blocks of draws
+    # keep those operations in a CPU's cache.
+    width = max(min(_CPU_BLOCK_DRAWS, draws) if jax.default_backend() == "cpu" else draws, 1)
     upper = cholesky(scale).T
 
-    def block(randomness: tuple[Array, Array]) -> Array:
-        diagonal, normal = randomness
-        below = jnp.where(np.tri(size, k=-1, dtype=bool)[..., None], take_rows(normal, position), 0)
-        return finish(_solve(below, diagonal, upper))
+    def block(entries: tuple[Array, Array]) -> Array:
+        diagonal, below = entries
+        rows: list[Array] = []
+        for row in range(size):
+            first = row * (row - 1) // 2
+            known = sum(below[first + column][None] * rows[column] for column in range(row))
+            rows.append((upper[row][:, None] - known) / diagonal[row][None])
+        return jnp.asarray(sum(row[:, None] * row[None] for row in rows))
 
-    result = lax.map(block, (diagonals, normals))
-    return result.reshape(-1, *result.shape[2:])[:draws]
+    blocks = lax.map(block, _bartlett_entries(key, df, size, -(-draws // width), width))
+    return jnp.moveaxis(blocks, -1, 1).reshape(-1, size, size)[:draws].reshape(shape + scale.shape)
 
 
-def _solve(below: Array, diagonal: Array, upper: Array) -> Array:
-    """R with A R = `upper`, for each Bartlett factor A: (K, K, draws) below, (K, draws) on it."""
-    if len(upper) > LARGEST_SMALL:
-        bartlett = below + jax.vmap(jnp.diag, 1, 2)(diagonal)
-        return jnp.moveaxis(jax.vmap(solve_lower, (2, None))(bartlett, upper), 0, 2)
+def _sample_roots(key: Array, df: Array, scale: Array, draws: int) -> Array:
+    """(draws, K, K) matrices R for which R' R is inverse-Wishart."""
+    size = len(scale)
+    diagonal, below = (part[0].T for part in _bartlett_entries(key, df, size, 1, draws))
+    bartlett = jax.vmap(jnp.diag)(diagonal).at[:, *np.tril_indices(size, -1)].set(below)
+    return jax.vmap(solve_lower, (0, None))(bartlett, cholesky(scale).T)
 
-    def substitute(row: Array, roots: Array) -> Array:
-        known = (below[row][:, None] * roots).sum(axis=0)
-        return roots.at[row].set((upper[row][:, None] - known) / diagonal[row][None])
 
-    return lax.fori_loop(0, len(upper), substitute, jnp.zeros_like(below))
+def _bartlett_entries(
+    key: Array, df: Array, size: int, blocks: int, width: int
+) -> tuple[Array, Array]:
+    """The diagonals of A, and what lies below them row by row, each as (blocks, entries, width)."""
+    diagonal_key, normal_key = jax.random.split(as_fast_key(key))
+    row_df = (df - jnp.arange(size, dtype=df.dtype))[:, None]
+    diagonal = jnp.sqrt(sample_chi_square(diagonal_key, row_df, (blocks, size, width)))
+    return diagonal, sample_normal(normal_key, (blocks, size * (size - 1) // 2, width), df.dtype)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ladjax.checks import non_negative_array, whole_number
+from ladjax.core.arrays import matmul
 from ladjax.errors import InputError
 from ladjax.fitting.baseline import Baseline
 from ladjax.fitting.candidate import (
@@ -208,7 +209,7 @@ class AdmixtureFitter(Fitter):
         best = best_restart(starts, values, jnp.isfinite(values), 0.0)
         final = climb(final_key, sample, best, draws, self.max_rounds)
         pooled = sample.frequencies(
-            jnp.tile(sample.weights @ sample.counts + 1e-6, (len(self.used), 1))
+            jnp.tile(matmul(sample.weights, sample.counts) + 1e-6, (len(self.used), 1))
         )
         frequencies = jnp.where(sample.used.sum() == 1, pooled, final.populations.frequencies)
         status = jnp.where(final.converged, Status.CONVERGED, Status.STEP_LIMIT)

@@ -163,7 +163,9 @@ def _em_update(
     shift = individuals / individuals.sum() - jax.nn.softmax(log_prior_weights(nodes, alpha))
     slope = matmul(shift, nodes.log_ancestry)
     inverse = sample.used / polygamma(1, alpha)
-    common = (slope @ inverse) / (1 / polygamma(1, alpha @ sample.used) - inverse.sum())
+    common = (matmul(slope, inverse)) / (
+        1 / polygamma(1, jnp.sum(alpha * sample.used)) - inverse.sum()
+    )
     step = jnp.clip(jnp.nan_to_num((slope + common) * inverse / alpha), -0.5, 0.5)
 
     surplus = (

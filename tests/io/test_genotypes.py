@@ -71,7 +71,8 @@ def test_the_two_forms_of_the_cats_hold_the_same_alleles(shared):
         ladjax.read_genotypes(shared / f"data/genotypes/nancycats.{kind}")
         for kind in ("str", "gen")
     )
-    assert_array_equal(np.sort(one.alleles), np.sort(other.alleles))
+    # The files list the cats in different orders.
+    assert sorted(np.sort(one.alleles).tolist()) == sorted(np.sort(other.alleles).tolist())
 
 
 @pytest.mark.parametrize(
@@ -133,7 +134,7 @@ def test_an_implausible_layout_is_announced(shared):
     # Column j paired with column j + 3, as in the misread of the brook trout.
     crossed = SIZES.reshape(30, 2, 3).transpose(0, 2, 1)
     with pytest.warns(LadjaxWarning, match="copies at the loci 1, 2, 3 draw on different alleles"):
-        read(structure(2, labelled, crossed))
+        read(structure(2, labelled, crossed), leading_columns=2)
 
 
 def test_individuals_without_data_are_reported():
