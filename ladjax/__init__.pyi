@@ -1,4 +1,5 @@
 from . import core as core
+from . import datasets as datasets
 from . import models as models
 from . import plots as plots
 from . import studies as studies
@@ -27,6 +28,8 @@ from .selection.compare import compare as compare
 from .selection.comparison import Comparison as Comparison
 from .selection.loading import load as load
 from .selection.methods import Trial as Trial
+from .selection.mixture_posterior import MixturePosterior as MixturePosterior
+from .selection.mixture_posterior import mixture_posterior as mixture_posterior
 from .selection.prior import Prior as Prior
 from .selection.replicates import Replicates as Replicates
 from .selection.simulate import simulate as simulate

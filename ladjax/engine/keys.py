@@ -27,6 +27,7 @@ class Stream(IntEnum):
     FOLDS = 3
     RESAMPLING = 4
     DATA = 5
+    CHAINS = 6
 
 
 def seed_words(seed: Any) -> np.ndarray:

@@ -7,11 +7,19 @@ from ladjax.errors import InputError
 from ladjax.fitting.fits import Fits
 from ladjax.fitting.grouped_fits import GroupedFits
 from ladjax.selection.comparison import Comparison
+from ladjax.selection.mixture_posterior import MixturePosterior
 from ladjax.selection.replicates import Replicates
 from ladjax.selection.study import Study
 from ladjax.storage import Saved, read_archive
 
-_RESULTS: tuple[type[Saved], ...] = Comparison, Fits, GroupedFits, Replicates, Study
+_RESULTS: tuple[type[Saved], ...] = (
+    Comparison,
+    Fits,
+    GroupedFits,
+    MixturePosterior,
+    Replicates,
+    Study,
+)
 
 
 def load(path: FilePath) -> Any:
