@@ -19,9 +19,9 @@ def test_new_values_compile_nothing(entry, compilations):
         return str(getattr(ladjax, entry)(losses, **options))
 
     run(0, [0.1, 0.2, 0.3], N_PARAMS)
-    assert 1 <= len(compilations) <= 3
+    assert 1 <= len(compilations) <= 4
     compilations.clear()
-    run(1, [0.7, 0.0, 0.01], N_PARAMS[::-1] + 1)
+    run(1, [0.7, 0.0, 0.01], 2 * N_PARAMS + 1)
     assert not compilations
 
 

@@ -14,9 +14,7 @@ from jax.typing import ArrayLike
 from ladjax.core.arrays import as_float
 from ladjax.philox import as_fast_key
 
-# At most 5% of proposals are rejected, so one slot in 16 nearly always holds them all.
-_RETRY_SHARE = 16
-_SPARE_SLOTS = 16
+_RETRY_ROWS = 16
 
 
 def sample_chi_square(key: Array, df: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
@@ -66,35 +64,31 @@ def _sample_parts(key: Array, df: ArrayLike, shape: tuple[int, ...] | None) -> t
 
 
 def _sample_gamma(key: Array, concentration: Array) -> Array:
-    """Gamma variates for a flat array of concentrations, all at least 1."""
-    size = concentration.size
-    if size == 0:
-        return concentration
-    slots = min(size, size // _RETRY_SHARE + _SPARE_SLOTS)
+    """Gamma variates for a flat array of concentrations, all at least 1.
 
-    def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, values = state
-        key, retry_key = jax.random.split(key)
-        (rejected,) = jnp.nonzero(jnp.isnan(values), size=slots, fill_value=size)
-        accepted = _propose_until_accepted(retry_key, concentration.at[rejected].get(mode="clip"))
-        return key, values.at[rejected].set(accepted, mode="drop")
+    At most 5% of proposals are rejected. So the array is folded into 16 rows, and each later round
+    retries the first rejection in every column, which takes no sorting or compaction.
+    """
+    size = concentration.size
+    folded = jnp.pad(concentration, (0, -size % _RETRY_ROWS), constant_values=1)
+    folded = folded.reshape(_RETRY_ROWS, folded.size // _RETRY_ROWS)
+    row = jnp.arange(_RETRY_ROWS, dtype=folded.dtype)[:, None]
+
+    def first_rejected(values: Array) -> Array:
+        return jnp.where(jnp.isnan(values), row, _RETRY_ROWS).min(axis=0, keepdims=True)
+
+    def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, values, first = state
+        key, round_key = jax.random.split(key)
+        proposals = _propose(round_key, jnp.where(row == first, folded, 1).max(axis=0))
+        values = jnp.where(row == first, proposals[None], values)
+        return key, values, first_rejected(values)
 
     key, first_key = jax.random.split(key)
-    return lax.while_loop(_any_rejected, retry, (key, _propose(first_key, concentration)))[1]
-
-
-def _propose_until_accepted(key: Array, concentration: Array) -> Array:
-    def propose_again(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, values = state
-        key, round_key = jax.random.split(key)
-        return key, jnp.where(jnp.isnan(values), _propose(round_key, concentration), values)
-
-    start = (key, jnp.full_like(concentration, jnp.nan))
-    return lax.while_loop(_any_rejected, propose_again, start)[1]
-
-
-def _any_rejected(state: tuple[Array, Array]) -> Array:
-    return jnp.isnan(state[1]).any()
+    values = _propose(first_key, folded)
+    state = key, values, first_rejected(values)
+    values = lax.while_loop(lambda state: (state[2] < _RETRY_ROWS).any(), retry, state)[1]
+    return values.ravel()[:size]
 
 
 def _propose(key: Array, concentration: Array) -> Array:

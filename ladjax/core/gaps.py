@@ -3,15 +3,17 @@
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ladjax.core.arrays import matmul, with_rounding_margin
+from ladjax.core.arrays import with_rounding_margin
 from ladjax.core.contrasts import from_contrasts, transform
-from ladjax.core.linalg import cholesky, eigh
+from ladjax.core.linalg import cholesky
 from ladjax.core.posterior import NormalInverseWishart, diagonal_variant, marginal_df
 from ladjax.core.student import correlated_t, diagonal_t_scale, independent_t, pairs_for, t_scale
 
 Covariance = Literal["full", "diagonal"]
+
+_PRINCIPAL_AXES, _POWER_STEPS = 4, 3
 
 
 class GapPosterior(NamedTuple):
@@ -67,14 +69,31 @@ def gap_posterior(
 def along_principal_axes(posterior: GapPosterior) -> GapPosterior:
     """The same distribution, with the gaps' largest directions of variation drawn first.
 
-    Sobol points are most even in their first coordinates, so this lowers their error.
+    Sobol points are most even in their first coordinates, so this lowers their error. Each axis
+    comes from a few power steps and is put in place by a reflection. That is exactly orthogonal
+    however rough the axis, and unlike an eigendecomposition it vectorises over replicates.
     """
     if posterior.independent or posterior.factor.shape[1] < 2:
         return posterior
-    centred = posterior.factor - posterior.factor.mean(axis=0, keepdims=True)
-    axes = eigh(matmul(centred.T, centred))[1][:, ::-1]
-    level_factor = posterior.level_factor.at[:-1].set(matmul(posterior.level_factor[:-1], axes))
-    return posterior._replace(factor=matmul(posterior.factor, axes), level_factor=level_factor)
+    coordinate = jnp.arange(posterior.factor.shape[1])
+
+    def place_axis(position: Array, rows: Array) -> Array:
+        centred = rows[:-1] - rows[:-1].mean(axis=0, keepdims=True)
+        free = jnp.where((coordinate >= position)[None], centred / jnp.abs(centred).max(), 0)
+        axis = 1 / (1.0 + coordinate)
+        for _ in range(_POWER_STEPS):
+            axis = (free * (free * axis[None]).sum(axis=1, keepdims=True)).sum(axis=0)
+        length = jnp.copysign(jnp.linalg.norm(axis), axis[position])
+        normal = axis + length * (coordinate == position)
+        normal = jnp.where(
+            length**2 > jnp.finfo(rows.dtype).tiny, normal / jnp.linalg.norm(normal), 0
+        )
+        return rows - 2 * (rows * normal[None]).sum(axis=1, keepdims=True) * normal[None]
+
+    rows = jnp.vstack([posterior.factor, posterior.level_factor[:-1]])
+    rows = lax.fori_loop(0, min(_PRINCIPAL_AXES, len(coordinate) - 1), place_axis, rows)
+    level_factor = posterior.level_factor.at[:-1].set(rows[-1])
+    return posterior._replace(factor=rows[:-1], level_factor=level_factor)
 
 
 def uniform_pairs(n_models: int, covariance: Covariance, *, with_level: bool) -> int:
@@ -91,14 +110,14 @@ def draw_gaps(uniforms: Array, posterior: GapPosterior) -> Array:
 
 
 def draw_means(uniforms: Array, posterior: GapPosterior) -> Array:
-    """(draws, K) draws of mu with the gaps of `draw_gaps`, in the posterior's dtype."""
+    """(K, draws) draws of mu with the gaps of `draw_gaps`, in the posterior's dtype."""
     if posterior.independent:
         noise, level = _noise(uniforms, posterior, posterior.factor), posterior.level
     else:
         gap_factor = jnp.pad(posterior.factor, ((0, 0), (0, 1)))
         both = _noise(uniforms, posterior, jnp.vstack([gap_factor, posterior.level_factor]))
         noise, level = both[:-1], posterior.level + both[-1:]
-    return (posterior.location[:, None] + noise + level).T
+    return posterior.location[:, None] + noise + level
 
 
 def _noise(uniforms: Array, posterior: GapPosterior, factor: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ladjax.core.arrays import take_rows
+from ladjax.core.arrays import lesser, running_sums, take_rows
 
 
 class Grid(NamedTuple):
@@ -36,7 +36,9 @@ def locate(grid: Grid, values: Array, *, exact: bool) -> Array:
     is_even = jnp.all(unevenness < (step / 4 if exact else jnp.minimum(rounding, step / 4)))
 
     def whole(position: Array, most: int) -> Array:
-        return jnp.where(position > 0, jnp.minimum(position, most), 0).astype(jnp.int32)
+        return jnp.where(
+            position > 0, lesser(position, jnp.asarray(most, position.dtype)), 0
+        ).astype(jnp.int32)
 
     def by_arithmetic() -> Array:
         position = (values - points[0]) / step
@@ -52,7 +54,7 @@ def locate(grid: Grid, values: Array, *, exact: bool) -> Array:
 
 
 def cumulative_totals(grid: Grid, bins: Array, weights: Array | None = None) -> Array:
-    """(..., deltas): the count or the weight of the draws at or below each delta.
+    """(deltas, ...): the count or the weight of the draws at or below each delta.
 
     Args:
         grid: The tolerances.
@@ -60,12 +62,13 @@ def cumulative_totals(grid: Grid, bins: Array, weights: Array | None = None) -> 
         weights: (..., draws). Without them the totals are exact integer counts.
     """
     rows, width = bins.shape[:-1], grid.ascending.size + 1
+    size = math.prod(rows)
     # One flat scatter is twice as fast as one per row.
-    offsets = width * jnp.arange(math.prod(rows), dtype=bins.dtype).reshape(*rows, 1)
+    cells = bins * size + jnp.arange(size, dtype=bins.dtype).reshape(*rows, 1)
     amounts = jnp.int32(1) if weights is None else weights.ravel()
     histogram = (
-        jnp.zeros(offsets.size * width, amounts.dtype)
-        .at[(bins + offsets).ravel()]
+        jnp.zeros(width * size, amounts.dtype)
+        .at[cells.ravel()]
         .add(amounts, mode="promise_in_bounds", wrap_negative_indices=False)
     )
-    return take_rows(jnp.cumsum(histogram.reshape(*rows, width), axis=-1).T, grid.rank).T
+    return take_rows(running_sums(histogram.reshape(width, *rows)), grid.rank)

@@ -34,10 +34,16 @@ def solve_with(inverse_factor: Array, vector: Array) -> Array:
     return matmul(matmul(inverse_factor, vector), inverse_factor)
 
 
-@sequential_vmap
 def solve_lower(lower: Array, right: Array) -> Array:
     """The X for which `lower @ X = right`."""
-    return solve_triangular(lower, right, lower=True)
+    if len(lower) > _LARGEST_SMALL:
+        return sequential_vmap(lambda a, b: solve_triangular(a, b, lower=True))(lower, right)
+
+    def substitute(row: Array, solved: Array) -> Array:
+        known = (lower[row][:, None] * solved).sum(axis=0)
+        return solved.at[row].set((right[row] - known) / lower[row, row])
+
+    return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(right))
 
 
 @sequential_vmap

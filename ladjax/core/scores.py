@@ -14,13 +14,15 @@ from jax.typing import ArrayLike
 from ladjax.core.arrays import as_float
 from ladjax.core.classes import Classes, complexity_classes
 from ladjax.core.factors import (
+    Ranking,
     Within,
-    class_probabilities,
+    between_factor,
     mean_when_chosen,
     rank_draws,
+    within_factor,
     within_weights,
 )
-from ladjax.core.grid import sort_grid
+from ladjax.core.grid import Grid, sort_grid
 from ladjax.errors import InputError
 
 
@@ -80,8 +82,7 @@ def slc_factors(
     within: Within = "soft",
 ) -> Factors:
     """The between-class and within-class factors apart. Arguments as for `slc_scores`."""
-    summary = _checked_summary(mean_draws, complexity, delta, temperature, within)
-    return Factors(summary.between, summary.within)
+    return factors_kernel(*_checked(mean_draws, complexity, delta, temperature, within))
 
 
 def slc_standard_errors(
@@ -96,7 +97,7 @@ def slc_standard_errors(
 
     They come from the delta method, and allow for the two factors sharing their draws.
     """
-    return _checked_summary(mean_draws, complexity, delta, temperature, within).mcse
+    return errors_kernel(*_checked(mean_draws, complexity, delta, temperature, within))
 
 
 def plugin_probabilities(mean_draws: ArrayLike, complexity: ArrayLike, delta: ArrayLike) -> Array:
@@ -104,7 +105,7 @@ def plugin_probabilities(mean_draws: ArrayLike, complexity: ArrayLike, delta: Ar
 
     Unlike the SLC score these sum to one, so they divide at random among tied models.
     """
-    return _checked_summary(mean_draws, complexity, delta, 1.0, "hard").plugin
+    return plugin_kernel(*_checked(mean_draws, complexity, delta, 1.0, "hard"))
 
 
 def target_set(
@@ -125,57 +126,59 @@ def target_set(
     """
     mean = as_float(mean, "mean", ("K",))
     chosen = slc_factors(mean[None], complexity, jnp.asarray(delta) + atol, 1.0).between == 1
-    classes = complexity_classes(complexity)
-    excess = mean - classes.per_model(classes.minima(mean[:, None]))[:, 0]
+    excess = complexity_classes(complexity).excess(mean[:, None])[:, 0]
     return chosen & (excess <= atol)[None]
 
 
-class Summary(NamedTuple):
-    """The factors, the score's standard error, and the plug-in probability."""
-
-    between: Array
-    within: Array
-    mcse: Array
-    plugin: Array
+@partial(jax.jit, static_argnames="within")
+def factors_kernel(
+    draws: Array, classes: Classes, delta: Array, temperature: Array, within: Within
+) -> Factors:
+    ranking, grid, undefined = _ranked(draws, classes, delta)
+    between = jnp.where(undefined, jnp.nan, between_factor(ranking, classes, grid))
+    return Factors(between, within_factor(ranking, classes, temperature, within))
 
 
 @partial(jax.jit, static_argnames="within")
-def summarise_draws(
-    mean_draws: Array, classes: Classes, delta: Array, temperature: Array, within: Within
-) -> Summary:
-    """Everything one pass gives. Under `jax.jit`, parts that the caller drops are not computed."""
-    grid = sort_grid(delta)
-    ranking = rank_draws(mean_draws.T, classes, grid, exact=True)
+def errors_kernel(
+    draws: Array, classes: Classes, delta: Array, temperature: Array, within: Within
+) -> Array:
+    ranking, grid, undefined = _ranked(draws, classes, delta)
+    between = between_factor(ranking, classes, grid)
     weights = within_weights(ranking, classes, temperature, within)
-    hard_weights = within_weights(ranking, classes, temperature, "hard")
-    between = classes.per_model(class_probabilities(ranking, grid))
-    mean_weight = weights.mean(axis=1, keepdims=True)
-    covariance = mean_when_chosen(ranking, classes, grid, weights - mean_weight)
+    mean_weight = weights.mean(axis=1)[None]
+    covariance = mean_when_chosen(ranking, classes, grid, weights - mean_weight.T)
     variance = (
         mean_weight**2 * between * (1 - between)
-        + between**2 * weights.var(axis=1, keepdims=True)
+        + between**2 * weights.var(axis=1)[None]
         + 2 * between * mean_weight * covariance
     )
-    undefined = (jnp.isnan(mean_draws).any() | ~(delta >= 0))[:, None]
-
-    def by_delta(values: Array) -> Array:
-        return jnp.where(undefined, jnp.nan, values.T)
-
-    return Summary(
-        between=by_delta(between),
-        within=mean_weight[:, 0],
-        mcse=by_delta(jnp.sqrt(jnp.maximum(variance, 0) / len(mean_draws))),
-        plugin=by_delta(mean_when_chosen(ranking, classes, grid, hard_weights)),
-    )
+    return jnp.where(undefined, jnp.nan, jnp.sqrt(jnp.maximum(variance, 0) / draws.shape[1]))
 
 
-def _checked_summary(
+@partial(jax.jit, static_argnames="within")
+def plugin_kernel(
+    draws: Array, classes: Classes, delta: Array, temperature: Array, within: Within
+) -> Array:
+    ranking, grid, undefined = _ranked(draws, classes, delta)
+    weights = within_weights(ranking, classes, temperature, within)
+    return jnp.where(undefined, jnp.nan, mean_when_chosen(ranking, classes, grid, weights))
+
+
+def _ranked(draws: Array, classes: Classes, delta: Array) -> tuple[Ranking, Grid, Array]:
+    """The ranking of (K, draws) draws, the grid, and (deltas, 1) flags of meaningless results."""
+    grid = sort_grid(delta)
+    undefined = (jnp.isnan(draws).any() | ~(delta >= 0))[:, None]
+    return rank_draws(draws, classes, grid, exact=True), grid, undefined
+
+
+def _checked(
     mean_draws: ArrayLike,
     complexity: ArrayLike,
     delta: ArrayLike,
     temperature: ArrayLike,
     within: Within,
-) -> Summary:
+) -> tuple[Array, Classes, Array, Array, Within]:
     mean_draws = as_float(mean_draws, "mean_draws", ("draws", "K"))
     classes = complexity_classes(complexity)
     if classes.of_model.shape != mean_draws.shape[1:]:
@@ -187,4 +190,4 @@ def _checked_summary(
         raise InputError(f"within must be 'soft' or 'hard', not {within!r}.")
     dtype = mean_draws.dtype
     delta = as_float(jnp.atleast_1d(jnp.asarray(delta, dtype)), "delta", ("deltas",))
-    return summarise_draws(mean_draws, classes, delta, jnp.asarray(temperature, dtype), within)
+    return mean_draws.T, classes, delta, jnp.asarray(temperature, dtype), within

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ladjax.core.arrays import matmul
+from ladjax.core.arrays import matmul, running_sums
 from ladjax.core.linalg import cholesky
 from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart, marginal_df
+
+_MOST_UNROLLED_PAIRS = 8
 
 
 @partial(jax.jit, static_argnames="draws")
@@ -69,20 +71,17 @@ def correlated_t(uniforms: Array, df: Array, factor: Array) -> Array:
 def independent_t(uniforms: Array, df: Array, scale: Array) -> Array:
     """(K, draws) independent centred t variates, from (K, 2, draws) uniforms and (K,) scales."""
     # One coordinate of a bivariate t. Half a turn gives the same cosines, and suits Sobol points.
-    radius = jnp.sqrt(df * jnp.expm1(jnp.log(1 - uniforms[:, 0]) * (-2 / df)))
+    radius = jnp.sqrt(df * _expm1(jnp.log(1 - uniforms[:, 0]) * (-2 / df)))
     return scale[:, None] * radius * _cosine_of_turns(uniforms[:, 1] / 2)
 
 
-def sample_normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """(blocks, rows, draws) normals by Box and Muller's map, with one logarithm for two."""
-    blocks, rows, draws = shape
+def sample_normal(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    """(rows, draws) normals by Box and Muller's map, with one logarithm for two."""
+    rows, draws = shape
     radial, angular = (
-        jax.random.uniform(one, (blocks, pairs_for(rows), 1, draws), dtype)
-        for one in jax.random.split(key)
+        jax.random.uniform(one, (pairs_for(rows), draws), dtype) for one in jax.random.split(key)
     )
-    turns = angular + jnp.array([0, 0.25], dtype)[None, None, :, None]
-    normals = jnp.sqrt(-2 * jnp.log(1 - radial)) * _cosine_of_turns(turns)
-    return normals.reshape(blocks, 2 * pairs_for(rows), draws)[:, :rows]
+    return _from_polar(jnp.sqrt(-2 * jnp.log(1 - radial)), angular)[:rows]
 
 
 def _spherical_t(uniforms: Array, df: Array) -> Array:
@@ -93,16 +92,32 @@ def _spherical_t(uniforms: Array, df: Array) -> Array:
     (df + S) (U^(-2 / (df + 2j)) - 1). This costs less than the normals alone would in the usual
     normal over chi-square construction, and takes no more uniforms than there are coordinates.
     """
-    pairs, _, draws = uniforms.shape
-    dtype = uniforms.dtype
+    pairs, dtype = len(uniforms), uniforms.dtype
     pair_df = df + 2 * jnp.arange(pairs, dtype=dtype)[:, None]
     log_growth = jnp.log(1 - uniforms[:, 0]) * (-2 / pair_df)
-    log_earlier_growth = jnp.cumsum(log_growth, axis=0) - log_growth
-    radius = jnp.sqrt(df * jnp.exp(log_earlier_growth) * jnp.expm1(log_growth))
+    growth, earlier = _expm1(log_growth), df
+    if pairs > _MOST_UNROLLED_PAIRS:
+        earlier *= jnp.exp(running_sums(log_growth) - log_growth)
+    else:
+        for pair in range(pairs - 1):
+            earlier *= jnp.where(jnp.arange(pairs)[:, None] > pair, 1 + growth[pair][None], 1)
+    return _from_polar(jnp.sqrt(earlier * growth), uniforms[:, 1])
+
+
+def _from_polar(radius: Array, turns: Array) -> Array:
+    """(2 pairs, draws) coordinates, from (pairs, draws) radii and angles."""
     # A quarter turn makes the second coordinate. Concatenating a cosine and a sine instead
     # stops XLA from vectorising, at 30 times the cost.
-    turns = uniforms[:, 1:] + jnp.array([0, 0.25], dtype)[None, :, None]
-    return (radius[:, None] * _cosine_of_turns(turns)).reshape(2 * pairs, draws)
+    both = turns[:, None] + jnp.array([0, 0.25], turns.dtype)[None, :, None]
+    return (radius[:, None] * _cosine_of_turns(both)).reshape(2 * len(turns), turns.shape[1])
+
+
+def _expm1(x: Array) -> Array:
+    """exp(x) - 1 for x >= 0. In float32 a short series spares XLA's hyperbolic tangent."""
+    if x.dtype != jnp.float32:
+        return jnp.expm1(x)
+    series = x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120)))))
+    return jnp.where(x < 0.125, series, jnp.exp(x) - 1)
 
 
 def _cosine_of_turns(turns: Array) -> Array:

@@ -1,13 +1,15 @@
 """Inverse-Wishart and joint (mu, Sigma) draws by Bartlett decomposition."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
 from ladjax.core.arrays import as_float, matmul
@@ -19,7 +21,7 @@ from ladjax.errors import InputError
 from ladjax.philox import as_fast_key
 
 _LARGEST_UNROLLED = 10
-_CPU_BLOCK_DRAWS = 256
+_CPU_BLOCK_DRAWS = 4096
 
 
 class JointDraws(NamedTuple):
@@ -84,41 +86,54 @@ def sample_joint(
 @partial(jax.jit, static_argnames="shape")
 def _inverse_wishart(key: Array, df: Array, scale: Array, shape: tuple[int, ...]) -> Array:
     size, draws = len(scale), math.prod(shape)
-    if size > _LARGEST_UNROLLED:
-        roots = _sample_roots(key, df, scale, draws)
-        return matmul(roots.mT, roots).reshape(shape + scale.shape)
-
-    # With the draws last and the rows unrolled, each step is one vector operation. Blocks of draws
-    # keep those operations in a CPU's cache.
-    width = max(min(_CPU_BLOCK_DRAWS, draws) if jax.default_backend() == "cpu" else draws, 1)
-    upper = cholesky(scale).T
-
-    def block(entries: tuple[Array, Array]) -> Array:
-        diagonal, below = entries
-        rows: list[Array] = []
-        for row in range(size):
-            first = row * (row - 1) // 2
-            known = sum(below[first + column][None] * rows[column] for column in range(row))
-            rows.append((upper[row][:, None] - known) / diagonal[row][None])
-        return jnp.asarray(sum(row[:, None] * row[None] for row in rows))
-
-    blocks = lax.map(block, _bartlett_entries(key, df, size, -(-draws // width), width))
-    return jnp.moveaxis(blocks, -1, 1).reshape(-1, size, size)[:draws].reshape(shape + scale.shape)
+    if size <= _LARGEST_UNROLLED and draws > _CPU_BLOCK_DRAWS and jax.default_backend() == "cpu":
+        blocks = -(-draws // _CPU_BLOCK_DRAWS)
+        width, upper = -(-draws // blocks), cholesky(scale).T
+        matrices = lax.map(
+            lambda key: _sample_block(_bartlett_entries(key, df, size, width), upper),
+            jax.random.split(as_fast_key(key), blocks),
+        )
+        return matrices.reshape(-1, size, size)[:draws].reshape(shape + scale.shape)
+    roots = _sample_roots(key, df, scale, draws)
+    return matmul(roots.mT, roots).reshape(shape + scale.shape)
 
 
 def _sample_roots(key: Array, df: Array, scale: Array, draws: int) -> Array:
     """(draws, K, K) matrices R for which R' R is inverse-Wishart."""
     size = len(scale)
-    diagonal, below = (part[0].T for part in _bartlett_entries(key, df, size, 1, draws))
+    diagonal, below = (part.T for part in _bartlett_entries(key, df, size, draws))
     bartlett = jax.vmap(jnp.diag)(diagonal).at[:, *np.tril_indices(size, -1)].set(below)
     return jax.vmap(solve_lower, (0, None))(bartlett, cholesky(scale).T)
 
 
-def _bartlett_entries(
-    key: Array, df: Array, size: int, blocks: int, width: int
-) -> tuple[Array, Array]:
-    """The diagonals of A, and what lies below them row by row, each as (blocks, entries, width)."""
+def _bartlett_entries(key: Array, df: Array, size: int, draws: int) -> tuple[Array, Array]:
+    """The diagonal of A, and what lies below it row by row, each as (entries, draws)."""
     diagonal_key, normal_key = jax.random.split(as_fast_key(key))
     row_df = (df - jnp.arange(size, dtype=df.dtype))[:, None]
-    diagonal = jnp.sqrt(sample_chi_square(diagonal_key, row_df, (blocks, size, width)))
-    return diagonal, sample_normal(normal_key, (blocks, size * (size - 1) // 2, width), df.dtype)
+    diagonal = jnp.sqrt(sample_chi_square(diagonal_key, row_df, (size, draws)))
+    return diagonal, sample_normal(normal_key, (size * (size - 1) // 2, draws), df.dtype)
+
+
+@sequential_vmap
+def _sample_block(entries: tuple[Array, Array], upper: Array) -> Array:
+    """(draws, K * K) matrices R' R. With the draws last, each step is one vector operation."""
+
+    def solve(diagonal: Array, below: Array) -> list[Array]:
+        rows: list[Array] = []
+        for row in range(len(upper)):
+            first = row * (row - 1) // 2
+            known = sum(below[first + column][None] * rows[column] for column in range(row))
+            rows.append((upper[row][:, None] - known) / diagonal[row][None])
+        return rows
+
+    def square(*rows: Array) -> Array:
+        return jnp.reshape(sum(row[:, None] * row[None] for row in rows), (upper.size, -1))
+
+    # A conditional is the one barrier to fusion that holds in jax 0.10, though not under a plain
+    # vmap. Fused together, these steps recompute one another and take 100 times as long.
+    def apart(step: Callable[..., Any], *arrays: Array) -> Any:
+        shapes = jax.eval_shape(step, *arrays)
+        invalid = partial(jax.tree.map, lambda like: jnp.full_like(like, jnp.nan), shapes)
+        return lax.cond(jnp.isnan(entries[0][-1, 0]), invalid, lambda: step(*arrays))
+
+    return apart(jnp.transpose, apart(square, *apart(solve, *entries)))

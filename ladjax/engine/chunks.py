@@ -77,11 +77,12 @@ def compute_chunks(job: Job, spans: Iterable[range], client: Any) -> Any:
 
 
 def collect(job: Job, execution: Execution) -> Arrays:
-    """Run a job and return its outputs for all replicates."""
+    """Run a job and return its outputs for all replicates, with float32 widened as it is copied."""
     collected: Arrays = {}
     for span, outputs in run_chunks(job, execution):
         for name, values in outputs.items():
             if name not in collected:
-                collected[name] = np.empty((job.replicates, *values.shape[1:]), values.dtype)
+                dtype = np.float64 if values.dtype == np.float32 else values.dtype
+                collected[name] = np.empty((job.replicates, *values.shape[1:]), dtype)
             collected[name][span.start : span.stop] = values
     return collected

@@ -29,7 +29,8 @@ def map_on_threads(
             return function(task)
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, _MOST_THREADS) if jax.default_backend() == "cpu" else 2
+    # One more than the cores, since a thread spends part of its time copying and dispatching.
+    threads = min((cores or 1) + 1, _MOST_THREADS) if jax.default_backend() == "cpu" else 2
     running: deque[tuple[Task, Future[Output]]] = deque()
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ladjax")
     try:

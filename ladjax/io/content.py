@@ -30,7 +30,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_READ_BYTES = 2**26
+_READ_BYTES, _SCAN_BYTES, _FEWEST_HEAD_LINES = 2**26, 2**19, 100
 # Parsing holds the bytes, the parser's columns and the result at once.
 _PARSING_FACTOR = 3
 
@@ -67,6 +67,26 @@ def read_content(source: Source) -> Content:
         reason = getattr(error, "strerror", None) or f"it is damaged ({error})"
         raise InputError(f"Cannot read {name}: {reason}.") from error
     return Content(name, data)
+
+
+def plain_head(path: Path) -> bytes | None:
+    """The first lines of a large file of ASCII text that needs no cleaning; otherwise None.
+
+    Such a file can go to the parser as it is. Holding it in memory would add half to the time.
+    """
+    size = path.stat().st_size
+    if size <= _SCAN_BYTES:
+        return None
+    _require_size(size, str(path))
+    with path.open("rb") as file:
+        head = block = file.read(_SCAN_BYTES)
+        if head.count(b"\n") < _FEWEST_HEAD_LINES or b"```" in head or b"~~~" in head:
+            return None
+        while block:
+            if not block.isascii() or any(byte in block for byte in b"#\r\0\x1a"):
+                return None
+            block = file.read(_SCAN_BYTES)
+    return head[: head.rindex(b"\n")]
 
 
 def as_utf8(content: Content, encoding: str | None = None) -> bytes:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ladjax.errors import InputError
 from ladjax.extras import import_extra
-from ladjax.io.content import Content, Source, as_utf8, read_content
+from ladjax.io.content import Content, Source, as_utf8, plain_head, read_content
 from ladjax.io.raw_table import RawTable, table_of_frame
 from ladjax.io.table import LossTable, as_loss_table
 from ladjax.io.text_table import ReadOptions, parse_text
@@ -32,8 +32,11 @@ def open_input(
     """The input's name and its contents. A plain .npy file is mapped, not read."""
     name = str(source)
     try:
-        if _is_npy_file(source):
-            return name, _arrays({"losses": np.load(Path(name).expanduser(), mmap_mode="r")}, name)
+        if isinstance(source, str | os.PathLike) and (path := Path(source).expanduser()).is_file():
+            if _is_npy(path):
+                return name, _arrays({"losses": np.load(path, mmap_mode="r")}, name)
+            if options.encoding is None and (head := plain_head(path)):
+                return name, parse_text(head, name, options, as_text, path)
         content = read_content(source)
         name = content.name
         return name, _open(content, options, as_text)
@@ -56,10 +59,8 @@ def open_table(source: Source, options: ReadOptions, as_text: bool = False) -> R
     return table_of_frame(pd.DataFrame(opened.losses, columns=opened.names, copy=False), name)
 
 
-def _is_npy_file(source: Source) -> bool:
-    if not isinstance(source, str | os.PathLike) or not os.path.isfile(Path(source).expanduser()):  # noqa: PTH113
-        return False
-    with Path(source).expanduser().open("rb") as file:
+def _is_npy(path: Path) -> bool:
+    with path.open("rb") as file:
         return file.read(len(_NPY)) == _NPY
 
 

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -43,8 +44,13 @@ class ReadOptions:
             whole_number(self.header, "header", 0)
 
 
-def parse_text(text: bytes, source: str, options: ReadOptions, as_text: bool = False) -> RawTable:
-    """Parse UTF-8 text. With `as_text`, cells stay as they were typed."""
+def parse_text(
+    text: bytes, source: str, options: ReadOptions, as_text: bool = False, path: Path | None = None
+) -> RawTable:
+    """Parse UTF-8 text, or the file at `path` that begins with it.
+
+    With `as_text`, cells stay as they were typed.
+    """
     # Comments become blank lines, so that every row keeps its line number.
     has_comments = b"#" in text or b"```" in text[:4096] or b"~~~" in text[:4096]
     bare = re.sub(f"(?m)^{IGNORED_LINE}".encode(), b"", text) if has_comments else text
@@ -73,7 +79,8 @@ def parse_text(text: bytes, source: str, options: ReadOptions, as_text: bool = F
     data_lines = lines[data_rows[0].line - 1 :]
     separators = 0 if separator == WHITESPACE else max(line.count(separator) for line in data_lines)
     width = max(len(names), separators + 1, *(len(row.cells) for row in data_rows))
-    frame = _parse_rows(bare, source, data_rows[0].line, width, separator, decimal, as_text)
+    body = _body(bare, data_rows[0].line, path)
+    frame = _parse_rows(body, source, data_rows[0].line, width, separator, decimal, as_text)
 
     if has_comments:
         _warn_of_commented_rows(text, source, data_rows[0], separator)
@@ -147,8 +154,19 @@ def _lacks_row_name(names: list[str], rows: list[Row]) -> bool:
     )
 
 
+def _body(text: bytes, first_line: int, path: Path | None) -> dict[str, Any]:
+    """Where pandas should read the data. From 3.1 it uses every core, but only on a path."""
+    # pandas counts skipped rows by its own rules, which agree with ours for a plain header.
+    if path is not None and first_line <= 2:
+        return {"filepath_or_buffer": path, "skiprows": first_line - 1, "compression": None}
+    stream = io.BytesIO(text if path is None else path.read_bytes())
+    for _ in range(first_line - 1):
+        stream.readline()
+    return {"filepath_or_buffer": stream}
+
+
 def _parse_rows(
-    text: bytes,
+    body: dict[str, Any],
     source: str,
     first_line: int,
     width: int,
@@ -156,14 +174,11 @@ def _parse_rows(
     decimal: str,
     as_text: bool,
 ) -> Any:
-    stream = io.BytesIO(text)
-    for _ in range(first_line - 1):
-        stream.readline()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
-                stream,
+                **body,
                 sep=r"\s+" if separator == WHITESPACE else separator,
                 decimal=decimal,
                 header=None,
@@ -177,8 +192,9 @@ def _parse_rows(
             )
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
+            line = int(found[1]) + first_line - 1 - body.get("skiprows", 0)
             raise InputError(
-                f"{source}, line {int(found[1]) + first_line - 1} has {found[2]} cells, more than "
+                f"{source}, line {line} has {found[2]} cells, more than "
                 "the lines before it. Remove the extra cells, or quote any that hold a separator."
             ) from error
         raise InputError(

@@ -242,7 +242,7 @@ class GlmFitter(Fitter):
         return {label: float(value) for label, value, included in fitted if included}
 
     def values_per_row(self) -> int:
-        return 4 * (len(self.source.columns) + 2)
+        return 16 * (len(self.source.columns) + 2)
 
     def _arrays(self, data: Data) -> tuple[Array, Array, Array]:
         """The (1 + columns, n) design, the response and the offset."""

@@ -19,7 +19,7 @@ from ladjax.errors import InputError
 from ladjax.selection.caveats import integration_caveats, raise_caveats, require_in_range
 from ladjax.selection.clusters import Clusters, check_groups
 from ladjax.selection.comparison import Comparison
-from ladjax.selection.draw_summaries import grid_for_draws, summarise
+from ladjax.selection.draw_summaries import Draws, grid_for_draws
 from ladjax.selection.prior import PriorLike
 from ladjax.selection.request import Request, check_request
 from ladjax.selection.scoring import Sampler, Scoring
@@ -141,9 +141,9 @@ def compare_table(
 
     def draw(index: int) -> tuple[Inference, np.ndarray]:
         with jax.enable_x64(True):
-            return jax.device_get(
-                infer_and_draw(data, bias, request.root, np.uint32(index), scoring)
-            )
+            found = infer_and_draw(data, bias, request.root, np.uint32(index), scoring)
+        # The kernels keep the draws last. A transposed view spares two copies of them.
+        return jax.device_get(found[0]), np.asarray(found[1]).T
 
     inference, mean_draws = draw(0)
     require_in_range(np.asarray(inference.in_range))
@@ -153,23 +153,19 @@ def compare_table(
         grid = grid_for_draws(mean_draws, sizes.complexity, DEFAULT_GRID_SIZE)
     deltas, taus = tolerances.as_delta_and_tau(grid, explainable)
     temperature = float(inference.temperature)
-    summary = summarise(mean_draws, sizes.complexity, deltas, temperature, scoring.within)
-    mcse = summary.mcse
+    draws = Draws(mean_draws, sizes.complexity, temperature, scoring.within)
+    between, within = draws.factors(deltas)
+    spread = None
     if scoring.sampler == "sobol":
-        repeats = (
-            summarise(draw(index)[1], sizes.complexity, deltas, temperature, scoring.within)
-            for index in range(1, _SOBOL_REPEATS + 1)
-        )
-        mcse = np.std(list(map(_scores, repeats)), axis=0, ddof=1)
+        repeats = (draws._replace(mean_draws=draw(index + 1)[1]) for index in range(_SOBOL_REPEATS))
+        spread = np.std([repeat.scores(deltas) for repeat in repeats], axis=0, ddof=1)
 
     drowned = np.asarray(prior_decides(inference.influence, inference.gaps.location, deltas))
     caveats = list(table.caveats)
     if table.integration_error is not None:
         caveats += integration_caveats(
             table,
-            lambda shift: _scores(
-                summarise(mean_draws + shift, sizes.complexity, deltas, temperature, scoring.within)
-            ),
+            lambda shift: draws._replace(mean_draws=mean_draws + shift).scores(deltas),
             sizes.complexity,
         )
     count, unit = (n, "observations") if clusters is None else (clusters.total, "groups")
@@ -177,12 +173,11 @@ def compare_table(
         names=table.names,
         delta=deltas,
         tau=taus,
-        scores=_scores(summary),
-        mcse=mcse,
-        between_factor=summary.between,
-        within_factor=summary.within,
-        plugin_probabilities=summary.plugin,
-        mean_draws=np.array(mean_draws),
+        scores=between * within,
+        between_factor=between,
+        within_factor=within,
+        sobol_spread=spread,
+        mean_draws=mean_draws,
         mean_loss=np.array(inference.mean_loss),
         bias=bias,
         complexity=sizes.complexity,
@@ -199,15 +194,11 @@ def compare_table(
     )
 
 
-def _scores(summary: Any) -> np.ndarray:
-    return np.asarray(summary.between * summary.within)
-
-
 @jax.jit
 def infer_and_draw(
     data: ContrastMoments, bias: Array, root: Array, index: Array, scoring: Scoring
 ) -> tuple[Inference, Array]:
-    """The posterior, and (draws, K) draws of mu as for that replicate of a sweep."""
+    """The posterior, and (K, draws) draws of mu as for that replicate of a sweep."""
     inference = infer(data, bias, scoring)
     randomness = draw_randomness(root, index, scoring, with_level=True)
     return inference, draw_means(as_uniforms(randomness, scoring, with_level=True), inference.gaps)

@@ -1,6 +1,7 @@
 """The result of comparing the models of one data set."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -20,7 +21,7 @@ from ladjax.plots.comparison import overview
 from ladjax.plots.style import Figure, finished
 from ladjax.report import Report, Reported
 from ladjax.selection.comparison_report import comparison_report
-from ladjax.selection.draw_summaries import gaps_to_best, summarise
+from ladjax.selection.draw_summaries import Draws, gaps_to_best
 from ladjax.selection.path import selection_path
 from ladjax.selection.scoring import Sampler
 from ladjax.selection.tolerances import check_grid
@@ -43,13 +44,12 @@ class Comparison(Reported, Saved):
         delta: (deltas,) tolerances, in the order given.
         tau: The same as shares of `explainable`, or None without a noise model.
         scores: (deltas, K).
-        mcse: (deltas, K) Monte Carlo standard errors of the scores.
         between_factor: (deltas, K), the probability that the model's complexity is the least
             among delta-optimal models.
         within_factor: (K,), how close the model is to the best of its complexity.
-        plugin_probabilities: (deltas, K), the probability of being the single best model of the
-            chosen complexity. These sum to one, and are unstable at ties.
-        mean_draws: (draws, K) posterior draws of the expected losses.
+        sobol_spread: (deltas, K) standard deviations of the scores over fresh randomisations of
+            the Sobol points, which `mcse` reports. None for random draws.
+        mean_draws: (draws, K) posterior draws of the expected losses, read-only.
         mean_loss: (K,) mean losses, with `bias` added.
         bias: (K,) bias corrections; zeros for held-out losses.
         complexity: (K,).
@@ -69,10 +69,9 @@ class Comparison(Reported, Saved):
     delta: np.ndarray
     tau: np.ndarray | None
     scores: np.ndarray
-    mcse: np.ndarray
     between_factor: np.ndarray
     within_factor: np.ndarray
-    plugin_probabilities: np.ndarray
+    sobol_spread: np.ndarray | None
     mean_draws: np.ndarray
     mean_loss: np.ndarray
     bias: np.ndarray
@@ -87,6 +86,22 @@ class Comparison(Reported, Saved):
     within: Within
     sampler: Sampler
     caveats: list[str]
+
+    # These two cost several times what the scores do, so they wait until they are asked for.
+    @cached_property
+    def mcse(self) -> np.ndarray:
+        """(deltas, K) Monte Carlo standard errors of the scores."""
+        if self.sobol_spread is not None:
+            return self.sobol_spread
+        return self._draws.standard_errors(self.delta)
+
+    @cached_property
+    def plugin_probabilities(self) -> np.ndarray:
+        """(deltas, K): the probability of being the single best model of the chosen complexity.
+
+        These sum to one, and are unstable at ties.
+        """
+        return self._draws.plugin_probabilities(self.delta)
 
     @property
     def aic(self) -> np.ndarray | None:
@@ -104,9 +119,7 @@ class Comparison(Reported, Saved):
 
     def scores_at(self, delta: ArrayLike) -> np.ndarray:
         """(deltas, K) scores at any tolerances, from the same draws."""
-        grid = check_grid(delta, "delta")
-        summary = summarise(self.mean_draws, self.complexity, grid, self.temperature, self.within)
-        return np.asarray(summary.between * summary.within)
+        return self._draws.scores(check_grid(delta, "delta"))
 
     def selected(self, delta: float, threshold: float = 0.5) -> list[str]:
         """The models whose score is above `threshold` at any one tolerance, in the models' order.
@@ -200,6 +213,10 @@ class Comparison(Reported, Saved):
     def plot(self, path: FilePath | None = None) -> Figure:
         """A figure of the gaps to the best model and the score path. Written to `path` if given."""
         return finished(overview(self), path)
+
+    @property
+    def _draws(self) -> Draws:
+        return Draws(self.mean_draws, self.complexity, self.temperature, self.within)
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> Self:

@@ -45,5 +45,6 @@ def check_request(
     deltas = DEFAULT_GRID_SIZE if tolerances.grid is None else len(tolerances.grid)
     require_affordable(len(table.names), given["draws"], deltas, replicates)
     names = "draws", "prior", "temperature", "covariance", "within", "sampler"
-    scoring = check_scoring(sizes.complexity, **{name: given[name] for name in names})
+    options = {name: given[name] for name in names}
+    scoring = check_scoring(sizes.complexity, **options, replicated=replicates is not None)
     return Request(table, sign, sizes, tolerances, scoring, seed_words(given["seed"]))

@@ -53,13 +53,15 @@ def check_scoring(
     covariance: Covariance,
     within: Within,
     sampler: Sampler,
+    *,
+    replicated: bool,
 ) -> Scoring:
     """Check the options and gather them."""
     draws = whole_number(draws, "draws", most=MOST_DRAWS)
     one_of(sampler, "sampler", ("random", "sobol"))
     distribution, scaled = resolve_prior(prior, len(complexity))
     return Scoring(
-        classes=complexity_classes(complexity),
+        classes=complexity_classes(complexity, unroll=replicated),
         prior=distribution,
         temperature=None
         if temperature is None

@@ -122,7 +122,9 @@ def simulate(
         for size, own in zip(sizes, fitters, strict=True)
     ]
     require_memory(8 * max(values), f"Fitting at n = {max(sizes):,}", "Choose a smaller n.")
-    scoring = check_scoring(levels, draws, prior, temperature, "full", "soft", sampler)
+    scoring = check_scoring(
+        levels, draws, prior, temperature, "full", "soft", sampler, replicated=True
+    )
     target = None if truth is None else _target_sets(truth, levels, grid)
 
     # Costly fits get small chunks, so that progress shows and an interruption loses little.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ladjax.core.contrasts import ContrastMoments, from_contrasts, to_contrasts, transform
-from ladjax.core.factors import Ranking, class_probabilities, rank_draws, within_weights
+from ladjax.core.factors import Ranking, between_factor, rank_draws, within_factor
 from ladjax.core.gaps import (
     GapPosterior,
     along_principal_axes,
@@ -126,27 +126,22 @@ def score(batch: Batch, grid: Array, scoring: Scoring) -> dict[str, Array]:
 
 
 def rank_batch(batch: Batch, grid: Array, scoring: Scoring) -> tuple[Ranking, Array, Array]:
-    """The ranked draws, (K, replicates, deltas) between-class factors, and the temperatures."""
-    uniforms = jax.vmap(partial(as_uniforms, scoring=scoring, with_level=False))(batch.randomness)
-    draws = jax.vmap(draw_gaps, out_axes=1)(uniforms, batch.gaps)
-    temperature, delta_unit = (
-        values.astype(draws.dtype)[None, :, None]
-        for values in (batch.temperature, batch.delta_unit)
-    )
-    sorted_grid = sort_grid(grid.astype(draws.dtype))
-    ranking = rank_draws(draws, scoring.classes, sorted_grid, delta_unit, exact=False)
-    return (
-        ranking,
-        scoring.classes.per_model(class_probabilities(ranking, sorted_grid)),
-        temperature,
-    )
+    """The ranked draws, (replicates, deltas, K) between-class factors, and the temperatures."""
+    sorted_grid = sort_grid(grid.astype(jnp.float32))
+
+    def rank(one: Batch) -> Ranking:
+        draws = draw_gaps(as_uniforms(one.randomness, scoring, with_level=False), one.gaps)
+        unit = one.delta_unit.astype(draws.dtype)
+        return rank_draws(draws, scoring.classes, sorted_grid, unit, exact=False)
+
+    ranking = jax.vmap(rank)(batch)
+    between = between_factor(ranking, scoring.classes, sorted_grid).swapaxes(0, 1)
+    return ranking, between, batch.temperature.astype(between.dtype)
 
 
 def score_ranking(
     ranking: Ranking, between: Array, temperature: Array, scoring: Scoring
 ) -> dict[str, Array]:
-    within = within_weights(ranking, scoring.classes, temperature, scoring.within).mean(axis=-1)
-    return {
-        "scores": jnp.moveaxis(between * within[..., None], 0, -1).astype(jnp.float64),
-        "within_factor": within.T.astype(jnp.float64),
-    }
+    of_one = partial(within_factor, within=scoring.within)
+    within = jax.vmap(of_one, (0, None, 0))(ranking, scoring.classes, temperature)
+    return {"scores": between * within[:, None], "within_factor": within}

@@ -34,16 +34,18 @@ def stream_moments(
     rows = max(rows if n is None else min(rows, 1 << (n - 1).bit_length()), _FEWEST_BLOCK_ROWS)
     empty = Moments._make(np.zeros(shape) for shape in ((), n_models, (n_models, n_models)))
     total = ContrastMoments._make((empty, np.int64(0)))
-    block, used = np.zeros((rows, n_models)), 0
+    # Two buffers take turns: one is filled while the other is read, and no fresh memory is touched.
+    (block, spare), used = np.zeros((2, rows, n_models)), 0
     for part in (piece for whole in parts for _, piece in row_blocks(whole, rows)):
         while len(part):
             taken, part = part[: rows - used], part[rows - used :]
             np.multiply(taken, sign, out=block[used : used + len(taken)], dtype=np.float64)
             used += len(taken)
             if used == rows:
-                # Waiting for the previous block keeps the queue, and so the memory, from growing.
+                # The spare buffer is free once the previous block is done.
                 total = add_block(jax.block_until_ready(total), block, used)
-                block, used = np.zeros_like(block), 0
+                block, spare, used = spare, block, 0
+    block[used:] = 0
     return add_block(total, block, used) if used else total
 
 

@@ -66,6 +66,14 @@ def test_inverse_wishart_agrees_with_scipy(size, dtype, extra_df):
     assert_alike(features(np.asarray(ours, float)).round(5), features(theirs).round(5))
 
 
+@pytest.mark.parametrize(("size", "each"), [(3, 1), slow(3, 5001), slow(26, 100)])
+def test_inverse_wishart_agrees_with_scipy_under_vmap(size, each):
+    df, scale, keys = size + 0.5, correlated_scale(size), jax.random.split(KEY, 10_002 // each)
+    ours = jax.vmap(lambda key: core.sample_inverse_wishart(key, df, scale, (each,)))(keys)
+    theirs = stats.invwishart.rvs(df, scale, 10_000, random_state=0)
+    assert_alike(features(np.reshape(ours, (-1, size, size))), features(theirs))
+
+
 @pytest.mark.parametrize("size", [3, slow(1), slow(20)])
 def test_inverse_wishart_marginals_with_df_barely_in_range(size):
     scale = correlated_scale(size)

@@ -7,6 +7,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
 
 from ladjax import InputError, core
+from ladjax.core.classes import complexity_classes
 from tests.helpers import DELTA, N_PARAMS, TARGETS, slow
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -103,3 +104,12 @@ def test_invalid_values_give_nan_and_wrong_shapes_an_error():
     assert np.isnan(core.slc_scores(mu, complexity, np.arange(6), 1.0)).all()
     with pytest.raises(InputError, match="5 models"):
         core.slc_scores(mu, [1, 2], 0.1, 1.0)
+
+
+@given(draws, st.lists(st.integers(0, 4), min_size=5, max_size=5))
+def test_unrolled_classes_rank_as_the_general_ones_do(mu, complexity):
+    general, unrolled = (complexity_classes(complexity, unroll=way) for way in (False, True))
+    mu, excess = jax.numpy.asarray(mu.T), np.zeros(mu.T.shape)
+    excess[unrolled.contenders] = unrolled.excess(mu)
+    assert_allclose(excess, general.excess(mu))
+    assert_allclose(unrolled.switch_points(mu), general.switch_points(mu))

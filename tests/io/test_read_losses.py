@@ -309,3 +309,19 @@ def test_the_model_table():
     ):
         with pytest.raises(InputError, match=message):
             ladjax.read_model_table(io.StringIO(text))
+
+
+@pytest.mark.parametrize("top", ["", "a,b\n", 'The 5" run\n\na,b\n'])
+def test_a_large_file_is_read_like_a_small_one(top, tmp_path):
+    values = np.random.default_rng(0).normal(size=(200_000, 2)).round(12)
+    rows, path = [f"{a},{b}\n" for a, b in values], tmp_path / "large.csv"
+
+    def read_with(line):
+        path.write_text(top + "".join(rows[:150_000]) + line + "".join(rows[150_000:]))
+        return ladjax.read_losses(path)
+
+    for harmless in ("\n", "# a note\n", ",\r\n"):
+        np.testing.assert_allclose(read_with(harmless), values, rtol=1e-12)
+    for wrong in ("1.5,\n", "1.5,NA\n", "1.5,2.5,3.5\n"):
+        with pytest.raises(ladjax.InputError, match=rf"line {150_001 + top.count(chr(10))}\b"):
+            read_with(wrong)
