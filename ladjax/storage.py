@@ -69,9 +69,8 @@ def read_archive(path: FilePath) -> tuple[str, Any]:
             index = json.loads(archive.read(_INDEX))
             if index["format_version"] > FORMAT_VERSION:
                 raise NewerFormatError(
-                    f"{path} has format version {index['format_version']}, and this ladjax "
-                    "reads up "
-                    f"to {FORMAT_VERSION}. Upgrade ladjax."
+                    f"{path} has format version {index['format_version']}, and this ladjax reads "
+                    f"up to {FORMAT_VERSION}. Upgrade ladjax."
                 )
             return index["kind"], _decode(index["content"], archive)
     except NewerFormatError:

@@ -25,8 +25,10 @@ def sample_chi_square(key: Array, df: ArrayLike, shape: tuple[int, ...] | None =
         df: Positive degrees of freedom, broadcast to `shape`. Any other value gives NaN.
         shape: Of the result. Defaults to the shape of `df`.
 
-    Example:
-        >>> draws = sample_chi_square(jax.random.key(0), 3.0, (100_000,))
+    Examples:
+        >>> import jax
+        >>> from ladjax import core
+        >>> draws = core.sample_chi_square(jax.random.key(0), 3.0, (100_000,))
         >>> round(float(draws.mean()), 1)
         3.0
     """

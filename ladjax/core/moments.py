@@ -32,8 +32,10 @@ def centred_moments(losses: ArrayLike, weights: ArrayLike | None = None) -> Mome
         weights: (n,) non-negative frequencies: a row of weight 2 counts as two rows. A row of
             weight 0 is ignored whatever it holds, so blocks can be padded to one shape.
 
-    Example:
-        >>> moments = centred_moments(jnp.array([[1.0, 2.0], [3.0, 6.0]]))
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from ladjax import core
+        >>> moments = core.centred_moments(jnp.array([[1.0, 2.0], [3.0, 6.0]]))
         >>> moments.mean.tolist(), moments.scatter.tolist()
         ([2.0, 4.0], [[2.0, 4.0], [4.0, 8.0]])
     """

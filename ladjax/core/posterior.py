@@ -61,10 +61,11 @@ def update_posterior(prior: NormalInverseWishart, moments: Moments) -> NormalInv
     mu_n = mu + d n / lambda_n, Psi_n = Psi + scatter + d d' n lambda / lambda_n and
     nu_n = nu + n. That is the merge of two blocks of rows, one of which is the prior.
 
-    Example:
-        >>> from ladjax.core import centred_moments
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from ladjax import core
         >>> losses = jnp.array([[1.0, 2.0], [3.0, 6.0], [2.0, 1.0]])
-        >>> float(update_posterior(default_prior(2), centred_moments(losses)).df)
+        >>> float(core.update_posterior(core.default_prior(2), core.centred_moments(losses)).df)
         7.0
     """
     merged = merge_moments(Moments(prior.strength, prior.mean, prior.scale), moments)

@@ -64,9 +64,11 @@ def slc_scores(
     Returns:
         (deltas, K) in the dtype of `mean_draws`. NaN if a draw is NaN, or at a negative delta.
 
-    Example:
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from ladjax import core
         >>> draws = jnp.array([[1.25, 1.0], [1.75, 1.0]])
-        >>> slc_scores(draws, jnp.array([1, 2]), jnp.array([0.0, 0.5, 1.0]), 10.0).tolist()
+        >>> core.slc_scores(draws, jnp.array([1, 2]), jnp.array([0.0, 0.5, 1.0]), 10.0).tolist()
         [[0.0, 1.0], [0.5, 0.5], [1.0, 0.0]]
     """
     factors = slc_factors(mean_draws, complexity, delta, temperature, within=within)
@@ -120,14 +122,19 @@ def target_set(
         atol: Means within this of each other, or of the tolerance, count as equal. Use it when
             ties hold on paper but not after rounding.
 
-    Example:
-        >>> target_set(jnp.array([0.5, 0.25, 0.25, 0.0]), jnp.array([1, 2, 2, 3]), 0.3).tolist()
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from ladjax import core
+        >>> core.target_set(jnp.array([0.5, 0.25, 0.25, 0.0]), jnp.array([1, 2, 2, 3]), 0.3).tolist()
         [[False, True, True, False]]
     """
     mean = as_float(mean, "mean", ("K",))
-    chosen = slc_factors(mean[None], complexity, jnp.asarray(delta) + atol, 1.0).between == 1
-    excess = complexity_classes(complexity).excess(mean[:, None])[:, 0]
-    return chosen & (excess <= atol)[None]
+    complexity = as_float(complexity, "complexity")[None]
+    _require_one_each(complexity.shape[1:], len(mean))
+    optimal = (mean - mean.min())[None] <= jnp.atleast_1d(jnp.asarray(delta))[:, None] + atol
+    simplest = complexity == jnp.where(optimal, complexity, jnp.inf).min(axis=1, keepdims=True)
+    best = jnp.where(simplest, mean[None], jnp.inf).min(axis=1, keepdims=True)
+    return simplest & (mean[None] - best <= atol)
 
 
 @partial(jax.jit, static_argnames="within")
@@ -181,13 +188,16 @@ def _checked(
 ) -> tuple[Array, Classes, Array, Array, Within]:
     mean_draws = as_float(mean_draws, "mean_draws", ("draws", "K"))
     classes = complexity_classes(complexity)
-    if classes.of_model.shape != mean_draws.shape[1:]:
-        raise InputError(
-            f"complexity has shape {classes.of_model.shape}, but there are "
-            f"{mean_draws.shape[1]} models. Give one complexity for each."
-        )
+    _require_one_each(classes.of_model.shape, mean_draws.shape[1])
     if within not in ("soft", "hard"):
         raise InputError(f"within must be 'soft' or 'hard', not {within!r}.")
     dtype = mean_draws.dtype
     delta = as_float(jnp.atleast_1d(jnp.asarray(delta, dtype)), "delta", ("deltas",))
     return mean_draws.T, classes, delta, jnp.asarray(temperature, dtype), within
+
+
+def _require_one_each(shape: tuple[int, ...], n_models: int) -> None:
+    if shape != (n_models,):
+        raise InputError(
+            f"complexity has shape {shape}, but there are {n_models} models. Give one for each."
+        )

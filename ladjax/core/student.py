@@ -25,9 +25,10 @@ def sample_mean(
     diagonal variant each mu[k] is an independent t with 2a degrees of freedom and squared scale
     b[k] / (lambda a).
 
-    Example:
-        >>> from ladjax.core import default_prior
-        >>> sample_mean(jax.random.key(0), default_prior(3), 1000).shape
+    Examples:
+        >>> import jax
+        >>> from ladjax import core
+        >>> core.sample_mean(jax.random.key(0), core.default_prior(3), 1000).shape
         (1000, 3)
     """
     size, dtype = posterior.mean.size, posterior.mean.dtype
@@ -72,7 +73,10 @@ def independent_t(uniforms: Array, df: Array, scale: Array) -> Array:
     """(K, draws) independent centred t variates, from (K, 2, draws) uniforms and (K,) scales."""
     # One coordinate of a bivariate t. Half a turn gives the same cosines, and suits Sobol points.
     radius = jnp.sqrt(df * _expm1(jnp.log(1 - uniforms[:, 0]) * (-2 / df)))
-    return scale[:, None] * radius * _cosine_of_turns(uniforms[:, 1] / 2)
+    standard = radius * _cosine_of_turns(uniforms[:, 1] / 2)
+    # A product is not fused into what reads it. A few models' rows are each read several times.
+    few = len(scale) <= 2 * _MOST_UNROLLED_PAIRS
+    return matmul(jnp.diag(scale), standard) if few else scale[:, None] * standard
 
 
 def sample_normal(key: Array, shape: tuple[int, int], dtype: Any) -> Array:

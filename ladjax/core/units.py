@@ -22,8 +22,10 @@ def overfitting_bias(n_params: Values, n: Values | float) -> Values:
 def bias_correct(losses: ArrayLike, n_params: ArrayLike) -> Array:
     """Add `n_params[k] / (2n)` to column k of (n, K) in-sample negative log-likelihoods.
 
-    Example:
-        >>> bias_correct(jnp.zeros((2, 2)), jnp.array([1, 4])).tolist()
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from ladjax import core
+        >>> core.bias_correct(jnp.zeros((2, 2)), jnp.array([1, 4])).tolist()
         [[0.25, 1.0], [0.25, 1.0]]
     """
     losses = as_float(losses, "losses", ("n", "K"))

@@ -50,9 +50,12 @@ def sample_inverse_wishart(
     Returns:
         `shape + (K, K)`. All NaN if `df` or `scale` is out of range.
 
-    Example:
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from ladjax import core
         >>> scale = jnp.array([[4.0, 2.0], [2.0, 3.0]])
-        >>> draws = sample_inverse_wishart(jax.random.key(0), 13.0, scale, (50_000,))
+        >>> draws = core.sample_inverse_wishart(jax.random.key(0), 13.0, scale, (50_000,))
         >>> bool(jnp.allclose(draws.mean(axis=0), scale / (13 - 2 - 1), atol=0.01))
         True
     """

@@ -44,13 +44,14 @@ def map_on_cluster(client: Any, job: Job, spans: Iterable[range]) -> Iterator[tu
     import cloudpickle
 
     # A task, unlike scattered data, can be remade if the workers that hold it are lost.
-    packed = client.submit(bytes, cloudpickle.dumps(replace(job, inputs=None)), pure=False)
+    parts = job.compute, replace(job, compute=None, inputs=None)  # type: ignore[arg-type]
+    packed = [client.submit(bytes, cloudpickle.dumps(part), pure=False) for part in parts]
     running: deque[tuple[range, Any]] = deque()
     window = _window(client)
     try:
         for count, span in enumerate(spans, 1):
             running.append(
-                (span, client.submit(_run_packed, packed, span, job.rows(span), pure=False))
+                (span, client.submit(_run_packed, *packed, span, job.rows(span), pure=False))
             )
             if count % window == 0:
                 window = _window(client)
@@ -70,13 +71,13 @@ def _window(client: Any) -> int:
     return _CHUNKS_PER_THREAD * max(sum(client.nthreads().values()), 2)
 
 
-def _run_packed(packed: bytes, span: range, rows: Any) -> Arrays:
+def _run_packed(compute: bytes, rest: bytes, span: range, rows: Any) -> Arrays:
     with _UNPACKING:
-        job = _unpack(packed)
+        job: Job = replace(pickle.loads(rest), compute=_unpack(compute))
     return job.run(span, rows)
 
 
-@lru_cache(maxsize=4)
-def _unpack(packed: bytes) -> Job:
-    """Once per worker: a fresh copy of a user's function would compile afresh."""
-    return pickle.loads(packed)
+@lru_cache(maxsize=8)
+def _unpack(compute: bytes) -> Any:
+    """Once per worker, whichever job it is for: a fresh copy of a function compiles afresh."""
+    return pickle.loads(compute)

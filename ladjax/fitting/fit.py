@@ -6,7 +6,7 @@ from typing import Any, overload
 import jax
 import numpy as np
 
-from ladjax.alignment import align_by_index, is_frame
+from ladjax.alignment import align_by_index
 from ladjax.checks import listing, one_of
 from ladjax.engine.keys import Seed, Stream, seed_words, stream_root
 from ladjax.errors import InputError, warn
@@ -60,7 +60,7 @@ def fit(  # type: ignore[misc]
     Raises:
         InputError: For unusable data, or a model with no finite loss.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import ladjax
         >>> data = np.random.default_rng(0).normal([1.0, 0.0], size=(500, 2))
@@ -112,13 +112,7 @@ def split_labels(source: Any, **labels: Any) -> tuple[Data, list[Any]]:
     """The data as arrays, and labels in its row order. A column that is named leaves the data."""
     for argument, value in labels.items():
         if isinstance(value, str):
-            names = (
-                source.columns
-                if is_frame(source)
-                else source
-                if isinstance(source, Mapping)
-                else []
-            )
+            names = list(source if isinstance(source, Mapping) else getattr(source, "columns", []))
             if value not in names:
                 raise InputError(
                     f"{argument} is {value!r}, but the data's columns are [{listing(names)}]. "
@@ -126,13 +120,9 @@ def split_labels(source: Any, **labels: Any) -> tuple[Data, list[Any]]:
                 )
             labels[argument] = source[value]
             source = {name: source[name] for name in names if name != value}
-    parts = (
-        source.values()
-        if isinstance(source, Mapping)
-        else source
-        if isinstance(source, tuple)
-        else [source]
-    )
+    parts: Any = source if isinstance(source, tuple) else [source]
+    if isinstance(source, Mapping):
+        parts = source.values()
     indexed = next((part for part in parts if hasattr(part, "iloc")), None)
     aligned = [
         value if indexed is None else align_by_index({"data": indexed, argument: value})[argument]

@@ -85,7 +85,7 @@ def find_decimal(cells: Iterable[tuple[int, str]], separator: str, name: str) ->
 
 def as_name(cell: str) -> str:
     """A name as typed, less padding and the apostrophe that kept it from being a formula."""
-    text = cell.strip()
+    text = unicodedata.normalize("NFC", cell.strip())
     return (
         text[1:] if text.startswith("'") and text.lstrip("'").startswith(FORMULA_STARTS) else text
     )

@@ -92,7 +92,7 @@ def is_fractional(values: np.ndarray) -> bool:
 
 
 def label_kind(table: RawTable, column: int) -> str | None:
-    """ "row labels", "text", or None for a column of data."""
+    """None for a column of data; otherwise "row labels" or "text"."""
     values = table.parsed(column)
     numeric = ~np.isnan(values)
     if 2 * numeric.sum() > len(values) and is_fractional(values):

@@ -125,6 +125,8 @@ def _read_stan(path: Source, variable: str) -> np.ndarray:
         table = pd.read_csv(io.StringIO(text), comment="#", index_col=False)
     except ValueError as error:
         raise InputError(f"{content.name} is not a CmdStan CSV file: {error}") from error
+    if len(table.columns) < 2 and re.search(r"[;\t]", table.columns[0]):
+        raise InputError(f"{content.name} is not separated by commas. Give CmdStan's own file.")
     pattern = re.compile(rf"{re.escape(variable)}((?:\.\d+)+)")
     positions = {
         name: tuple(map(int, found[1][1:].split(".")))

@@ -77,10 +77,9 @@ def _kinds(estimator: Any) -> set[str]:
 def _density_losses(estimator: Any, X: Any, name: str) -> np.ndarray:
     if not _kinds(estimator) & _DENSITIES or getattr(estimator, "whiten", False):
         raise InputError(
-            f"Model {name!r}, a {type(estimator).__name__}, gives no log density of X as "
-            "it stands. "
-            "Use a mixture, KernelDensity, unwhitened PCA or FactorAnalysis outside any pipeline; "
-            "for a classifier, give y."
+            f"Model {name!r}, a {type(estimator).__name__}, gives no log density of X as it "
+            "stands. Use a mixture, KernelDensity, unwhitened PCA or FactorAnalysis outside any "
+            "pipeline; for a classifier, give y."
         )
     return -np.asarray(estimator.score_samples(X))
 

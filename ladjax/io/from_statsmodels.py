@@ -35,9 +35,8 @@ def from_statsmodels(results: Mapping[str, Any]) -> LossTable:
         values, count = _pointwise(result)
         if values is None or not np.isclose(values.sum(), result.llf, rtol=1e-8):
             raise InputError(
-                f"The likelihood of model {name!r}, a {type(result.model).__name__}, does "
-                "not split "
-                "into one term for each row, as with correlated errors or frequency weights. "
+                f"The likelihood of model {name!r}, a {type(result.model).__name__}, does not "
+                "split into one term for each row, as with correlated errors or frequency weights. "
                 "Compute its losses yourself."
             )
         labels = result.model.data.row_labels

@@ -51,9 +51,8 @@ def parse_genepop(lines: Lines, source: str) -> Genotypes:
     for number, label, _, cells in records:
         if len(cells) != len(loci) or not all(cell.isascii() and cell.isdigit() for cell in cells):
             raise InputError(
-                f"{source}, line {number}: {label!r} needs {len(loci)} genotypes of "
-                "digits, one for "
-                f"each locus named, but has {len(cells)} cells. Write a missing one as zeros."
+                f"{source}, line {number}: {label!r} needs {len(loci)} genotypes of digits, one "
+                f"for each locus named, but has {len(cells)} cells. Write a missing one as zeros."
             )
 
     widths = [
@@ -80,9 +79,9 @@ def _width(cells: list[tuple[int, str]], source: str) -> int:
     for number, cell in typed:
         if len(cell) != width or width not in (2, 3, 4, 6):
             raise InputError(
-                f"{source}, line {number}: the genotype {cell!r} has {len(cell)} digits. "
-                "Every one at "
-                "a locus needs the same 2, 3, 4 or 6. A spreadsheet may have dropped leading zeros."
+                f"{source}, line {number}: the genotype {cell!r} has {len(cell)} digits. Every one "
+                "at a locus needs the same 2, 3, 4 or 6. A spreadsheet may have dropped leading "
+                "zeros."
             )
     return width
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ladjax.checks import listing, whole_number
 from ladjax.errors import InputError, warn
+from ladjax.io.cells import plain
 from ladjax.io.content import Source, as_utf8, read_content
 from ladjax.io.genepop import Lines, is_genepop, parse_genepop
 from ladjax.io.genotypes import Genotypes, genotypes_from_tokens
@@ -14,6 +15,7 @@ from ladjax.io.structure_layout import (
     NO_VALUE,
     find_layout,
     find_missing_code,
+    hides_loci,
     implausible_loci,
     is_allele,
 )
@@ -92,20 +94,26 @@ def _parse_structure(
         (number, [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;"]+)', text)])
         for number, text in lines
     ]
-    rows = [(number, [cell for cell in row if cell]) for number, row in rows if any(row)]
+    rows = [
+        (number, [_plain_allele(cell) for cell in row if cell]) for number, row in rows if any(row)
+    ]
     names, skipped, rows = _split_header(rows, marker_names, source)
     cells = np.array([row for _, row in rows])
     n_loci = None if names is None or len(names) >= cells.shape[1] else len(names)
     layout = find_layout(cells, n_loci, rows_per_individual, leading, ploidy, source)
+    if n_loci and marker_names is None and leading is None and hides_loci(cells, layout):
+        raise InputError(
+            f"{source} has {n_loci} words above the data, but more loci than that. If they are a "
+            "title, set the marker_names option to false; if they name the markers, to true."
+        )
 
     distinct, position = np.unique(cells[:, layout.leading :], return_inverse=True)
     for index, token in enumerate(distinct.tolist()):
         if not is_allele(token) and token != str(missing):
             row, column = np.argwhere(position == index)[0]
             raise InputError(
-                f"{source}, line {rows[row][0]}, cell {layout.leading + column + 1}: "
-                f"{token!r} is not "
-                "an allele. If it marks missing data, give it as the missing option."
+                f"{source}, line {rows[row][0]}, cell {layout.leading + column + 1}: {token!r} is "
+                "not an allele. If it marks missing data, give it as the missing option."
             )
     canonical = np.array([_canonical(token) for token in distinct.tolist()])
     tokens = layout._replace(leading=0).arrange(canonical[position])
@@ -119,8 +127,8 @@ def _parse_structure(
     if (wrong := implausible_loci(tokens)).size:
         warn(
             f"{source}: the layout is implausible, since the copies at the loci "
-            f"{listing(wrong + 1)} draw "
-            "on different alleles. Check the rows_per_individual and leading_columns options."
+            f"{listing(wrong + 1)} draw on different alleles. Check the rows_per_individual and "
+            "leading_columns options."
         )
 
     described = cells[:: layout.rows, : layout.leading].T
@@ -197,10 +205,14 @@ def _require_names(row: list[str], line: int, width: int, stated: bool | None, s
     )
     if not stated and 2 * len(numbers) > len(row) and not (in_order and len(row) < width):
         raise InputError(
-            f"{source}, line {line} could be marker names or a damaged row of data. Mend "
-            "it, or give "
-            "the marker_names option."
+            f"{source}, line {line} could be marker names or a damaged row of data. Mend it, or "
+            "give the marker_names option."
         )
+
+
+def _plain_allele(cell: str) -> str:
+    """Labels stay as they were typed."""
+    return plain(cell) if not cell.isascii() and is_allele(plain(cell)) else cell
 
 
 def _canonical(token: str) -> str:

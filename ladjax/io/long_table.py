@@ -79,9 +79,8 @@ def widen(table: RawTable, roles: LongColumns, label: int | None) -> pd.DataFram
     if (repeated := pd.Index(cell).duplicated()).any():
         second = int(np.argmax(repeated))
         raise InputError(
-            f"{table.place(second, roles.model)}: model {names[model[second]]!r} already "
-            "has a value for "
-            f"observation {keys[second]}, on {table.unit} "
+            f"{table.place(second, roles.model)}: model {names[model[second]]!r} already has a "
+            f"value for observation {keys[second]}, on {table.unit} "
             f"{table.cells.index[np.argmax(cell == cell[second])]}. Keep one."
         )
     if len(cell) < len(observations) * len(names):
@@ -89,8 +88,8 @@ def widen(table: RawTable, roles: LongColumns, label: int | None) -> pd.DataFram
         absent = np.setdiff1d(np.arange(len(names)), model[row == short])[0]
         raise InputError(
             f"{table.place(int(np.argmax(row == short)), roles.model)}: observation "
-            f"{observations[short]} has no "
-            f"value for model {names[absent]!r}. Every model needs every observation."
+            f"{observations[short]} has no value for model {names[absent]!r}. Every model needs "
+            "every observation."
         )
     wide = np.empty((len(observations), len(names)))
     wide[row, model] = values

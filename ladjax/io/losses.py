@@ -59,7 +59,7 @@ def read_losses(
     Raises:
         InputError: With the line and column of a missing cell, or with what is ambiguous.
 
-    Example:
+    Examples:
         >>> import io
         >>> import ladjax
         >>> ladjax.read_losses(io.StringIO("id;small;large\\n1;0,5;0,25\\n2;1,5;1,75\\n"))

@@ -56,9 +56,8 @@ class RawTable:
             if name and seen.setdefault(name, column) != column:
                 first, second = self.cells.columns[[seen[name], column]]
                 raise InputError(
-                    f"{self.source}, header{self.cells.attrs.get('header', '')}: columns "
-                    f"{first} and "
-                    f"{second} are both named {self.names[column]!r}. Rename one of them."
+                    f"{self.source}, header{self.cells.attrs.get('header', '')}: columns {first} "
+                    f"and {second} are both named {self.names[column]!r}. Rename one of them."
                 )
 
     def parsed(self, column: int) -> np.ndarray:

@@ -62,9 +62,8 @@ def find_layout(
         )
     if rows is not None and evident not in (None, rows):
         warn(
-            f"{source} was read with rows_per_individual={rows}, which is implausible: its "
-            "labels or "
-            f"the alleles in adjacent columns point to {evident}. The loci are probably wrong."
+            f"{source} was read with rows_per_individual={rows}, which is implausible: its labels "
+            f"or the alleles in adjacent columns point to {evident}. The loci are probably wrong."
         )
     rows = rows or evident or 1
     if leading is None and n_loci is not None:
@@ -79,6 +78,18 @@ def find_layout(
             "column(s). Give the rows_per_individual, leading_columns or ploidy option."
         )
     return layout
+
+
+def hides_loci(cells: np.ndarray, layout: Layout) -> bool:
+    """Whether the last leading columns look like alleles, as when a title is taken for names."""
+    leading = cells[:, : layout.leading].T
+    if layout.rows > 1:
+        return not all(_repeats_within(column, layout.rows) for column in leading)
+    if len(leading) < layout.ploidy or not all(map(is_allele, leading[-layout.ploidy :].flat)):
+        return False
+    first, last = leading[-layout.ploidy], leading[-1]
+    runs = 1 + int(np.count_nonzero(last[1:] != last[:-1]))
+    return runs > 2 * len(np.unique(last)) and _overlap(first, last) >= _PLAUSIBLE_OVERLAP
 
 
 def implausible_loci(tokens: np.ndarray) -> np.ndarray:

@@ -96,9 +96,8 @@ class Admixture(Candidate):
         for locus, codes in enumerate(self._codes(data)):
             if (unknown := np.setdiff1d(data[:, locus], [-1, *codes])).size:
                 raise InputError(
-                    f"Locus {locus} (counting from 0) has the code {unknown[0]}. Write a "
-                    "missing copy "
-                    "as -1, and with n_alleles number the alleles from 0."
+                    f"Locus {locus} (counting from 0) has the code {unknown[0]}. Write a missing "
+                    "copy as -1, and with n_alleles number the alleles from 0."
                 )
 
     def noise_model(self) -> Candidate:
@@ -120,9 +119,8 @@ class Admixture(Candidate):
             or data.dtype.kind not in "iu"
         ):
             raise InputError(
-                f"Model {self.name!r} takes the result of ladjax.read_genotypes, or "
-                "integers of shape "
-                "(individuals, loci, ploidy)."
+                f"Model {self.name!r} takes the result of ladjax.read_genotypes, or integers of "
+                "shape (individuals, loci, ploidy)."
             )
         if self.n_alleles is not None:
             if np.shape(self.n_alleles) not in ((), data.shape[1:2]):

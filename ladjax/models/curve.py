@@ -40,7 +40,7 @@ class Curve(Candidate):
             every step, which makes hard fits much more reliable.
         n_params: Overrides the count of free parameters.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import numpy as np
         >>> import ladjax

@@ -52,7 +52,7 @@ class Custom(Candidate):
             of its spread over observations. The default is 1e-5 for L-BFGS and 0.01 otherwise.
         n_params: Overrides the count of free parameters, for redundant or penalised ones.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import ladjax
         >>> from jax.scipy import stats

@@ -56,7 +56,7 @@ class Glm(Candidate):
         intercept: Whether to fit one.
         name: By default it gives the family and the predictors.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import ladjax
         >>> rng = np.random.default_rng(0)

@@ -40,11 +40,8 @@ def ancestry(
     group = np.array([position[label] for label in labels])
     shares = shares[np.lexsort((-shares.max(axis=1), shares.argmax(axis=1), group))]
 
-    ax, edges, palette = (
-        axes_or_new(ax),
-        np.arange(len(shares) + 1),
-        COLOURS[:6] + _MORE_COLOURS + COLOURS[6:],
-    )
+    ax, edges = axes_or_new(ax), np.arange(len(shares) + 1)
+    palette = COLOURS[:6] + _MORE_COLOURS + COLOURS[6:]
     for index, top in reversed(list(enumerate(shares.cumsum(axis=1).T))):
         ax.stairs(top, edges, fill=True, color=palette[index % len(palette)], rasterized=True)
     if populations is not None:

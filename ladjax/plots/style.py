@@ -69,10 +69,16 @@ def label_models(ax: Axes, names: Sequence[str]) -> None:
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
-def legend_above(ax: Axes, columns: int = 3, **options: Any) -> None:
-    """Outside the axes, where it hides no data."""
+def legend_above(ax: Axes) -> None:
+    """Outside the axes, where it hides no data, and tight enough not to squeeze a narrow panel."""
+    spacing = {
+        "columnspacing": 0.8,
+        "handlelength": 1.6,
+        "handletextpad": 0.3,
+        "borderaxespad": 0.1,
+    }
     ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=8, **options
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=8, **spacing
     )
 
 
@@ -89,7 +95,8 @@ def heat_map(
     mesh = ax.pcolormesh(
         edges, rows, values[first].T, cmap="Blues", vmin=0, vmax=1, rasterized=True
     )
-    ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02)
+    slimness = 20 + min(len(names), _MOST_LABELS)
+    ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02, aspect=slimness)
     label_models(ax, names)
 
 

@@ -25,7 +25,7 @@ from ladjax.fitting.fit import fit, prepare_fitters
 from ladjax.limits import MOST_REPLICATES
 from ladjax.selection.batches import ChunkScorer, given_moments
 from ladjax.selection.caveats import fit_caveats, require_in_range
-from ladjax.selection.clusters import check_groups
+from ladjax.selection.clusters import check_groups, per_cluster
 from ladjax.selection.compare import compare_table
 from ladjax.selection.prior import PriorLike
 from ladjax.selection.refitting import Refitter
@@ -84,7 +84,7 @@ def bootstrap(
     Returns:
         The type that `sweep` returns. Its `stability()` compares the replicates with the original.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import ladjax
         >>> losses = np.random.default_rng(0).normal([1.0, 0.0], 1, size=(400, 2))
@@ -109,6 +109,7 @@ def bootstrap(
     check_losses(table)
     request, n = check_request(table, given, replicates), len(table.losses)
     clusters = check_groups(groups, losses if fits is None else data, n)
+    request = per_cluster(request, clusters)
     original, scoring = compare_table(request, clusters), request.scoring
 
     resampler = Resampler(

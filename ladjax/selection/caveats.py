@@ -87,9 +87,9 @@ def integration_caveats(
                 return warned(
                     [
                         f"The losses' integration error, up to {error.max():.2g} for model "
-                        f"{table.names[error.argmax()]!r}, could change the selection at "
-                        "some of these "
-                        "tolerances. Raise effort in ladjax.models.Admixture, or with --effort."
+                        f"{table.names[error.argmax()]!r}, could change the selection at some of "
+                        "these tolerances. Raise effort in ladjax.models.Admixture, or with "
+                        "--effort."
                     ]
                 )
     return []

@@ -1,5 +1,6 @@
 """The `groups` argument: which rows depend on each other."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ladjax.alignment import align_by_index
 from ladjax.errors import InputError
 from ladjax.fitting.grouping import label_codes
+from ladjax.selection.request import Request
 
 
 class Clusters(NamedTuple):
@@ -31,3 +33,27 @@ def check_groups(groups: Any, losses: Any, n: int) -> Clusters | None:
     if len(labels) < 2:
         raise InputError("groups has one label only. At least 2 independent clusters are needed.")
     return Clusters(codes, len(labels))
+
+
+def per_cluster(request: Request, clusters: Clusters | None) -> Request:
+    """The request with its prior, which is stated for observations, restated for clusters.
+
+    The prior then adds as much variance to a mean loss as it would in an independent sample of the
+    effective size. Left as it is, it would drown large clusters of nearly independent rows.
+    """
+    if clusters is None or request.scoring.scaled_prior:
+        return request
+    prior, worth = request.scoring.prior, _effective_cluster_size(request.table.losses, clusters)
+    restated = prior._replace(scale=prior.scale / worth**2, strength=prior.strength / worth)
+    return replace(request, scoring=replace(request.scoring, prior=restated))
+
+
+def _effective_cluster_size(losses: np.ndarray, clusters: Clusters) -> float:
+    """How many independent rows a cluster is worth, for differences between the models."""
+    residuals = losses - losses.mean(axis=1, keepdims=True, dtype=np.float64)
+    residuals -= residuals.mean(axis=0)
+    of_clusters = sum((np.bincount(clusters.of_row, column) ** 2).sum() for column in residuals.T)
+    share = np.vdot(residuals, residuals) / of_clusters if of_clusters else 0
+    size = len(losses) / clusters.total
+    # Rounded, so that another processor gives the same prior and can resume a checkpoint.
+    return round(float(np.clip(size * share, 1, size)), 4)

@@ -17,7 +17,7 @@ from ladjax.core.units import overfitting_bias
 from ladjax.engine.keys import Seed
 from ladjax.errors import InputError
 from ladjax.selection.caveats import integration_caveats, raise_caveats, require_in_range
-from ladjax.selection.clusters import Clusters, check_groups
+from ladjax.selection.clusters import Clusters, check_groups, per_cluster
 from ladjax.selection.comparison import Comparison
 from ladjax.selection.draw_summaries import Draws, grid_for_draws
 from ladjax.selection.prior import PriorLike
@@ -88,7 +88,8 @@ def compare(
     Raises:
         InputError: For input that cannot be scored. The message names the cause and the fix.
 
-    Example:
+    Examples:
+        >>> import numpy as np
         >>> import ladjax
         >>> x = np.random.default_rng(0).normal(0.5, 1, size=1000)
         >>> losses = {"zero": x**2 / 2, "free": (x - x.mean()) ** 2 / 2}
@@ -107,21 +108,16 @@ def compare(
         return compare_table(request, None, checked_blocks(first, losses))
     table = as_table(losses, names)
     check_losses(table)
-    return compare_table(
-        check_request(table, given), check_groups(groups, losses, len(table.losses))
-    )
+    request, clusters = check_request(table, given), check_groups(groups, losses, len(table.losses))
+    return compare_table(per_cluster(request, clusters), clusters)
 
 
 def compare_table(
     request: Request, clusters: Clusters | None, blocks: Iterator[np.ndarray] | None = None
 ) -> Comparison:
     """Score the request's table, or `blocks` in its place."""
-    table, sizes, scoring, tolerances = (
-        request.table,
-        request.sizes,
-        request.scoring,
-        request.tolerances,
-    )
+    table, sizes = request.table, request.sizes
+    scoring, tolerances = request.scoring, request.tolerances
     n, n_models = table.losses.shape
     if blocks is None:
         # So that a noise loss that is too low is refused before anything compiles.

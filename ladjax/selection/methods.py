@@ -118,8 +118,7 @@ def _resolve(method: Any, candidates: list[Candidate]) -> Lad | Rule:
     if not found:
         raise InputError(
             f"Unknown method {abbreviate(method)}. Give a function, or one of "
-            f"{listing(_BUILT_IN)}, "
-            "'bayes', or 'coarsened_10' with any alpha."
+            f"{listing(_BUILT_IN)}, 'bayes', or 'coarsened_10' with any alpha."
         )
     free = tuple(model.free for model in candidates if isinstance(model, SparseNormal))
     if len(free) < len(candidates):

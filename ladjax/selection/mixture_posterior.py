@@ -119,7 +119,7 @@ def mixture_posterior(
         seed: An int or a JAX key.
         progress: As for `ladjax.sweep`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import ladjax
         >>> x = np.random.default_rng(0).normal([-5, 5], size=(50, 2)).ravel()

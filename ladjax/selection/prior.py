@@ -26,7 +26,8 @@ class Prior:
             difference in loss between models, so that the result does not depend on the losses'
             units. `prior="scaled"` is short for `Prior(scaled=True)`.
 
-    Example:
+    Examples:
+        >>> import numpy as np
         >>> import ladjax
         >>> losses = np.random.default_rng(0).normal([2e-6, 1e-6], 1e-6, size=(200, 2))
         >>> prior = ladjax.Prior(scale=1e-12)

@@ -14,7 +14,7 @@ from ladjax.core.scores import target_set
 from ladjax.engine.chunks import Execution, choose_chunk_size, run_chunks
 from ladjax.engine.job import Arrays, Job
 from ladjax.engine.keys import Seed, Stream, seed_words, stream_root
-from ladjax.errors import InputError, warn
+from ladjax.errors import InputError
 from ladjax.fitting.batch import Correction, check_candidates
 from ladjax.fitting.candidate import Candidate, Data
 from ladjax.limits import MOST_REPLICATES, require_memory
@@ -79,7 +79,7 @@ def simulate(
         keep_scores: Whether to keep every replicate's weights. Otherwise memory does not grow
             with `replicates`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import ladjax
         >>> def generate(key, n):
@@ -132,21 +132,17 @@ def simulate(
     chunk = choose_chunk_size(chunk_size, replicates, memory, client is not None)
     jobs = []
     for generator, refitter, values_each in zip(generators, refitters, values, strict=True):
-        roots = (
-            stream_root(words, stream, generator.n)
-            for stream in (Stream.DATA, Stream.FITS, Stream.DRAWS)
-        )
         trials = Trials(
-            next(roots),
-            next(roots),
-            next(roots),
-            refitter,
-            levels,
-            grid,
-            scoring,
-            generator,
-            tuple(rules.items()),
-            values_each,
+            data_root=stream_root(words, Stream.DATA, generator.n),
+            fit_root=stream_root(words, Stream.FITS, generator.n),
+            draw_root=stream_root(words, Stream.DRAWS, generator.n),
+            refitter=refitter,
+            complexity=levels,
+            grid=grid,
+            scoring=scoring,
+            generator=generator,
+            methods=tuple(rules.items()),
+            values_each=values_each,
         )
         tally = Tally(target, threshold, bool(keep_scores))
         jobs.append(Job(trials, replicates, chunk, reduce=tally, label=f"n={generator.n}"))
@@ -186,14 +182,9 @@ def simulate(
         list(rules), everything - totals["failed"].sum() - totals["scored"].sum(axis=0)
     )
     if 2 * (drowned := totals["prior_decides"].max()) > replicates:
-        caveats.append(
-            prior_caveat(
-                scoring,
-                f" in {drowned:,} of {replicates:,} replicates at n = "
-                f"{sizes[totals['prior_decides'].argmax()]}",
-            )
-        )
-        warn(caveats[-1])
+        worst = sizes[totals["prior_decides"].argmax()]
+        where = f" in {drowned:,} of {replicates:,} replicates at n = {worst}"
+        caveats += warned([prior_caveat(scoring, where)])
     mean_score = mean_and_error(totals["score"], totals["score_squared"], totals["scored"])
     frequency = mean_and_error(totals["selected"], totals["selected"], totals["scored"])
     brier: Any = (

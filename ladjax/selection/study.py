@@ -113,8 +113,8 @@ class Study(Reported, Saved):
             )
         title = (
             f"Simulation study of {counted(len(self.methods), 'method')} and "
-            f"{counted(len(self.names), 'model')}, with "
-            f"{counted(self.replicates, 'replicate')} at each n"
+            f"{counted(len(self.names), 'model')}, with {counted(self.replicates, 'replicate')} at "
+            "each n"
         )
         return Report(title, tables, notes, self.caveats)
 

@@ -71,7 +71,8 @@ def sweep(
         client: A `dask.distributed.Client`, or a scheduler's address, to run the chunks on.
         checkpoint: A folder in which finished chunks are kept. The same call resumes from it.
 
-    Example:
+    Examples:
+        >>> import numpy as np
         >>> import ladjax
         >>> stack = np.random.default_rng(0).normal([1.0, 0.0], 1, size=(50, 400, 2))
         >>> result = ladjax.sweep(stack, complexity=[1, 2], delta=[0.5, 1.5])

@@ -135,10 +135,8 @@ def trial_stage(work: Trials, index: Array) -> tuple[Any, list[Array], Outputs]:
         n, data = work.generator.n, work.generator(work.data_root, index)
         refits = work.refitter(replicate_key(work.fit_root, index), data, jnp.ones(n))
         counts, fell_back = work.refitter.counts(refits)
-        bias, key = (
-            overfitting_bias(counts, n),
-            replicate_key(~work.fit_root, index, fast=False),
-        )
+        bias = overfitting_bias(counts, n)
+        key = replicate_key(~work.fit_root, index, fast=False)
         trial = Trial(
             refits.losses,
             bias,

@@ -9,6 +9,8 @@ import numpy as np
 import ladjax
 from ladjax.checks import whole_number
 
+__all__ = ["brier", "candidates", "example", "generate", "true_losses"]
+
 TRUE_MEAN = (1.0, 1.0, 0.5, 0.5, 0.4, 0.0)
 FREE = ((0, 3), (0, 1), (0, 1, 4), (0, 1, 3), (0, 1, 2), (0, 1, 2, 3, 4), (0, 1, 2, 3, 4, 5))
 DELTA = (0.75, 0.26, 0.05)

@@ -205,3 +205,18 @@ def test_evannos_table(shared):
     assert small["delta_k"][2] == pytest.approx(3 / np.sqrt(2))
     assert np.isnan(small["delta_k"][3])
     assert small["note"][3] == "the runs are identical"
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_a_title_is_not_taken_for_marker_names(rows):
+    text = structure(rows, labelled)
+    with pytest.raises(InputError, match="If they are a title"):
+        read("Field report\n\n" + text)
+    assert_array_equal(
+        read("Field report\n\n" + text, marker_names=False).alleles, read(text).alleles
+    )
+
+
+def test_a_full_width_digit_does_not_turn_the_population_into_a_locus():
+    text = "".join(f"fish{i} 1 {100 + (i + copy) % 3}\n" for i in range(12) for copy in (0, 1))
+    assert read(text.replace(" 1 ", " \N{FULLWIDTH DIGIT ONE} ", 1)).alleles.shape == (12, 1, 2)

@@ -102,6 +102,13 @@ def test_copies_of_a_row_within_a_group_add_no_information():
     assert "1,500 observations in 500 groups" in str(grouped)
 
 
+def test_clusters_of_independent_rows_are_not_drowned_by_the_prior():
+    losses = np.random.default_rng(0).normal([1.0, 1.0], 0.2, size=(5000, 2))
+    grouped = ladjax.compare(losses, complexity=[1, 2], delta=0.005, groups=np.arange(5000) // 25)
+    error = 0.2 * np.sqrt(2 / 5000)
+    assert np.diff(grouped.mean_draws).std() == pytest.approx(error, rel=4 / np.sqrt(2 * 200))
+
+
 def coverage(data_sets, groups=None):
     """Of the 95% interval for a difference in loss whose true value is 0.3."""
     draws = (
