@@ -125,7 +125,8 @@ def target_set(
     Examples:
         >>> import jax.numpy as jnp
         >>> from ladjax import core
-        >>> core.target_set(jnp.array([0.5, 0.25, 0.25, 0.0]), jnp.array([1, 2, 2, 3]), 0.3).tolist()
+        >>> mean = jnp.array([0.5, 0.25, 0.25, 0.0])
+        >>> core.target_set(mean, jnp.array([1, 2, 2, 3]), 0.3).tolist()
         [[False, True, True, False]]
     """
     mean = as_float(mean, "mean", ("K",))

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -144,4 +145,4 @@ def _map(function: Any, size: int, *arguments: Any) -> Any:
     if size > 1:
         return jax.vmap(function, axis_size=size)(*arguments)
     result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
-    return jax.tree.map(lambda leaf: leaf[None], result)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
