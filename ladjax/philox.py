@@ -31,19 +31,26 @@ def multiply_high(words: Array, factor: np.uint32 | int) -> Array:
     return ((words.astype(jnp.uint64) * np.uint64(factor)) >> np.uint64(32)).astype(jnp.uint32)
 
 
-def philox(key: Array, counter: Sequence[Array]) -> list[Array]:
-    """Four uint32 words from a key of two words and a counter of four."""
-    (key_low, key_high), (a, b, c, d) = key, counter
+def philox(key: Array, counter: Sequence[Array], *, unroll: bool = True) -> list[Array]:
+    """Four uint32 words from a key of two words and a counter of four.
+
+    Unrolled, the rounds fuse into one pass over the array. As a loop they compile much faster.
+    """
     first, second = _MULTIPLIERS
-    for _ in range(_ROUNDS):
-        a, b, c, d = (
+
+    def mix(words: list[Array]) -> list[Array]:
+        a, b, c, d, key_low, key_high = words
+        return [
             multiply_high(c, second) ^ b ^ key_low,
             second * c,
             multiply_high(a, first) ^ d ^ key_high,
             first * a,
-        )
-        key_low, key_high = key_low + _KEY_INCREMENTS[0], key_high + _KEY_INCREMENTS[1]
-    return [a, b, c, d]
+            key_low + _KEY_INCREMENTS[0],
+            key_high + _KEY_INCREMENTS[1],
+        ]
+
+    start = [*counter, *key]
+    return lax.fori_loop(0, _ROUNDS, lambda _, words: mix(words), start, unroll=unroll)[:4]
 
 
 def replicate_bits(root: Array, index: Array | int, size: int) -> Array:
@@ -73,7 +80,7 @@ def philox_keys() -> Any:
 
     def words(key: Array, position: Array, purpose: int) -> list[Array]:
         zero = jnp.zeros_like(position)
-        return philox(key, (position, zero, zero, zero + purpose))
+        return philox(key, (position, zero, zero, zero + purpose), unroll=purpose == 1)
 
     def positions(shape: tuple[int, ...]) -> Array:
         axes = (

@@ -9,6 +9,8 @@ from hypothesis import settings
 
 from tests.helpers import assert_lowers_for_cuda
 
+collect_ignore = ["notebooks.py"]  # It has no examples, and needs the docs extra.
+
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)

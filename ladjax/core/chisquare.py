@@ -6,6 +6,8 @@ normal. Here one round of proposals covers the array, and only the rejected few 
 Reference: Marsaglia and Tsang (2000), A simple method for generating gamma variables.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -32,19 +34,19 @@ def sample_chi_square(key: Array, df: ArrayLike, shape: tuple[int, ...] | None =
         >>> round(float(draws.mean()), 1)
         3.0
     """
-    gamma, log_boost = _sample_parts(key, df, shape)
+    gamma, log_boost = _sample_parts(key, as_float(df, "df"), shape)
     return 2 * gamma * jnp.exp(log_boost)
 
 
 def sample_log_chi_square(key: Array, df: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
     """Logarithms of chi-square variates, which stay in range when `df` is near 0."""
-    gamma, log_boost = _sample_parts(key, df, shape)
+    gamma, log_boost = _sample_parts(key, as_float(df, "df"), shape)
     return jnp.log(2 * gamma) + log_boost
 
 
-def _sample_parts(key: Array, df: ArrayLike, shape: tuple[int, ...] | None) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnames="shape")
+def _sample_parts(key: Array, df: Array, shape: tuple[int, ...] | None) -> tuple[Array, Array]:
     """Gamma variates, and the logarithms of the factors that make them half a chi-square."""
-    df = as_float(df, "df")
     shape = df.shape if shape is None else shape
     valid = (df > 0) & jnp.isfinite(df)
     concentration = jnp.where(valid, df / 2, 1)
