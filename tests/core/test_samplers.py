@@ -66,7 +66,8 @@ def test_inverse_wishart_agrees_with_scipy(size, dtype, extra_df):
     assert_alike(features(np.asarray(ours, float)).round(5), features(theirs).round(5))
 
 
-@pytest.mark.parametrize(("size", "each"), [(3, 1), slow(3, 5001), slow(26, 100)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "each"), [(3, 1), (3, 5001), (26, 100)])
 def test_inverse_wishart_agrees_with_scipy_under_vmap(size, each):
     df, scale, keys = size + 0.5, correlated_scale(size), jax.random.split(KEY, 10_002 // each)
     ours = jax.vmap(lambda key: core.sample_inverse_wishart(key, df, scale, (each,)))(keys)
@@ -119,6 +120,7 @@ def test_joint_draws_of_mu_follow_their_own_sigma():
     assert_alike(distance, stats.chi2(4).cdf)
 
 
+@pytest.mark.slow
 def test_the_diagonal_variant_draws_independent_ts():
     posterior = core.NormalInverseGamma(np.array([1.0, 2.0]), 3.0, np.array([0.5, 8.0]), 1.5)
     joint = core.sample_joint(KEY, posterior, 100_000)

@@ -72,6 +72,7 @@ def test_reordering_the_models_reorders_the_scores(mu, complexity, delta, order)
     assert_allclose(reordered, np.asarray(core.slc_scores(mu, complexity, delta, 3.0))[:, order])
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_when_the_factors_are_correlated():
     # Model 0's class is chosen in the very draws in which model 0 leads it.
     mu = np.random.default_rng(0).normal([0.5, 1, 0], [1, 0.05, 0.05], size=(4000, 400, 3))

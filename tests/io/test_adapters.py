@@ -197,7 +197,10 @@ def test_sklearn_densities():
 
 def test_sklearn_classifiers():
     labels = pd.Series(RNG.choice(["a", "b", "c"], 60), X.index)
-    logistic = linear_model.LogisticRegression(C=1e9, tol=1e-10).fit(X[["x"]], labels)
+    logistic = linear_model.LogisticRegression(tol=1e-10)
+    # scikit-learn 1.10 replaces C by its inverse.
+    logistic.set_params(**{"alpha": 1e-9} if "alpha" in logistic.get_params() else {"C": 1e9})
+    logistic.fit(X[["x"]], labels)
     table = ladjax.from_sklearn(
         {"logistic": logistic}, X[["x"]], labels.sort_index(), held_out=False
     )

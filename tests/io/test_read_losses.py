@@ -311,6 +311,7 @@ def test_the_model_table():
             ladjax.read_model_table(io.StringIO(text))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("top", ["", "a,b\n", 'The 5" run\n\na,b\n'])
 def test_a_large_file_is_read_like_a_small_one(top, tmp_path):
     values = np.random.default_rng(0).normal(size=(200_000, 2)).round(12)

@@ -93,6 +93,7 @@ def prorocentrum(shared):
     return pd.read_csv(shared / "data/thermal/prorocentrum.csv").to_numpy().T
 
 
+@pytest.mark.slow
 @ON_BOUND
 @pytest.mark.parametrize("unit", [1, 1e6, 1e-9])
 @pytest.mark.parametrize("seed", range(5))
@@ -108,6 +109,7 @@ def test_thermal_fits_are_as_good_as_the_authors(shared, prorocentrum, seed, uni
     assert (rss >= 0.99 * reference["rss"]).all()
 
 
+@pytest.mark.slow
 @ON_BOUND
 def test_the_papers_thermal_selection(prorocentrum):
     fits = ladjax.fit(models.thermal_curves(), tuple(prorocentrum))

@@ -37,6 +37,7 @@ def test_a_constrained_fit_matches_scipy_in_any_units(unit):
     assert fits.gradient_norm[0] < 1e-5
 
 
+@pytest.mark.slow
 def test_simplex_and_interval_constraints_in_a_nested_pytree():
     def loss(params, row):
         chance = params["coin"][0]
@@ -53,12 +54,14 @@ def test_simplex_and_interval_constraints_in_a_nested_pytree():
     assert fits.n_params.tolist() == [3]
 
 
+@pytest.mark.slow
 def test_the_penalty_moves_the_fit_but_not_the_reported_loss():
     fits = ladjax.fit(models.Custom("ridge", squared_error, 0.0, penalty=lambda c: 250 * c**2), X)
     assert fits.params[0] == pytest.approx(X.mean() / 2)
     assert_allclose(fits.losses[:, 0], (X - X.mean() / 2) ** 2 / 2, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_convergence_is_judged_without_units(unit):
     fits = ladjax.fit(models.Custom("mean", squared_error, 0.0), X * unit)

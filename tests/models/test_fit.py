@@ -68,6 +68,7 @@ def test_sparse_normal_losses_and_noise():
         ladjax.compare(fits, log_likelihood=True)
 
 
+@pytest.mark.slow
 def test_a_noise_model_that_fits_best_is_an_error_only_for_tau():
     fits = ladjax.fit(
         [models.SparseNormal([0]), models.SparseNormal([0, 1])], POINTS - POINTS.mean(axis=0)
@@ -111,6 +112,7 @@ def test_one_failed_group_loses_no_other():
     assert grouped.converged.tolist() == [[True], [False]]
 
 
+@pytest.mark.slow
 def test_pandas_rows_are_aligned_by_index():
     frame = pd.DataFrame({"x": X, "y": COUNTS})
     model = models.Glm("gaussian", ["x"])
@@ -118,6 +120,7 @@ def test_pandas_rows_are_aligned_by_index():
     assert_allclose(shuffled.losses, ladjax.fit(model, frame).losses)
 
 
+@pytest.mark.slow
 def test_the_sandwich_trace_matches_statsmodels_and_falls_back_where_singular():
     theirs = sm.Poisson(COUNTS, sm.add_constant(X))
     estimate = theirs.fit(disp=0).params

@@ -6,7 +6,6 @@ from scipy import special, stats
 
 import ladjax
 from ladjax import InputError, models
-from tests.helpers import slow
 
 RNG = np.random.default_rng(0)
 PLANE = np.vstack(
@@ -37,8 +36,9 @@ def papers_em_update(x, weights, means, covariances, dof, diagonal):
     return special.logsumexp(joint, axis=1), list(map(np.array, zip(*updated, strict=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("d", "covariance", "count"), [(1, "full", 5), (2, "full", 11), slow(2, "diagonal", 9)]
+    ("d", "covariance", "count"), [(1, "full", 5), (2, "full", 11), (2, "diagonal", 9)]
 )
 def test_the_fit_is_a_fixed_point_of_the_papers_em(d, covariance, count):
     x = PLANE[:, :d] * 1e-4 + 7
@@ -84,7 +84,8 @@ def shapley(shared):
     return pd.read_csv(shared / "data/shapley/x_perm.csv")["x_perm"].to_numpy()
 
 
-@pytest.mark.parametrize("n", [400, slow(4000)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [400, 4000])
 def test_shapley_likelihoods_reach_mclusts(shared, shapley, n):
     reference = pd.read_csv(shared / "reference/shapley_mclust.csv").query("n == @n")
     fits = ladjax.fit([models.GaussianMixture(k, prior_dof=3) for k in reference["k"]], shapley[:n])

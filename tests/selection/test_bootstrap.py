@@ -24,6 +24,7 @@ def weights_of(replicate, units):
         return np.asarray(Resampler(root, None, units, "multinomial")(replicate)).astype(int)
 
 
+@pytest.mark.slow
 def test_a_replicate_is_a_sweep_of_the_resampled_rows(lowers_for_cuda):
     lowers_for_cuda("ladjax.selection.batches", "posterior_stage")
     copies = np.stack([np.repeat(LOSSES, weights_of(index, 500), axis=0) for index in range(4)])
@@ -64,7 +65,8 @@ def test_the_spread_of_the_means_is_their_standard_error(weights, clustered):
 
 
 @pytest.mark.slow
-def test_refitting_fits_the_resampled_data():
+def test_refitting_fits_the_resampled_data(lowers_for_cuda):
+    lowers_for_cuda("ladjax.selection.resampling", "refit_stage")
     data = np.random.default_rng(0).normal(sparse_normal.TRUE_MEAN, size=(500, 6))
     result = ladjax.bootstrap(sparse_normal.candidates(), 4, data=data, tau=[0.1, 0.5])
     refit = ladjax.fit(sparse_normal.candidates(), np.repeat(data, weights_of(3, 500), axis=0))

@@ -59,6 +59,7 @@ def test_probability_closer_matches_a_paired_comparison(result):
     assert_allclose(closer + closer.T, 1 - np.eye(7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
 def test_joint_draws_centre_on_the_sample_moments(covariance):
     result = ladjax.compare(LOSSES, n_params=N_PARAMS, covariance=covariance)
@@ -82,6 +83,7 @@ def test_printing_answers_the_question(result):
             assert phrase in " ".join(text.split())
 
 
+@pytest.mark.slow
 def test_many_models_print_briefly():
     losses = np.random.default_rng(0).normal(np.linspace(1, 0, 60), size=(300, 60))
     text = str(ladjax.compare(losses, complexity=np.arange(60) // 20, delta=0.1))

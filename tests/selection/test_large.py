@@ -7,14 +7,15 @@ from numpy.testing import assert_allclose
 
 import ladjax
 from ladjax import InputError
-from tests.helpers import N_PARAMS, slow, sparse_normal_losses
+from tests.helpers import N_PARAMS, sparse_normal_losses
 
 LOSSES = sparse_normal_losses()
 OPTIONS = {"n_params": N_PARAMS, "delta": [0.18, 0.2, 0.3]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("covariance", "draws"), [("full", 256), slow("full", 1000), slow("diagonal", 256)]
+    ("covariance", "draws"), [("full", 256), ("full", 1000), ("diagonal", 256)]
 )
 def test_sobol_is_unbiased_independent_and_more_accurate(covariance, draws):
     options, count = OPTIONS | {"covariance": covariance}, 1024

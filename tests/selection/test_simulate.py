@@ -28,7 +28,7 @@ def own_rule(trial):
 
 
 def test_every_method_against_an_independent_calculation(lowers_for_cuda):
-    lowers_for_cuda("ladjax.selection.trials", "methods_stage")
+    lowers_for_cuda("ladjax.selection.trials", "trial_stage", "methods_stage")
     methods = [*sparse_normal.METHODS, "one_se", own_rule]
     options = {"n": 50, "replicates": 32, "delta": sparse_normal.DELTA, "keep_scores": True}
     study = ladjax.simulate(

@@ -38,6 +38,7 @@ def test_the_first_replicate_is_what_compare_gives(options):
     assert (swept.mcse[0] >= single.mcse - 1e-4).all()
 
 
+@pytest.mark.slow
 def test_chunk_size_and_length_change_nothing():
     whole = sweep()
     assert_allclose(sweep(chunk_size=3).scores, whole.scores, atol=1e-6)
