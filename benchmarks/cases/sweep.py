@@ -92,9 +92,11 @@ def sobol() -> list[Measurement]:
     )
     jax.clear_caches()
     ours = partial(run, stack, draws=draws, sampler="sobol")
-    compiling = first_call(ours)[2]
+    tuned = partial(numpy_sweep, stack, N_PARAMS, DELTA, DRAWS)
+    result, _, compiling = first_call(ours)
     with threadpool_limits(1, "blas"):
-        times = median_times(ours, partial(numpy_sweep, stack, N_PARAMS, DELTA, DRAWS))
+        require_same_scores(result.scores, tuned(), DRAWS, "Tuned NumPy")
+        times = median_times(ours, tuned)
     details = {"sobol_error": error(draws=draws, sampler="sobol"), "random_error": allowed}
     work = f"Standard sweep, {draws} Sobol draws"
     return [

@@ -123,7 +123,7 @@ def mixture_posterior(
         >>> import numpy as np
         >>> import ladjax
         >>> x = np.random.default_rng(0).normal([-5, 5], size=(50, 2)).ravel()
-        >>> posterior = ladjax.mixture_posterior(x, max_components=8, steps=4000)
+        >>> posterior = ladjax.mixture_posterior(x, max_components=4, steps=30_000)
         >>> int(posterior.k[posterior.probabilities.argmax()]), posterior.chains_agree
         (2, True)
     """

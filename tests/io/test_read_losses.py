@@ -326,3 +326,8 @@ def test_a_large_file_is_read_like_a_small_one(top, tmp_path):
     for wrong in ("1.5,\n", "1.5,NA\n", "1.5,2.5,3.5\n"):
         with pytest.raises(ladjax.InputError, match=rf"line {150_001 + top.count(chr(10))}\b"):
             read_with(wrong)
+
+
+def test_an_accent_stored_apart_gives_the_same_name():
+    text = "Brie\N{COMBINING GRAVE ACCENT}re,b\n1.5,2.5\n0.5,0.25\n"
+    assert list(ladjax.read_losses(io.StringIO(text))) == ["Brière", "b"]
