@@ -11,17 +11,21 @@ from ladjax import core
 from tests.helpers import N_PARAMS, assert_lowers_for_cuda, run_python, sparse_normal_losses
 
 
-@pytest.mark.parametrize("entry", ["compare", "sweep"])
-def test_new_values_compile_nothing(entry, compilations):
+# Printing a comparison compiles its standard errors. A sweep compiles its grouping into classes.
+@pytest.mark.parametrize(
+    ("entry", "most", "other_sizes"),
+    [("compare", 4, N_PARAMS[::-1] + 1), ("sweep", 3, 2 * N_PARAMS + 1)],
+)
+def test_new_values_compile_nothing(entry, most, other_sizes, compilations):
     def run(seed, delta, n_params):
         losses = sparse_normal_losses(seed=seed, replicates=5 if entry == "sweep" else None)
         options = {"n_params": n_params, "delta": delta, "seed": seed, "draws": 777}
         return str(getattr(ladjax, entry)(losses, **options))
 
     run(0, [0.1, 0.2, 0.3], N_PARAMS)
-    assert 1 <= len(compilations) <= 4
+    assert 1 <= len(compilations) <= most
     compilations.clear()
-    run(1, [0.7, 0.0, 0.01], 2 * N_PARAMS + 1)
+    run(1, [0.7, 0.0, 0.01], other_sizes)
     assert not compilations
 
 

@@ -72,7 +72,7 @@ def read_content(source: Source) -> Content:
 def plain_head(path: Path) -> bytes | None:
     """The first lines of a large file of ASCII text that needs no cleaning; otherwise None.
 
-    Such a file can go to the parser as it is. Holding it in memory would add half to the time.
+    Such a file can go to the parser as it is, with no copy held in memory.
     """
     size = path.stat().st_size
     if size <= _SCAN_BYTES:

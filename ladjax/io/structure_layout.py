@@ -88,8 +88,8 @@ def hides_loci(cells: np.ndarray, layout: Layout) -> bool:
     if len(leading) < layout.ploidy or not all(map(is_allele, leading[-layout.ploidy :].flat)):
         return False
     first, last = leading[-layout.ploidy], leading[-1]
-    runs = 1 + int(np.count_nonzero(last[1:] != last[:-1]))
-    return runs > 2 * len(np.unique(last)) and _overlap(first, last) >= _PLAUSIBLE_OVERLAP
+    scattered = _count_runs(last) > 2 * len(np.unique(last))
+    return scattered and _overlap(first, last) >= _PLAUSIBLE_OVERLAP
 
 
 def implausible_loci(tokens: np.ndarray) -> np.ndarray:
@@ -163,7 +163,7 @@ def _count_leading(cells: np.ndarray, rows: int, least: int, ploidy: int, source
     def describes_individual(column: np.ndarray, position: int) -> bool:
         if rows > 1:
             return _repeats_within(column, rows) and not np.char.startswith(column, "-").any()
-        runs, distinct = 1 + np.count_nonzero(column[1:] != column[:-1]), len(np.unique(column))
+        runs, distinct = _count_runs(column), len(np.unique(column))
         return (position == 0 and distinct == len(column)) or runs == distinct <= len(column) / 3
 
     is_leading = [
@@ -188,6 +188,10 @@ def _count_leading(cells: np.ndarray, rows: int, least: int, ploidy: int, source
             "many label, population and extra columns come first."
         )
     return leading
+
+
+def _count_runs(column: np.ndarray) -> int:
+    return 1 + int(np.count_nonzero(column[1:] != column[:-1]))
 
 
 def _repeats_within(column: np.ndarray, rows: int) -> bool:

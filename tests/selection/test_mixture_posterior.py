@@ -70,12 +70,10 @@ def shapley(shared):
 
 
 @pytest.mark.slow
-# At n = 400 the chains agree only just, and another processor may round its way to other chains.
-@pytest.mark.filterwarnings("ignore:The chains have not mixed")
 @pytest.mark.parametrize("n", [40, 120, 400])
 def test_the_shapley_posterior_is_the_authors(shapley, n):
     x, reference = shapley
-    result = ladjax.mixture_posterior(x[:n])
+    result = ladjax.mixture_posterior(x[:n], steps=100_000 if n == 400 else 50_000)
     assert np.abs(result.probabilities - reference[n].to_numpy()).sum() / 2 < 0.1
 
 
