@@ -1,0 +1,48 @@
+import json
+
+import pytest
+
+from tests.released import interface
+
+RELEASED = json.loads(interface.RECORD.read_text())
+
+
+def assert_accepts(now, released, name):
+    """Positions and defaults stay. Anything new is optional, and comes after the old positions."""
+    by_position = [argument for argument in released if " positional" in argument]
+    assert now[: len(by_position)] == by_position, name
+    assert set(released) <= set(now), name
+    required = [one for one in set(now) - set(released) if len(one.split()) == 2]
+    assert [one for one in required if " var_" not in one] == [], name
+
+
+def test_every_released_name_and_argument_remains():
+    now = interface.library()
+    for name, released in RELEASED.items():
+        if isinstance(released, list):
+            assert_accepts(now[name], released, name)
+        elif not isinstance(released, dict):
+            assert now[name] == released, name
+
+
+def test_every_released_command_and_flag_remains():
+    now = interface.flags()
+    for name, released in RELEASED.items():
+        if isinstance(released, dict):
+            assert now[name]["default"] == released["default"], name
+            assert set(released["choices"]) <= set(now[name]["choices"]), name
+            assert now[name]["required"] <= released["required"], name
+
+
+@pytest.mark.parametrize(
+    "now",
+    [
+        ["a positional_or_keyword"],
+        ["a positional_or_keyword", "b keyword_only 2"],
+        ["z positional_or_keyword 0", "a positional_or_keyword", "b keyword_only 1"],
+        ["a positional_or_keyword", "b keyword_only 1", "c keyword_only"],
+    ],
+)
+def test_a_break_is_noticed(now):
+    with pytest.raises(AssertionError):
+        assert_accepts(now, ["a positional_or_keyword", "b keyword_only 1"], "f")
