@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from ladjax.report import Column, Report, Table
+from ladjax.support.report import Column, Report, Table
 
 MODULES = {
     "sweep": ("sweep", "sobol", "bootstrap"),

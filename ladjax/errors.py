@@ -22,3 +22,10 @@ def warn(message: str) -> None:
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LadjaxWarning, stacklevel=level)
+
+
+def warned(caveats: list[str]) -> list[str]:
+    """Issue each as a warning, and return them to be kept with the result."""
+    for caveat in caveats:
+        warn(caveat)
+    return caveats

@@ -4,10 +4,14 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
-from tests.helpers import assert_lowers_for_cuda
+import ladjax
+from ladjax import models
+from ladjax.studies import sparse_normal
+from tests.helpers import DATA, NAMES, assert_lowers_for_cuda
 
 collect_ignore = ["notebooks.py"]  # It has no examples, and needs the docs extra.
 
@@ -55,19 +59,20 @@ def lowers_for_cuda(monkeypatch):
     def watch(module_name, *names):
         module = importlib.import_module(module_name)
         for name in names:
-            kernel, calls[name] = getattr(module, name), None
+            kernel, calls[name] = getattr(module, name), {}
 
             def recording(*arguments, name=name, kernel=kernel):
-                calls[name] = kernel, *arguments
+                calls[name][jax.tree.structure(arguments)] = kernel, *arguments
                 return kernel(*arguments)
 
             monkeypatch.setattr(module, name, recording)
 
     yield watch
-    for name, call in calls.items():
-        assert call, f"{name} was never called"
+    for name, kinds in calls.items():
+        assert kinds, f"{name} was never called"
         with jax.enable_x64(True):
-            assert_lowers_for_cuda(*call)
+            for call in kinds.values():
+                assert_lowers_for_cuda(*call)
 
 
 @pytest.fixture(autouse=True)
@@ -75,3 +80,26 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(scope="session")
+def results():
+    """One result of each kind, with awkward names."""
+    candidates = [
+        models.SparseNormal(free, name=name)
+        for free, name in zip(sparse_normal.FREE, NAMES, strict=True)
+    ]
+    fits = ladjax.fit(candidates, DATA)
+    options = {
+        "n": 50,
+        "replicates": 8,
+        "methods": {"$a_1": "aic", "_b": "bic"},
+        "true_losses": sparse_normal.true_losses(),
+    }
+    return {
+        "fits": fits,
+        "grouped": ladjax.fit(candidates, DATA, by=np.arange(500) // 250),
+        "comparison": ladjax.compare(fits, tau=[0.5, 0.2, 0.03]),
+        "replicates": ladjax.bootstrap(fits, 8),
+        "study": ladjax.simulate(sparse_normal.generate, candidates, keep_scores=True, **options),
+    }

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy import stats
 
 from ladjax.cli import main
 from ladjax.engine.lapack_guard import has_batched_lapack
@@ -16,6 +17,8 @@ MASKS = np.array([np.isin(range(6), free) for free in sparse_normal.FREE])
 N_PARAMS = MASKS.sum(axis=1)
 DELTA = [0.75, 0.26, 0.05]
 TARGETS = np.array([[0, 1, 0, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 0, 1, 0]])
+NAMES = ["<b>x</b>", "$a_1", "[red]", "=1+1", "Brière", "$\\frac{$", "_\x1b[31m"]
+DATA = np.random.default_rng(0).normal(sparse_normal.TRUE_MEAN, size=(500, 6))
 
 
 def slow(*values):
@@ -49,11 +52,22 @@ def run_python(code, **options):
 
 
 def assert_lowers_for_cuda(kernel, *arguments):
-    """Export for CUDA, and with no CPU routine, batched factorisation or low-precision product."""
+    """Lower for CUDA, and with no CPU routine, batched factorisation or low-precision product."""
     leaves, structure = jax.tree.flatten(arguments)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(kernel(*structure.unflatten(leaves))))
+    # As on a machine with a GPU, so that the choices made for one are the ones that are lowered.
+    with jax.default_device("gpu"):
+        traced = flat.trace(*leaves)
     assert not has_batched_lapack(flat.trace(*leaves).jaxpr)
-    lines = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module().splitlines()
+    lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
     assert not [line for line in lines if "@lapack" in line]
     products = [line for line in lines if "stablehlo.dot_general" in line and "xf32>" in line]
     assert all("HIGHEST" in line for line in products)
+
+
+def assert_alike(ours, theirs):
+    """Each column of `ours` against a column of `theirs`, or against a distribution function."""
+    ours = np.asarray(ours, float).reshape(len(ours), -1)
+    others = [theirs] * ours.shape[1] if callable(theirs) else np.asarray(theirs).T
+    p_values = [stats.kstest(a, b).pvalue for a, b in zip(ours.T, others, strict=True)]
+    assert min(p_values) > 1e-3 / len(p_values)

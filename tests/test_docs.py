@@ -91,3 +91,12 @@ def test_the_site_builds_without_warnings_and_covers_the_interface(tmp_path):
     run(sys.executable, "-m", "mkdocs", "build", "-f", ROOT / "mkdocs.yml", "-d", tmp_path)
     site = "".join(page.read_text(encoding="utf-8") for page in tmp_path.glob("api/*/index.html"))
     assert [name for name in ladjax.__all__ if f'id="ladjax.{name}' not in site] == []
+
+
+@pytest.mark.parametrize(("page", "folder"), [("contributing.md", ""), ("api/core.md", "core")])
+def test_functions_are_where_the_manual_says(page, folder):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    places = re.findall(r"`([\w/]+\.py)` `(\w+)`", text)
+    assert len(places) >= 6
+    for file, function in places:
+        assert f"\ndef {function}(" in (ROOT / "ladjax" / folder / file).read_text(encoding="utf-8")

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from ladjax.atomic import writable_path
+from ladjax.support.atomic import writable_path
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -104,7 +104,11 @@ seed = click.option(
 draws = click.option(
     "--draws", type=Count(), default=1000, show_default=True, help="Posterior draws."
 )
-sampler = choice("--sampler", "random", "sobol", help="Sobol draws have less Monte Carlo error.")
+sampler = choice(
+    "--sampler",
+    *("random", "sobol", "bartlett"),
+    help="sobol has less Monte Carlo error; bartlett draws Sigma too, as in the paper.",
+)
 
 scoring = options(
     click.option("--delta", type=Numbers(), help="Tolerances, in loss per observation."),

@@ -8,12 +8,10 @@ import click
 
 import ladjax
 from ladjax.cli.cache import absorb_cache_warning, enable_cache
-from ladjax.cli.compare import compare
-from ladjax.cli.demo import demo
+from ladjax.cli.examples import demo, study
 from ladjax.cli.fit import fit
-from ladjax.cli.study import study
-from ladjax.cli.sweep import sweep
-from ladjax.report import visible
+from ladjax.cli.score import compare, sweep
+from ladjax.support.report import visible
 
 
 class _Refusal(click.ClickException):

@@ -2,9 +2,18 @@
 
 Results follow the dtype of the inputs. Only shapes are checked, since values may be traced: an
 invalid value gives NaN.
+
+| File | In the paper |
+|---|---|
+| `units` | Algorithm 1, steps 2 and 5 |
+| `moments`, `posterior` | The posterior of step 3 |
+| `bartlett`, `student` | Its draws: of mu and Sigma, and of mu alone |
+| `factors`, `scores` | Algorithm 2, and its output |
+| `criteria` | The rival methods |
+| `contrasts`, `clusters`, `influence` | Not there: precision, dependent rows, the prior's weight |
 """
 
-from ladjax.core.chisquare import sample_chi_square
+from ladjax.core.bartlett import JointDraws, sample_inverse_wishart, sample_joint
 from ladjax.core.criteria import aic, bic, brier_loss
 from ladjax.core.moments import Moments, centred_moments, merge_moments
 from ladjax.core.posterior import (
@@ -24,7 +33,7 @@ from ladjax.core.scores import (
 )
 from ladjax.core.student import sample_mean
 from ladjax.core.units import bias_correct, default_temperature, delta_to_tau, tau_to_delta
-from ladjax.core.wishart import JointDraws, sample_inverse_wishart, sample_joint
+from ladjax.numerics.chisquare import sample_chi_square
 
 __all__ = [
     "Factors",

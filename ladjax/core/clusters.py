@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ladjax.core.arrays import matmul
 from ladjax.core.contrasts import ContrastMoments, to_contrasts
 from ladjax.core.moments import Moments, centred_moments
+from ladjax.numerics.arrays import matmul
 
 # Up to here a table of all pairwise products is small enough to beat a product per replicate.
 _MOST_TABULATED_COLUMNS = 24

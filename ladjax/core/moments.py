@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ladjax.core.arrays import as_float, matmul
-from ladjax.errors import InputError
+from ladjax.numerics.arrays import as_float, matmul
+from ladjax.support.tracing import require_shape
 
 
 class Moments(NamedTuple):
@@ -40,10 +40,9 @@ def centred_moments(losses: ArrayLike, weights: ArrayLike | None = None) -> Mome
         ([2.0, 4.0], [[2.0, 4.0], [4.0, 8.0]])
     """
     losses = as_float(losses, "losses", ("n", "K"))
-    if weights is not None and jnp.shape(weights) != losses.shape[:1]:
-        raise InputError(
-            f"weights has shape {jnp.shape(weights)}; give one for each of {len(losses)} rows."
-        )
+    if weights is not None:
+        need = f"weights must hold one number for each of {len(losses)} rows"
+        require_shape(jnp.asarray(weights), (len(losses),), need=need)
     n, mean, residuals = centre(losses, weights)
     return Moments(n, mean, gram(residuals))
 

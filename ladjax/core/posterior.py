@@ -1,4 +1,4 @@
-"""Conjugate priors and posteriors for the mean and covariance of the loss vector."""
+"""The conjugate prior and posterior for the mean and covariance of the loss vector."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ladjax.core.moments import Moments, merge_moments
+from ladjax.support.tracing import require_shape
 
 DEFAULT_STRENGTH = 0.01
 DEFAULT_EXTRA_DF = 2
@@ -68,6 +69,7 @@ def update_posterior(prior: NormalInverseWishart, moments: Moments) -> NormalInv
         >>> float(core.update_posterior(core.default_prior(2), core.centred_moments(losses)).df)
         7.0
     """
+    require_square_scale(prior)
     merged = merge_moments(Moments(prior.strength, prior.mean, prior.scale), moments)
     return NormalInverseWishart(merged.mean, merged.n, merged.scatter, prior.df + moments.n)
 
@@ -89,3 +91,11 @@ def diagonal_variant(distribution: NormalInverseWishart) -> NormalInverseGamma:
 def marginal_df(distribution: NormalInverseWishart) -> Array:
     """Degrees of freedom of the multivariate t that mu follows once Sigma is integrated out."""
     return distribution.df - (distribution.mean.shape[-1] - 1)
+
+
+def require_square_scale(distribution: NormalInverseWishart | NormalInverseGamma) -> None:
+    """A vector of variances in place of the matrix would be broadcast into a wrong answer."""
+    if isinstance(distribution, NormalInverseWishart) and jnp.ndim(distribution.scale):
+        scale = jnp.asarray(distribution.scale)
+        need, fix = "scale must be a square matrix", "Use jnp.diag for a vector of variances."
+        require_shape(scale, (len(scale),) * 2, need=need, fix=fix)

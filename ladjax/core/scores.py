@@ -1,29 +1,31 @@
-"""Smooth LaD criterion (SLC) scores from posterior draws, for a whole delta grid at once.
+"""The output of Algorithm 2: smooth LaD criterion (SLC) scores, and what is derived like them.
 
-Reference: Choi, Spencer and Miller, Robust model selection using likelihood as data, Algorithm 2.
+Reference: Choi, Spencer and Miller, Robust model selection using likelihood as data.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ladjax.core.arrays import as_float
-from ladjax.core.classes import Classes, complexity_classes
 from ladjax.core.factors import (
+    Classes,
     Ranking,
     Within,
     between_factor,
+    complexity_classes,
     mean_when_chosen,
     rank_draws,
     within_factor,
     within_weights,
 )
-from ladjax.core.grid import Grid, sort_grid
-from ladjax.errors import InputError
+from ladjax.numerics.arrays import as_float
+from ladjax.numerics.histogram import Grid, sort_grid
+from ladjax.support.checks import one_of
+from ladjax.support.tracing import require_shape
 
 
 class Factors(NamedTuple):
@@ -51,6 +53,9 @@ def slc_scores(
 
     score[d, k] = P(least complexity within delta[d] of the minimum = complexity[k])
     * E exp(-temperature * (mu[k] - least mu of that complexity)). Scores do not sum to one.
+
+    Only the second factor can be differentiated. The first counts draws, so JAX gives it a gradient
+    of zero, in `delta` as well, although the probability that it estimates does vary.
 
     Args:
         mean_draws: (draws, K) posterior draws of the expected losses. Only differences within a
@@ -107,7 +112,7 @@ def plugin_probabilities(mean_draws: ArrayLike, complexity: ArrayLike, delta: Ar
 
     Unlike the SLC score these sum to one, so they divide at random among tied models.
     """
-    return plugin_kernel(*_checked(mean_draws, complexity, delta, 1.0, "hard"))
+    return plugin_kernel(*_checked(mean_draws, complexity, delta, 1.0, "hard")[:3])
 
 
 def target_set(
@@ -130,8 +135,7 @@ def target_set(
         [[False, True, True, False]]
     """
     mean = as_float(mean, "mean", ("K",))
-    complexity = as_float(complexity, "complexity")[None]
-    _require_one_each(complexity.shape[1:], len(mean))
+    complexity = _one_each(as_float(complexity, "complexity"), len(mean))[None]
     optimal = (mean - mean.min())[None] <= jnp.atleast_1d(jnp.asarray(delta))[:, None] + atol
     simplest = complexity == jnp.where(optimal, complexity, jnp.inf).min(axis=1, keepdims=True)
     best = jnp.where(simplest, mean[None], jnp.inf).min(axis=1, keepdims=True)
@@ -164,12 +168,10 @@ def errors_kernel(
     return jnp.where(undefined, jnp.nan, jnp.sqrt(jnp.maximum(variance, 0) / draws.shape[1]))
 
 
-@partial(jax.jit, static_argnames="within")
-def plugin_kernel(
-    draws: Array, classes: Classes, delta: Array, temperature: Array, within: Within
-) -> Array:
+@jax.jit
+def plugin_kernel(draws: Array, classes: Classes, delta: Array) -> Array:
     ranking, grid, undefined = _ranked(draws, classes, delta)
-    weights = within_weights(ranking, classes, temperature, within)
+    weights = within_weights(ranking, classes, jnp.zeros(()), "hard")
     return jnp.where(undefined, jnp.nan, mean_when_chosen(ranking, classes, grid, weights))
 
 
@@ -177,7 +179,7 @@ def _ranked(draws: Array, classes: Classes, delta: Array) -> tuple[Ranking, Grid
     """The ranking of (K, draws) draws, the grid, and (deltas, 1) flags of meaningless results."""
     grid = sort_grid(delta)
     undefined = (jnp.isnan(draws).any() | ~(delta >= 0))[:, None]
-    return rank_draws(draws, classes, grid, exact=True), grid, undefined
+    return rank_draws(draws, classes, grid, jnp.ones((), draws.dtype), exact=True), grid, undefined
 
 
 def _checked(
@@ -189,16 +191,15 @@ def _checked(
 ) -> tuple[Array, Classes, Array, Array, Within]:
     mean_draws = as_float(mean_draws, "mean_draws", ("draws", "K"))
     classes = complexity_classes(complexity)
-    _require_one_each(classes.of_model.shape, mean_draws.shape[1])
-    if within not in ("soft", "hard"):
-        raise InputError(f"within must be 'soft' or 'hard', not {within!r}.")
+    _one_each(classes.of_model, mean_draws.shape[1])
+    one_of(within, "within", get_args(Within))
     dtype = mean_draws.dtype
     delta = as_float(jnp.atleast_1d(jnp.asarray(delta, dtype)), "delta", ("deltas",))
     return mean_draws.T, classes, delta, jnp.asarray(temperature, dtype), within
 
 
-def _require_one_each(shape: tuple[int, ...], n_models: int) -> None:
-    if shape != (n_models,):
-        raise InputError(
-            f"complexity has shape {shape}, but there are {n_models} models. Give one for each."
-        )
+def _one_each(values: Array, n_models: int) -> Array:
+    require_shape(
+        values, (n_models,), need=f"complexity needs one value for each of {n_models} models"
+    )
+    return values

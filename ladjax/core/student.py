@@ -1,18 +1,26 @@
-"""Draws of mu alone. With Sigma integrated out, it follows a multivariate t distribution."""
+"""Algorithm 1, step 3, for mu alone: with Sigma integrated out, mu follows a multivariate t."""
 
-import math
 from functools import partial
-from typing import Any
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ladjax.core.arrays import matmul, running_sums
-from ladjax.core.linalg import cholesky
-from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart, marginal_df
+from ladjax.core.contrasts import from_contrasts, transform
+from ladjax.core.posterior import (
+    NormalInverseGamma,
+    NormalInverseWishart,
+    diagonal_variant,
+    marginal_df,
+    require_square_scale,
+)
+from ladjax.numerics.linalg import cholesky, with_rounding_margin
+from ladjax.numerics.polar import correlated_t, independent_t, pairs_for
 
-_MOST_UNROLLED_PAIRS = 8
+Covariance = Literal["full", "diagonal"]
+
+_PRINCIPAL_AXES, _POWER_STEPS = 4, 3
 
 
 @partial(jax.jit, static_argnames="draws")
@@ -31,6 +39,7 @@ def sample_mean(
         >>> core.sample_mean(jax.random.key(0), core.default_prior(3), 1000).shape
         (1000, 3)
     """
+    require_square_scale(posterior)
     size, dtype = posterior.mean.size, posterior.mean.dtype
     if isinstance(posterior, NormalInverseGamma):
         uniforms = jax.random.uniform(key, (size, 2, draws), dtype)
@@ -51,84 +60,110 @@ def diagonal_t_scale(posterior: NormalInverseGamma) -> Array:
     return jnp.sqrt(posterior.scale / (posterior.strength * posterior.shape))
 
 
-def pairs_for(dimension: int) -> int:
-    """How many pairs of uniforms one draw of a multivariate t takes."""
-    return (dimension + 1) // 2
+class GapPosterior(NamedTuple):
+    """mu = level + gaps, both t distributed.
 
-
-def correlated_t(uniforms: Array, df: Array, factor: Array) -> Array:
-    """(K, draws) centred t variates with scale matrix `factor @ factor.T`.
-
-    Args:
-        uniforms: (pairs, 2, draws) in [0, 1), with at least one for each column of `factor`.
+    Attributes:
+        location: (K,) centres of the gaps, 0 at the reference.
+        factor: (K, K - 1), which turns a standard t into the gaps' noise. In the diagonal variant
+            it is (K,) independent scales, and carries all the noise.
         df: The degrees of freedom.
-        factor: (K, dimension).
+        level: The centre of the reference model's mean.
+        level_factor: (K,), which turns the same standard t, one coordinate longer, into the
+            level's noise.
     """
-    spherical = _spherical_t(uniforms, df)
-    # Padding the small operand is free; slicing the large one would copy it.
-    return matmul(jnp.pad(factor, ((0, 0), (0, len(spherical) - factor.shape[1]))), spherical)
+
+    location: Array
+    factor: Array
+    df: Array
+    level: Array
+    level_factor: Array
+
+    @property
+    def independent(self) -> bool:
+        return self.factor.ndim == self.location.ndim
 
 
-def independent_t(uniforms: Array, df: Array, scale: Array) -> Array:
-    """(K, draws) independent centred t variates, from (K, 2, draws) uniforms and (K,) scales."""
-    # One coordinate of a bivariate t. Half a turn gives the same cosines, and suits Sobol points.
-    radius = jnp.sqrt(df * _expm1(jnp.log(1 - uniforms[:, 0]) * (-2 / df)))
-    standard = radius * _cosine_of_turns(uniforms[:, 1] / 2)
-    # A product is not fused into what reads it. A few models' rows are each read several times.
-    few = len(scale) <= 2 * _MOST_UNROLLED_PAIRS
-    return matmul(jnp.diag(scale), standard) if few else scale[:, None] * standard
-
-
-def sample_normal(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
-    """(rows, draws) normals by Box and Muller's map, with one logarithm for two."""
-    rows, draws = shape
-    radial, angular = (
-        jax.random.uniform(one, (pairs_for(rows), draws), dtype) for one in jax.random.split(key)
-    )
-    return _from_polar(jnp.sqrt(-2 * jnp.log(1 - radial)), angular)[:rows]
-
-
-def _spherical_t(uniforms: Array, df: Array) -> Array:
-    """An exact, rejection-free map from (pairs, 2, draws) uniforms to a standard multivariate t.
-
-    Given the pairs of coordinates before it, whose squares sum to S, pair j is a bivariate t with
-    df + 2j degrees of freedom. Its angle is uniform and its squared radius is
-    (df + S) (U^(-2 / (df + 2j)) - 1). This costs less than the normals alone would in the usual
-    normal over chi-square construction, and takes no more uniforms than there are coordinates.
-    """
-    pairs, dtype = len(uniforms), uniforms.dtype
-    pair_df = df + 2 * jnp.arange(pairs, dtype=dtype)[:, None]
-    log_growth = jnp.log(1 - uniforms[:, 0]) * (-2 / pair_df)
-    growth, earlier = _expm1(log_growth), df
-    if pairs > _MOST_UNROLLED_PAIRS:
-        earlier *= jnp.exp(running_sums(log_growth) - log_growth)
+def gap_posterior(
+    posterior: NormalInverseWishart, reference: Array, covariance: Covariance
+) -> GapPosterior:
+    """Factorise a posterior that is in contrast form against `reference`."""
+    models = jnp.arange(posterior.mean.size)
+    is_reference = models == reference
+    if covariance == "diagonal":
+        factor = diagonal_t_scale(diagonal_variant(transform(posterior, from_contrasts, reference)))
+        level_factor = jnp.zeros_like(factor)
     else:
-        for pair in range(pairs - 1):
-            earlier *= jnp.where(jnp.arange(pairs)[:, None] > pair, 1 + growth[pair][None], 1)
-    return _from_polar(jnp.sqrt(earlier * growth), uniforms[:, 1])
+        # With the level ordered last, the gaps need one coordinate fewer, and they come out the
+        # same whatever noise the models share.
+        order = (models + (models >= reference)).at[-1].set(reference)
+        scale = with_rounding_margin(t_scale(posterior))[order][:, order]
+        lower = cholesky(scale)
+        factor = jnp.where(is_reference[:, None], 0, lower[models - (models > reference), :-1])
+        level_factor = lower[-1]
+    return GapPosterior(
+        location=jnp.where(is_reference, 0, posterior.mean),
+        factor=factor,
+        df=marginal_df(posterior),
+        level=posterior.mean[reference],
+        level_factor=level_factor,
+    )
 
 
-def _from_polar(radius: Array, turns: Array) -> Array:
-    """(2 pairs, draws) coordinates, from (pairs, draws) radii and angles."""
-    # A quarter turn makes the second coordinate. Concatenating a cosine and a sine instead
-    # stops XLA from vectorising, at 30 times the cost.
-    both = turns[:, None] + jnp.array([0, 0.25], turns.dtype)[None, :, None]
-    return (radius[:, None] * _cosine_of_turns(both)).reshape(2 * len(turns), turns.shape[1])
+def along_principal_axes(posterior: GapPosterior) -> GapPosterior:
+    """The same distribution, with the gaps' largest directions of variation drawn first.
+
+    Sobol points are most even in their first coordinates, so this lowers their error. Each axis
+    comes from a few power steps and is put in place by a reflection. That is exactly orthogonal
+    however rough the axis, and unlike an eigendecomposition it vectorises over replicates.
+    """
+    if posterior.independent or posterior.factor.shape[1] < 2:
+        return posterior
+    coordinate = jnp.arange(posterior.factor.shape[1])
+
+    def place_axis(position: Array, rows: Array) -> Array:
+        centred = rows[:-1] - rows[:-1].mean(axis=0, keepdims=True)
+        free = jnp.where((coordinate >= position)[None], centred / jnp.abs(centred).max(), 0)
+        axis = 1 / (1.0 + coordinate)
+        for _ in range(_POWER_STEPS):
+            axis = (free * (free * axis[None]).sum(axis=1, keepdims=True)).sum(axis=0)
+        length = jnp.copysign(jnp.linalg.norm(axis), axis[position])
+        normal = axis + length * (coordinate == position)
+        normal = jnp.where(
+            length**2 > jnp.finfo(rows.dtype).tiny, normal / jnp.linalg.norm(normal), 0
+        )
+        return rows - 2 * (rows * normal[None]).sum(axis=1, keepdims=True) * normal[None]
+
+    rows = jnp.vstack([posterior.factor, posterior.level_factor[:-1]])
+    rows = lax.fori_loop(0, min(_PRINCIPAL_AXES, len(coordinate) - 1), place_axis, rows)
+    level_factor = posterior.level_factor.at[:-1].set(rows[-1])
+    return posterior._replace(factor=rows[:-1], level_factor=level_factor)
 
 
-def _expm1(x: Array) -> Array:
-    """exp(x) - 1 for x >= 0. In float32 a short series spares XLA's hyperbolic tangent."""
-    if x.dtype != jnp.float32:
-        return jnp.expm1(x)
-    series = x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120)))))
-    return jnp.where(x < 0.125, series, jnp.exp(x) - 1)
+def uniform_pairs(n_models: int, covariance: Covariance, *, with_level: bool) -> int:
+    """How many pairs of uniforms a draw takes. Scores need the gaps alone, not the level."""
+    if covariance == "diagonal":
+        return n_models
+    return max(pairs_for(n_models if with_level else n_models - 1), 1)
 
 
-def _cosine_of_turns(turns: Array) -> Array:
-    """cos(2 pi turns) to rounding error. XLA's own cosine is not vectorised on CPUs."""
-    angle = (jnp.abs(turns - jnp.floor(turns) - 0.5) - 0.25) * (2 * math.pi)
-    terms = 11 if turns.dtype == jnp.float64 else 6
-    series = jnp.zeros_like(angle)
-    for term in reversed(range(terms)):
-        series = series * (angle * angle) + (-1) ** term / math.factorial(2 * term + 1)
-    return angle * series
+def draw_gaps(uniforms: Array, posterior: GapPosterior) -> Array:
+    """(K, draws) gaps from (pairs, 2, draws) uniforms, in the uniforms' dtype."""
+    noise = _noise(uniforms, posterior, posterior.factor)
+    return posterior.location.astype(uniforms.dtype)[:, None] + noise
+
+
+def draw_means(uniforms: Array, posterior: GapPosterior) -> Array:
+    """(K, draws) draws of mu with the gaps of `draw_gaps`, in the posterior's dtype."""
+    if posterior.independent:
+        noise, level = _noise(uniforms, posterior, posterior.factor), posterior.level
+    else:
+        gap_factor = jnp.pad(posterior.factor, ((0, 0), (0, 1)))
+        both = _noise(uniforms, posterior, jnp.vstack([gap_factor, posterior.level_factor]))
+        noise, level = both[:-1], posterior.level + both[-1:]
+    return posterior.location[:, None] + noise + level
+
+
+def _noise(uniforms: Array, posterior: GapPosterior, factor: Array) -> Array:
+    sample = independent_t if posterior.independent else correlated_t
+    return sample(uniforms, posterior.df.astype(uniforms.dtype), factor.astype(uniforms.dtype))

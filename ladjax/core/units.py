@@ -1,4 +1,4 @@
-"""Quantities on the scale of one observation's loss: the bias, the temperature, tau."""
+"""Algorithm 1, steps 2 and 5, and the temperature: what is on the scale of one row's loss."""
 
 from typing import TypeVar
 
@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ladjax.core.arrays import as_float
+from ladjax.numerics.arrays import as_float
+from ladjax.support.tracing import require_shape
 
 TEMPERATURE_EXPONENT = 0.45
 
@@ -29,7 +30,10 @@ def bias_correct(losses: ArrayLike, n_params: ArrayLike) -> Array:
         [[0.25, 1.0], [0.25, 1.0]]
     """
     losses = as_float(losses, "losses", ("n", "K"))
-    return losses + overfitting_bias(jnp.asarray(n_params, losses.dtype), len(losses))[None]
+    counts = jnp.asarray(n_params, losses.dtype)
+    need = f"n_params must hold one count for each of {losses.shape[1]} models"
+    require_shape(counts, losses.shape[1:], (), (1,), need=need)
+    return losses + overfitting_bias(counts, len(losses))[None]
 
 
 def default_temperature(n: ArrayLike) -> Array:

@@ -10,8 +10,8 @@ from typing import Literal
 
 import platformdirs
 
-from ladjax.atomic import atomic_write
 from ladjax.errors import InputError
+from ladjax.support.atomic import atomic_write
 
 # The authors' repository at one commit, so that the files cannot change.
 BASE_URL = (

@@ -5,9 +5,9 @@ import pandas as pd
 
 from ladjax.datasets.files import DataFile, fetch, in_user_folder
 from ladjax.errors import InputError
-from ladjax.io.columns import read_table
-from ladjax.io.genotype_files import read_genotypes
-from ladjax.io.genotypes import Genotypes
+from ladjax.io.genetics.genotypes import Genotypes
+from ladjax.io.genetics.reading import read_genotypes
+from ladjax.io.tables.columns import read_table
 
 GALAXIES = DataFile(
     "data/raw/shapley/Shapley_galaxy.dat",

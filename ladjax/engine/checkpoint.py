@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ladjax.atomic import FilePath
-from ladjax.checks import listing
 from ladjax.engine.job import Arrays
 from ladjax.errors import InputError, warn
-from ladjax.storage import NewerFormatError, read_archive, write_archive
+from ladjax.support.atomic import FilePath
+from ladjax.support.checks import listing
+from ladjax.support.storage import NewerFormatError, read_archive, write_archive
 
 _MANIFEST = "study.ladjax"
 _CHUNK_NAME = re.compile(r"(?P<label>.+)_(?P<start>\d+)_(?P<stop>\d+)\.chunk")

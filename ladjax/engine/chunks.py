@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-import jax
 import numpy as np
 
-from ladjax.checks import whole_number
 from ladjax.engine.checkpoint import Checkpoint
 from ladjax.engine.cluster import map_on_cluster
 from ladjax.engine.devices import device_count
 from ladjax.engine.job import Arrays, Job
 from ladjax.engine.progress import progress_bar
 from ladjax.engine.threads import map_on_threads
+from ladjax.numerics.arrays import on_cpu
+from ladjax.support.checks import whole_number
 
 # On a CPU, chunks are fastest when they are large enough to hide the dispatch and no larger.
 _CPU_CHUNK_BYTES = 32 * 2**20
@@ -39,7 +39,7 @@ def choose_chunk_size(
     if requested is not None:
         return min(whole_number(requested, "chunk_size"), replicates)
     budget = _CLUSTER_CHUNK_BYTES if on_cluster else _CPU_CHUNK_BYTES
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         budget = _ACCELERATOR_CHUNK_BYTES
     affordable = max(device_count() * budget // bytes_per_replicate, 1)
     return min(1 << (affordable.bit_length() - 1), 1 << (replicates - 1).bit_length())

@@ -9,10 +9,9 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from ladjax.checks import abbreviate
 from ladjax.engine.job import Arrays, Job
 from ladjax.errors import InputError
-from ladjax.extras import import_extra
+from ladjax.support.checks import abbreviate, import_extra
 
 _CHUNKS_PER_THREAD = 3
 _UNPACKING = threading.Lock()

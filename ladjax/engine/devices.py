@@ -32,7 +32,7 @@ def stage(function: Callable[[Any, Any], Any]) -> Any:
     @jax.jit
     @wraps(function)
     def kernel(shared: Any, rows: Any) -> Any:
-        if device_count() == 1:
+        if device_count() == 1 or len(jax.tree.leaves(rows)[0]) == 1:
             return function(shared, rows)
         specs = {"in_specs": (PartitionSpec(), _BY_REPLICATE), "out_specs": _BY_REPLICATE}
         return jax.shard_map(function, mesh=_mesh(), check_vma=False, **specs)(shared, rows)  # type: ignore[call-overload]

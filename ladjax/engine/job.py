@@ -10,6 +10,7 @@ import numpy as np
 from ladjax.engine.devices import device_count, spread
 
 Arrays = dict[str, np.ndarray]
+Outputs = dict[str, Any]  # Arrays on any device, with a row for each replicate.
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Job:
         label: Names the job in the progress bar and in checkpoint files.
     """
 
-    compute: Callable[[jax.Array, Any], dict[str, jax.Array]]
+    compute: Callable[[jax.Array, Any], Outputs]
     replicates: int
     chunk_size: int
     inputs: Any = None

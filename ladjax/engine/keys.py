@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.checks import abbreviate
 from ladjax.errors import InputError
-from ladjax.philox import philox_keys
+from ladjax.numerics.philox import philox_keys
+from ladjax.support.checks import abbreviate
 
 Seed = int | Array | np.ndarray
 

@@ -1,7 +1,7 @@
 """Keep users' linear algebra from hanging the process.
 
-Concurrent batched LAPACK calls can deadlock jaxlib; see `ladjax.core.linalg`. Our own code makes
-none, but a user's loss or generator may, so kernels that hold one take turns.
+Concurrent batched LAPACK calls can deadlock jaxlib; see `ladjax.numerics.linalg`. Our own code
+makes none, but a user's loss or generator may, so kernels that hold one take turns.
 """
 
 import math
@@ -12,6 +12,8 @@ from typing import Any
 
 import jax
 from jax.extend.core import jaxprs_in_params
+
+from ladjax.numerics.arrays import on_cpu
 
 _LAPACK_PRIMITIVES = frozenset(
     [
@@ -40,7 +42,7 @@ def taking_turns_at_lapack(kernel: Any) -> Callable[..., Any]:
 
     @wraps(kernel)
     def call(*arguments: Any) -> Any:
-        if jax.default_backend() != "cpu" or not has_batched_lapack(kernel.trace(*arguments).jaxpr):
+        if not on_cpu() or not has_batched_lapack(kernel.trace(*arguments).jaxpr):
             return kernel(*arguments)
         with _TURN:
             return jax.block_until_ready(kernel(*arguments))

@@ -8,6 +8,8 @@ from typing import TypeVar
 
 import jax
 
+from ladjax.numerics.arrays import on_cpu
+
 Task = TypeVar("Task")
 Output = TypeVar("Output")
 
@@ -30,7 +32,7 @@ def map_on_threads(
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # One more than the cores, since a thread spends part of its time copying and dispatching.
-    threads = min((cores or 1) + 1, _MOST_THREADS) if jax.default_backend() == "cpu" else 2
+    threads = min((cores or 1) + 1, _MOST_THREADS) if on_cpu() else 2
     running: deque[tuple[Task, Future[Output]]] = deque()
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ladjax")
     try:

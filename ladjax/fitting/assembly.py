@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ladjax.checks import listing
-from ladjax.fitting.candidate import Candidate, Data
+from ladjax.fitting.candidate import Candidate
+from ladjax.fitting.data import Data
 from ladjax.fitting.execution import ModelResults, Recipe
 from ladjax.fitting.fits import ByModel, Fits
 from ladjax.fitting.grouping import Groups
 from ladjax.fitting.status import Status
+from ladjax.support.checks import listing
 
 
 @dataclass(frozen=True, eq=False)

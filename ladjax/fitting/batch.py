@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.checks import abbreviate, distinct_names
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Data, Estimate, Fitter
+from ladjax.fitting.candidate import Candidate, Estimate, Fitter
+from ladjax.fitting.data import Data
 from ladjax.fitting.sandwich import sandwich_params
 from ladjax.fitting.status import Status
+from ladjax.support.checks import abbreviate, distinct_names
+from ladjax.support.tracing import require_shape
 
 Correction = Literal["count", "sandwich"]
 
@@ -68,6 +70,8 @@ def fit_one(
     """Fit, and evaluate the loss of every row."""
     estimate = fitter.fit(key, data, weights)
     losses, error = fitter.losses_with_error(estimate.params, data)
+    need = f"{type(fitter).__name__}.losses must give one loss for each of {len(weights)} rows"
+    require_shape(losses, weights.shape, need=need)
     effective = jnp.full((), jnp.nan)
     if correction == "sandwich":
         effective = sandwich_params(fitter, estimate, data, weights)

@@ -6,18 +6,16 @@ with pure methods. Fitters that differ only in their arrays share a compilation 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ladjax.errors import InputError
+from ladjax.fitting.data import Data, count_rows
+from ladjax.support.tracing import pytree, static
 
-Data = Any  # A pytree of arrays whose first axis is the observations.
 Params = Any  # A pytree of arrays.
-Class = TypeVar("Class", bound=type)
 
 
 class Estimate(NamedTuple):
@@ -124,17 +122,6 @@ class Candidate(ABC):
         return f"<{type(self).__name__} {self.name!r}>"
 
 
-def static() -> Any:
-    """Marks a hashable field of a `pytree` that is compiled in."""
-    return field(metadata={"static": True})
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-def pytree(cls: Class) -> Class:
-    """A frozen dataclass that JAX can trace."""
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))  # type: ignore[return-value]
-
-
 def closed_form(params: Params, status: Array | int = 0) -> Estimate:
     """The estimate of a fit that needs no optimiser."""
     return Estimate(params, jnp.int32(status), jnp.int32(0), jnp.zeros(()))
@@ -144,3 +131,23 @@ def weighted_mean(values: Array, weights: Array) -> Array:
     """The mean over the first axis. Rows of weight 0 are ignored, even if they are not finite."""
     weights = weights.reshape(-1, *[1] * (values.ndim - 1))
     return jnp.where(weights > 0, weights * values, 0).sum(axis=0) / weights.sum()
+
+
+@pytree
+class Baseline(Candidate, Fitter):
+    """A noise or flexible model: every row gets `mean_loss(data, weights)`, which may be NaN."""
+
+    name: str = static()
+    mean_loss: Callable[[Data, Array], Array] = static()
+
+    def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> Fitter:
+        return self
+
+    def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
+        return closed_form(self.mean_loss(data, weights))
+
+    def losses(self, params: Params, data: Data) -> Array:
+        return jnp.full(count_rows(data), params)
+
+    def count_params(self) -> int:
+        return 0

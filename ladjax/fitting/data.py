@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ladjax.alignment import align_by_index, is_frame
-from ladjax.checks import abbreviate, distinct_names
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Data
+from ladjax.support.alignment import align_by_index, is_frame
+from ladjax.support.checks import abbreviate, distinct_names
+
+Data = Any  # A pytree of arrays whose first axis is the observations.
 
 
 @jax.tree_util.register_pytree_node_class

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,8 +15,10 @@ from ladjax.engine.lapack_guard import taking_turns_at_lapack
 from ladjax.engine.progress import progress_bar
 from ladjax.engine.threads import map_on_threads
 from ladjax.fitting.batch import Correction, Outcome, Stack, fit_held_out, fit_one, stack_fitters
-from ladjax.fitting.candidate import Data, Estimate, Fitter
+from ladjax.fitting.candidate import Estimate, Fitter
+from ladjax.fitting.data import Data
 from ladjax.fitting.grouping import Groups
+from ladjax.numerics.arrays import map_rows
 
 
 class Recipe(NamedTuple):
@@ -135,14 +136,6 @@ def fit_kernel(
         return fit_one(fitter, key, data, weights, recipe.correction)
 
     def on_every_data_set(fitter: Fitter) -> Outcome:
-        return _map(partial(one, fitter), len(weights), data, fold, weights)
+        return map_rows(partial(one, fitter), data, fold, weights, size=len(weights))
 
-    return _map(on_every_data_set, n_models, fitters)
-
-
-def _map(function: Any, size: int, *arguments: Any) -> Any:
-    """`jax.vmap`, skipped for a batch of one: a batched loop is slower to compile and to run."""
-    if size > 1:
-        return jax.vmap(function, axis_size=size)(*arguments)
-    result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
+    return map_rows(on_every_data_set, fitters, size=n_models)

@@ -6,19 +6,18 @@ from typing import Any, overload
 import jax
 import numpy as np
 
-from ladjax.alignment import align_by_index
-from ladjax.checks import listing, one_of
 from ladjax.engine.keys import Seed, Stream, seed_words, stream_root
-from ladjax.errors import InputError, warn
+from ladjax.errors import InputError, warned
 from ladjax.fitting.assembly import FitsByPosition, count_endings, sandwich_fallback, status_counts
 from ladjax.fitting.batch import Correction, check_candidates
-from ladjax.fitting.candidate import Candidate, Data, Fitter
-from ladjax.fitting.data import as_data, count_rows
+from ladjax.fitting.candidate import Candidate, Fitter
+from ladjax.fitting.data import Data, as_data, count_rows
 from ladjax.fitting.execution import Recipe, fit_everything
-from ladjax.fitting.fits import Fits
-from ladjax.fitting.grouped_fits import GroupedFits
+from ladjax.fitting.fits import Fits, GroupedFits
 from ladjax.fitting.grouping import Groups
 from ladjax.fitting.status import Status
+from ladjax.support.alignment import align_by_index
+from ladjax.support.checks import listing, one_of
 
 Candidates = Sequence[Candidate] | Candidate
 
@@ -94,8 +93,7 @@ def fit(  # type: ignore[misc]
     )
 
     result = _only(fits) if by is None else _grouped(fits)
-    for caveat in result.caveats:
-        warn(caveat)
+    warned(result.caveats)
     return result
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ladjax.checks import listing, whole_number
 from ladjax.errors import InputError
+from ladjax.support.checks import listing, whole_number
 
 # Each length compiles anew, so data sets share one unless that pads them this many times over.
 _MOST_PADDING = 8

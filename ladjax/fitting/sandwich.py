@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ladjax.core.arrays import matmul
-from ladjax.core.linalg import eigh
 from ladjax.core.moments import centred_moments
-from ladjax.fitting.candidate import Data, Estimate, Fitter, weighted_mean
+from ladjax.fitting.candidate import Estimate, Fitter, weighted_mean
+from ladjax.fitting.data import Data
 from ladjax.fitting.status import Status
+from ladjax.numerics.arrays import matmul
+from ladjax.numerics.linalg import eigh
 
 # An optimum is located to about the root of the rounding error, and J no better along a flat ridge.
 _LEAST_EIGENVALUE = 1e-11

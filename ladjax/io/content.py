@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ladjax.errors import InputError, warn
-from ladjax.limits import MOST_FILE_BYTES, available_memory, describe_bytes
+from ladjax.support.limits import MOST_FILE_BYTES, available_memory, describe_bytes
 
 Source = str | os.PathLike[str] | IO[Any]
 

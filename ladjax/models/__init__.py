@@ -2,13 +2,13 @@
 
 from ladjax.fitting.candidate import Candidate, Estimate, Fitter
 from ladjax.fitting.status import Status
-from ladjax.models.admixture import Admixture
-from ladjax.models.curve import Curve
+from ladjax.models.admixture.candidate import Admixture
+from ladjax.models.curve.candidate import Curve
+from ladjax.models.curve.thermal import thermal_curves
 from ladjax.models.custom import Custom
-from ladjax.models.glm import Glm, glm_candidates
-from ladjax.models.mixture import GaussianMixture
+from ladjax.models.glm.candidate import Glm, glm_candidates
+from ladjax.models.mixture.candidate import GaussianMixture
 from ladjax.models.sparse_normal import SparseNormal
-from ladjax.models.thermal import thermal_curves
 
 __all__ = [
     "Admixture",

@@ -8,24 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.checks import positive_number, whole_number
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import (
-    Candidate,
-    Coordinates,
-    Data,
-    Estimate,
-    Fitter,
-    Params,
-    closed_form,
-    pytree,
-    static,
-)
-from ladjax.fitting.constraints import Layout, layout_of
-from ladjax.fitting.descent import Descent, Problem, minimise
-from ladjax.fitting.restarts import best_restart, map_restarts
+from ladjax.fitting.candidate import Candidate, Coordinates, Estimate, Fitter, Params, closed_form
+from ladjax.fitting.data import Data
+from ladjax.fitting.optimisers.constraints import Layout, layout_of
+from ladjax.fitting.optimisers.descent import Descent, Problem, minimise
+from ladjax.fitting.optimisers.restarts import best_restart, map_restarts
 from ladjax.fitting.status import Status
-from ladjax.models.tracing import traced_shape
+from ladjax.support.checks import positive_number, whole_number
+from ladjax.support.tracing import pytree, require_shape, static, traced_shape
 
 _LBFGS_STEPS, _LBFGS_TOLERANCE = 1000, 1e-5
 _OTHER_STEPS, _OTHER_TOLERANCE = 10_000, 1e-2
@@ -116,11 +107,8 @@ class Custom(Candidate):
 
         row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
         output = traced_shape(self.loss, params, row, subject=f"Model {self.name!r}: loss")
-        if getattr(output, "shape", None) != ():
-            raise InputError(
-                f"Model {self.name!r}: loss must give one number for one observation, not "
-                f"{getattr(output, 'shape', output)}. Sum over the observation's coordinates."
-            )
+        need = f"Model {self.name!r}: loss must give one number for one observation"
+        require_shape(output, (), need=need, fix="Sum over the observation's coordinates.")
         return CustomFitter(
             start=None if drawn else params,
             draw_start=self.init if drawn else None,

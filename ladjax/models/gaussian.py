@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.errors import InputError
-from ladjax.fitting.candidate import Data, weighted_mean
-from ladjax.fitting.data import numeric, require_rows
+from ladjax.fitting.candidate import weighted_mean
+from ladjax.fitting.data import Data, numeric, require_rows
+from ladjax.support.tracing import require_shape
 
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -42,10 +42,9 @@ def observation_parts(data: Data, model: str) -> list[Any]:
         numeric(part, f"Model {model!r}: " + ("data" if name is None else f"column {name!r}"))
         for name, part in named.items()
     ]
-    if any(len(part.shape) > 2 for part in parts):
-        raise InputError(
-            f"Model {model!r} takes data of shape (n,) or (n, d), not {parts[0].shape}."
-        )
+    need = f"Model {model!r} takes data of shape (n,) or (n, d)"
+    for part in parts:
+        require_shape(part, (None,), (None, None), need=need)
     return parts
 
 

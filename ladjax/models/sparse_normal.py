@@ -7,26 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.checks import whole_number
-from ladjax.core.arrays import matmul
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import (
     Candidate,
     Coordinates,
-    Data,
     Estimate,
     Fitter,
     Params,
     closed_form,
-    pytree,
     weighted_mean,
 )
-from ladjax.models.gaussian import (
-    HALF_LOG_TWO_PI,
-    dimension_of,
-    finite_observations,
-    observations,
-)
+from ladjax.fitting.data import Data
+from ladjax.models.gaussian import HALF_LOG_TWO_PI, dimension_of, finite_observations, observations
+from ladjax.numerics.arrays import matmul
+from ladjax.support.checks import whole_number
+from ladjax.support.tracing import pytree
 
 
 class SparseNormal(Candidate):

@@ -1,11 +1,10 @@
 """Pictures of one comparison."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ladjax.checks import one_of
 from ladjax.errors import InputError
 from ladjax.plots.style import (
     COLOURS,
@@ -18,15 +17,14 @@ from ladjax.plots.style import (
     new_figure,
     series_style,
 )
-
-if TYPE_CHECKING:
-    from ladjax.selection.comparison import Comparison
+from ladjax.results.comparison import Comparison
+from ladjax.support.checks import one_of
 
 _MOST_TOLERANCES = 6
 
 
 def score_path(
-    result: "Comparison",
+    result: Comparison,
     ax: Axes = None,
     *,
     scale: Literal["delta", "tau"] | None = None,
@@ -61,7 +59,7 @@ def score_path(
     return ax
 
 
-def gaps(result: "Comparison", ax: Axes = None, *, delta: ArrayLike | None = None) -> Axes:
+def gaps(result: Comparison, ax: Axes = None, *, delta: ArrayLike | None = None) -> Axes:
     """Each model's posterior gap to the best, with 50% and 95% intervals and a line at each delta.
 
     `delta` defaults to the result's own, if there are only a few.
@@ -84,7 +82,7 @@ def gaps(result: "Comparison", ax: Axes = None, *, delta: ArrayLike | None = Non
     return ax
 
 
-def scores(result: "Comparison", ax: Axes = None, *, delta: ArrayLike | None = None) -> Axes:
+def scores(result: Comparison, ax: Axes = None, *, delta: ArrayLike | None = None) -> Axes:
     """Each model's score at a few tolerances: by default the result's own, or some of them."""
     chosen: Any = delta
     if delta is None:
@@ -112,7 +110,7 @@ def scores(result: "Comparison", ax: Axes = None, *, delta: ArrayLike | None = N
     return ax
 
 
-def overview(result: "Comparison") -> Figure:
+def overview(result: Comparison) -> Figure:
     """The gaps, the score path, and the scores if only a few tolerances were asked for."""
     panels = [gaps, score_path, scores][: 2 + (len(result.delta) <= _MOST_TOLERANCES)]
     figure, axes = new_figure(len(panels), len(result.names), width=4.8, sharey=True)

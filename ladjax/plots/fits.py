@@ -1,22 +1,19 @@
 """Fitted curves and densities over the data."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from ladjax.checks import listing
 from ladjax.errors import InputError
+from ladjax.fitting.fits import Fits
 from ladjax.models import Curve
-from ladjax.models.curve_data import curve_data
+from ladjax.models.curve.data import curve_data
 from ladjax.plots.style import Axes, as_text, axes_or_new, series_style
-
-if TYPE_CHECKING:
-    from ladjax.fitting.fits import Fits
+from ladjax.support.checks import listing
 
 
-def fitted(fits: "Fits", ax: Axes = None, *, models: Sequence[str] | None = None) -> Axes:
+def fitted(fits: Fits, ax: Axes = None, *, models: Sequence[str] | None = None) -> Axes:
     """Curves over the points that they were fitted to, or densities over a histogram.
 
     Args:

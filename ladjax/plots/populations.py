@@ -5,21 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ladjax.checks import listing
 from ladjax.errors import InputError
+from ladjax.fitting.fits import Fits
 from ladjax.models import Admixture
 from ladjax.plots.style import COLOURS, Axes, as_text, axes_or_new
+from ladjax.support.checks import listing
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from ladjax.fitting.fits import Fits
 
 _MORE_COLOURS = ("#F0E442", "#332288", "#882255", "#44AA99")
 
 
 def ancestry(
-    fits: "Fits", model: str, ax: Axes = None, *, populations: Sequence[Any] | None = None
+    fits: Fits, model: str, ax: Axes = None, *, populations: Sequence[Any] | None = None
 ) -> Axes:
     """The bar plot of each individual's ancestry proportions under one `Admixture` model.
 

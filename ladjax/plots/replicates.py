@@ -1,10 +1,7 @@
 """Pictures of sweeps, bootstraps and simulation studies."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from ladjax.checks import listing
 from ladjax.errors import InputError
 from ladjax.plots.style import (
     COLOURS,
@@ -17,15 +14,14 @@ from ladjax.plots.style import (
     new_figure,
     series_style,
 )
-
-if TYPE_CHECKING:
-    from ladjax.selection.replicates import Replicates
-    from ladjax.selection.study import Study
+from ladjax.results.replicates import Replicates
+from ladjax.results.study import Study
+from ladjax.support.checks import listing
 
 _MOST_PANELS = 4
 
 
-def stability(result: "Replicates", ax: Axes = None, *, threshold: float = 0.5) -> Axes:
+def stability(result: Replicates, ax: Axes = None, *, threshold: float = 0.5) -> Axes:
     """A heat map of how often each model is selected. Marks show a bootstrap's original choice."""
     by_delta = result.delta.ndim == 1 or result.tau is None
     grid = np.asarray(result.delta if by_delta else result.tau)
@@ -51,7 +47,7 @@ def stability(result: "Replicates", ax: Axes = None, *, threshold: float = 0.5) 
     return ax
 
 
-def brier(study: "Study", ax: Axes = None, *, delta: float | None = None) -> Axes:
+def brier(study: Study, ax: Axes = None, *, delta: float | None = None) -> Axes:
     """Each method's mean Brier loss against n, with one standard error, at one of the deltas."""
     if study.brier is None or study.brier_se is None:
         raise InputError("There is no Brier loss without the truth. Give true_losses to simulate.")
@@ -83,7 +79,7 @@ def brier(study: "Study", ax: Axes = None, *, delta: float | None = None) -> Axe
     return ax
 
 
-def study_overview(study: "Study") -> Figure:
+def study_overview(study: Study) -> Figure:
     """Brier loss at a few tolerances; without the truth, the selections at the largest n."""
     if study.brier is None:
         figure, axes = new_figure(len(study.methods), len(study.names), width=4, sharey=True)

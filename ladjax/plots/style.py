@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ladjax.atomic import FilePath, atomic_write
 from ladjax.errors import InputError
-from ladjax.report import visible
+from ladjax.support.atomic import FilePath, atomic_write
+from ladjax.support.report import visible
 
 Axes = Any
 Figure = Any
@@ -107,15 +107,3 @@ def save(figure: Figure, path: FilePath) -> None:
         raise InputError(f"Cannot tell the format of {path}. End its name with .png, .svg or .pdf.")
     with atomic_write(path) as file:
         figure.figure.savefig(file, format=kind, dpi=150)
-
-
-def finished(figure: Figure, path: FilePath | None) -> Figure:
-    """Save and close the figure if there is a path, so that a loop does not pile them up."""
-    if path is not None:
-        import matplotlib.pyplot as plt
-
-        try:
-            save(figure, path)
-        finally:
-            plt.close(figure)
-    return figure

@@ -1,1 +1,1 @@
-"""The entry points, their input checks and their results."""
+"""The entry points that score given losses."""

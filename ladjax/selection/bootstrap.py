@@ -2,41 +2,36 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from ladjax.atomic import FilePath
-from ladjax.checks import one_of, whole_number
+from ladjax.arguments.options import Options, PerModel, Sampler
+from ladjax.arguments.prior import PriorLike
+from ladjax.arguments.request import Request, check_request
 from ladjax.core.factors import Within
-from ladjax.core.gaps import Covariance
+from ladjax.core.student import Covariance
 from ladjax.engine.checkpoint import digest
-from ladjax.engine.chunks import choose_chunk_size, collect
-from ladjax.engine.job import Job
 from ladjax.engine.keys import Seed, Stream, stream_root
 from ladjax.errors import InputError
 from ladjax.fitting.assembly import status_counts
 from ladjax.fitting.batch import Correction
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.fit import fit, prepare_fitters
-from ladjax.limits import MOST_REPLICATES
-from ladjax.selection.batches import ChunkScorer, given_moments
-from ladjax.selection.caveats import fit_caveats, require_in_range
-from ladjax.selection.clusters import check_groups, per_cluster
-from ladjax.selection.compare import compare_table
-from ladjax.selection.prior import PriorLike
-from ladjax.selection.refitting import Refitter
-from ladjax.selection.replicates import Replicates, gather_replicates
-from ladjax.selection.request import check_request
-from ladjax.selection.resampling import Refitting, Resampler, resampled_moments, tabulate
-from ladjax.selection.resuming import Description, executing
-from ladjax.selection.scoring import Sampler, working_bytes
-from ladjax.selection.screening import check_losses
-from ladjax.selection.sizes import PerModel
-from ladjax.selection.sources import as_table
+from ladjax.fitting.fits import Fits
+from ladjax.pipeline.moments import Resampler, resample_stage, tabulate
+from ladjax.pipeline.refitting import Refitter, refit_stage
+from ladjax.pipeline.running import Description, Running, describe_request
+from ladjax.pipeline.scores import Pipeline, Plan, Source
+from ladjax.results.caveats import fit_caveats, require_in_range
+from ladjax.results.replicates import Replicates, gather_replicates
+from ladjax.selection.compare import compare_request
+from ladjax.support.atomic import FilePath
+from ladjax.support.checks import one_of, whole_number
+from ladjax.support.limits import MOST_REPLICATES
 
 
 def bootstrap(
@@ -92,93 +87,87 @@ def bootstrap(
         >>> result.stability()["agreement"].tolist()
         [1.0, 1.0]
     """
-    given = dict(locals())
+    options = Options(
+        n_params=n_params,
+        complexity=complexity,
+        delta=delta,
+        tau=tau,
+        noise=noise,
+        floor=floor,
+        log_likelihood=log_likelihood,
+        draws=draws,
+        seed=seed,
+        prior=prior,
+        temperature=temperature,
+        covariance=covariance,
+        within=within,
+        sampler=sampler,
+        names=names,
+        groups=groups,
+    )
     replicates = whole_number(replicates, "replicates", most=MOST_REPLICATES)
     one_of(weights, "weights", ("multinomial", "bayesian"))
-    refit = any(
-        isinstance(item, Candidate)
-        for item in (losses if isinstance(losses, list | tuple) else [losses])
-    )
-    if refit != (data is not None) or (correction != "count" and not refit):
-        raise InputError(
-            "To refit in every replicate, give a list of candidates and data, and perhaps a "
-            "correction. To resample a loss matrix, give neither data nor correction."
-        )
-    fits = fit(losses, data, seed=seed, correction=correction) if refit else None
-    table = as_table(losses if fits is None else fits, names)
-    check_losses(table)
-    request, n = check_request(table, given, replicates), len(table.losses)
-    clusters = check_groups(groups, losses if fits is None else data, n)
-    request = per_cluster(request, clusters)
-    original, scoring = compare_table(request, clusters), request.scoring
+    fits = _fit_if_candidates(losses, data, correction, seed)
+    request = check_request(fits or losses, options, replicates=replicates, rows_of=data)
+    original, scoring = compare_request(request), request.scoring
 
-    resampler = Resampler(
-        root=stream_root(request.words, Stream.RESAMPLING),
-        cluster=None if clusters is None else clusters.of_row,
-        n_units=n if clusters is None else clusters.total,
-        weights=weights,
+    resampler = Resampler.of(request, weights)
+    source = _source(request, resampler, fits, correction, original.bias)
+    plan = Plan(stream_root(request.words, Stream.DRAWS), scoring, original.delta, "scores")
+    running = Running(chunk_size, progress, client, checkpoint)
+    memory = scoring.working_bytes(resampler.n_units, len(original.delta))
+    describe = partial(_describe, request, original.delta, fits, weights, correction)
+    found = running.collect(
+        running.job(Pipeline(source, plan), replicates, memory), scoring, describe
     )
-    compute: Any
-    if fits is None or fits.candidates is None:
-        with jax.enable_x64(True):
-            rows = tabulate(np.multiply(table.losses, request.sign, dtype=np.float64), resampler)
-        moments_of = Partial(resampled_moments, resampler, rows, original.bias)
-        compute = Partial(
-            _score_resamples, ChunkScorer(moments_of, request.root, original.delta, scoring)
-        )
-    else:
-        fitters = prepare_fitters(fits.candidates, fits.data)
-        refitter = replace(Refitter.of(fitters, correction), n_params=request.sizes.n_params)
-        scorer = ChunkScorer(Partial(given_moments), request.root, original.delta, scoring)
-        fit_root = stream_root(request.words, Stream.FITS)
-        compute = Refitting(
-            resampler,
-            refitter,
-            fits.data,
-            fit_root,
-            scorer,
-            n * sum(f.values_per_row() for f in fitters),
-        )
-
-    def describe() -> Description:
-        inputs = [table.losses, request.sign] if fits is None else jax.tree.leaves(fits.data)
-        return {
-            "kind": "bootstrap",
-            "seed": request.words.tolist(),
-            "input": digest(inputs),
-            "groups": None if clusters is None else digest([clusters.of_row]),
-            "weights": weights,
-            "correction": correction,
-            "names": table.names,
-            "complexity": request.sizes.complexity.tolist(),
-            "n_params": None if request.sizes.n_params is None else request.sizes.n_params.tolist(),
-            "delta": [float(f"{value:.9g}") for value in original.delta],
-        }, {}
-
-    memory = working_bytes(scoring, resampler.n_units, len(original.delta))
-    job = Job(
-        compute, replicates, choose_chunk_size(chunk_size, replicates, memory, client is not None)
-    )
-    with executing(
-        [job], scoring, describe, progress=progress, client=client, checkpoint=checkpoint
-    ) as execution:
-        found = collect(job, execution)
 
     caveats = list(original.caveats)
     if fits is None:
         require_in_range(found["in_range"])
     else:
-        found["scores"][~found["in_range"]] = np.nan
-        counts = status_counts(found["status"])
-        caveats += fit_caveats(
-            table.names,
-            counts,
-            int((~found["in_range"]).sum()),
-            int(found["fell_back"].sum()),
-            replicates,
-        )
+        found["scores"][failed := ~found["in_range"]] = np.nan
+        counts, fell_back = status_counts(found["status"]), found["fell_back"].sum()
+        caveats += fit_caveats(original.names, counts, failed.sum(), fell_back, replicates)
     return gather_replicates(request, found, original.delta, original.tau, caveats, original.scores)
 
 
-def _score_resamples(scorer: ChunkScorer, index: jax.Array, rows: None) -> dict[str, jax.Array]:
-    return scorer(index, (None, None))
+def _fit_if_candidates(losses: Any, data: Any, correction: Correction, seed: Seed) -> Fits | None:
+    items = losses if isinstance(losses, list | tuple) else [losses]
+    refit = any(isinstance(item, Candidate) for item in items)
+    if refit != (data is not None) or (correction != "count" and not refit):
+        raise InputError(
+            "To refit in every replicate, give a list of candidates and data, and perhaps a "
+            "correction. To resample a loss matrix, give neither data nor correction."
+        )
+    return fit(losses, data, seed=seed, correction=correction) if refit else None
+
+
+def _source(
+    request: Request, resampler: Resampler, fits: Fits | None, correction: Correction, bias: Any
+) -> Source:
+    if fits is None or fits.candidates is None:
+        with jax.enable_x64(True):
+            signed = np.multiply(request.table.losses, request.sign, dtype=np.float64)
+            return partial(resample_stage, (resampler, tabulate(signed, resampler), bias))
+    refitter = Refitter.of(prepare_fitters(fits.candidates, fits.data), correction)
+    refitter, root = (
+        replace(refitter, n_params=request.n_params),
+        stream_root(request.words, Stream.FITS),
+    )
+    return partial(refit_stage, (resampler, refitter, fits.data, root))
+
+
+def _describe(
+    request: Request, grid: np.ndarray, fits: Fits | None, weights: str, correction: Correction
+) -> Description:
+    inputs = [request.table.losses, request.sign] if fits is None else jax.tree.leaves(fits.data)
+    return describe_request(
+        request,
+        grid,
+        kind="bootstrap",
+        input=digest(inputs),
+        groups=request.clusters and digest([request.clusters.of_row]),
+        weights=weights,
+        correction=correction,
+        n_params=None if request.n_params is None else request.n_params.tolist(),
+    )

@@ -1,34 +1,29 @@
 """Score the same models on many data sets."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from ladjax.atomic import FilePath
-from ladjax.core.contrasts import ContrastMoments, contrast_moments
+from ladjax.arguments.options import Options, PerModel, Sampler
+from ladjax.arguments.prior import PriorLike
+from ladjax.arguments.request import Request, check_request
+from ladjax.arguments.tolerances import covering_grid
 from ladjax.core.factors import Within
-from ladjax.core.gaps import Covariance
+from ladjax.core.student import Covariance
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.checkpoint import digest
-from ladjax.engine.chunks import choose_chunk_size, collect
+from ladjax.engine.chunks import Execution, collect
 from ladjax.engine.job import Job
-from ladjax.engine.keys import Seed
-from ladjax.selection.batches import ChunkScorer, grid_for_replicates
-from ladjax.selection.caveats import raise_caveats, require_in_range
-from ladjax.selection.prior import PriorLike
-from ladjax.selection.replicates import Replicates, gather_replicates
-from ladjax.selection.request import check_request
-from ladjax.selection.resuming import Description, executing
-from ladjax.selection.scoring import Sampler, working_bytes
-from ladjax.selection.screening import check_losses, column_means
-from ladjax.selection.sizes import PerModel
-from ladjax.selection.sources import as_table
+from ladjax.engine.keys import Seed, Stream, stream_root
+from ladjax.pipeline.moments import stack_stage
+from ladjax.pipeline.running import Description, Running, describe_request
+from ladjax.pipeline.scores import Keep, Pipeline, Plan
+from ladjax.results.caveats import raise_caveats, require_in_range
+from ladjax.results.replicates import Replicates, gather_replicates
+from ladjax.support.atomic import FilePath
 
 
 def sweep(
@@ -79,57 +74,60 @@ def sweep(
         >>> result.scores.shape, result.frequency().tolist()
         ((50, 2, 2), [[0.0, 1.0], [1.0, 0.0]])
     """
-    given = dict(locals())
-    table = as_table(stack, names, ndim=3)
-    replicates, n, n_models = table.losses.shape
-    request = check_request(table, given, replicates)
-    check_losses(table)
-    tolerances, scoring, sign = request.tolerances, request.scoring, request.sign
-    bias = overfitting_bias(request.sizes.correction, n)
-    explainable = tolerances.explainable(lambda: sign * column_means(table.losses) + bias)
-
-    grid = tolerances.grid
-    moments_of = Partial(_moments_of, sign if log_likelihood else None, bias)
-    scorer = ChunkScorer(moments_of, request.root, grid, scoring)
-    memory = working_bytes(scoring, n * n_models, request.grid_size)
-    inputs = table.losses, explainable if tolerances.is_tau else None
-    job = Job(
-        scorer,
-        replicates,
-        choose_chunk_size(chunk_size, replicates, memory, client is not None),
-        inputs,
+    options = Options(
+        n_params=n_params,
+        complexity=complexity,
+        delta=delta,
+        tau=tau,
+        noise=noise,
+        floor=floor,
+        log_likelihood=log_likelihood,
+        draws=draws,
+        seed=seed,
+        prior=prior,
+        temperature=temperature,
+        covariance=covariance,
+        within=within,
+        sampler=sampler,
+        names=names,
     )
-    if grid is None:
-        grid = grid_for_replicates(job, scorer, request.sizes.complexity)
-        job = replace(job, compute=replace(scorer, grid=grid))
+    request = check_request(stack, options, ndim=3)
+    running = Running(chunk_size, progress, client, checkpoint)
+    losses, scoring, tolerances = request.table.losses, request.scoring, request.tolerances
+    explainable = request.explainable()
+    unit = explainable if tolerances.is_tau else None
 
-    def describe() -> Description:
-        return {
-            "kind": "sweep",
-            "seed": request.words.tolist(),
-            "input": digest([table.losses, sign]),
-            "names": table.names,
-            "complexity": request.sizes.complexity.tolist(),
-            "n_params": request.sizes.correction.tolist(),
-            "delta": [float(f"{value:.9g}") for value in grid],
-            "noise": tolerances.is_tau and digest([np.float32(explainable)]),
-        }, {}
+    source = partial(stack_stage, (request.sign, overfitting_bias(request.correction, request.n)))
+    memory = scoring.working_bytes(losses[0].size, tolerances.size)
 
-    with executing(
-        [job], scoring, describe, progress=progress, client=client, checkpoint=checkpoint
-    ) as execution:
-        found = collect(job, execution)
+    def job(grid: np.ndarray | None, keep: Keep) -> Job:
+        plan = Plan(stream_root(request.words, Stream.DRAWS), scoring, grid, keep)
+        return running.job(Pipeline(source, plan), len(losses), memory, inputs=(losses, unit))
+
+    grid = (
+        _default_grid(job(None, "reach"), request) if tolerances.grid is None else tolerances.grid
+    )
+    found = running.collect(job(grid, "scores"), scoring, partial(_describe, request, grid, unit))
     require_in_range(found["in_range"])
-    caveats = list(table.caveats) + raise_caveats(
-        n, "observations", scoring, found["prior_decides"]
-    )
-    return gather_replicates(
-        request, found, *tolerances.as_delta_and_tau(grid, explainable), caveats
-    )
+    caveats = raise_caveats(request.n, "observations", scoring, found["prior_decides"])
+    delta, tau = tolerances.as_delta_and_tau(grid, explainable)
+    return gather_replicates(request, found, delta, tau, [*request.table.caveats, *caveats])
 
 
-def _moments_of(
-    sign: Array | None, bias: Array, index: Array, losses: Array
-) -> tuple[ContrastMoments, Array]:
-    losses = losses.astype(jnp.float64)
-    return contrast_moments(losses if sign is None else sign * losses), bias
+def _default_grid(first_pass: Job, request: Request) -> np.ndarray:
+    """A grid that covers every replicate's switches, from a pass that draws nothing."""
+    found = collect(first_pass, Execution())
+    require_in_range(found["in_range"])
+    typical, largest = np.median(found["typical_gap"], axis=0), found["largest_gap"].max(axis=0)
+    return covering_grid(typical, largest, request.complexity, request.tolerances.size)
+
+
+def _describe(request: Request, grid: np.ndarray, unit: np.ndarray | None) -> Description:
+    return describe_request(
+        request,
+        grid,
+        kind="sweep",
+        input=digest([request.table.losses, request.sign]),
+        n_params=request.correction.tolist(),
+        noise=unit is not None and digest([unit.astype(np.float32)]),
+    )

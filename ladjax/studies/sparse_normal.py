@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ladjax
-from ladjax.checks import whole_number
+from ladjax.support.checks import whole_number
 
 __all__ = ["brier", "candidates", "example", "generate", "true_losses"]
 

@@ -1,46 +1,15 @@
 """Distribution tests. With fixed seeds, each must pass at the 0.1% level, Bonferroni-corrected."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 from ladjax import core
-from ladjax.core.chisquare import sample_log_chi_square
-from ladjax.core.student import _cosine_of_turns
-from tests.helpers import correlated_scale, slow
+from tests.helpers import assert_alike, correlated_scale, slow
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = jax.random.key(0)
-
-
-def assert_alike(ours, theirs):
-    """Each column of `ours` against a column of `theirs`, or against a distribution function."""
-    ours = np.asarray(ours, float).reshape(len(ours), -1)
-    others = [theirs] * ours.shape[1] if callable(theirs) else np.asarray(theirs).T
-    p_values = [stats.kstest(a, b).pvalue for a, b in zip(ours.T, others, strict=True)]
-    assert min(p_values) > 1e-3 / len(p_values)
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("df", [0.5, 1, 1.99, 2, 2.01, 3.7, 50, 1e4, 1e7])
-def test_chi_square_is_exact(df, dtype):
-    draws = core.sample_chi_square(KEY, dtype(df), (400_000,))
-    assert draws.dtype == dtype
-    assert_alike(draws, stats.chi2(df).cdf)
-
-
-def test_chi_square_near_zero_df_stays_in_range_as_a_logarithm():
-    draws = sample_log_chi_square(KEY, np.float32(0.002), (400_000,))
-    assert_alike(draws - np.log(2), stats.loggamma(0.001).cdf)
-
-
-def test_chi_square_takes_a_df_per_element_and_flags_invalid_ones():
-    draws = core.sample_chi_square(KEY, jnp.array([0.3, 9.0, 0.0, -1.0, jnp.nan]), (50_000, 5))
-    assert_alike(draws[:, 0], stats.chi2(0.3).cdf)
-    assert_alike(draws[:, 1], stats.chi2(9).cdf)
-    assert np.isnan(draws[:, 2:]).all()
 
 
 def features(matrices):
@@ -131,10 +100,9 @@ def test_the_diagonal_variant_draws_independent_ts():
     assert_alike(joint.covariance[:, 1, 1], stats.invgamma(1.5, scale=8).cdf)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_polynomial_cosine_is_accurate_to_rounding(dtype):
-    turns = np.linspace(0, 1.25, 10_001).astype(dtype)
-    error = np.asarray(_cosine_of_turns(jnp.asarray(turns))) - np.cos(
-        2 * np.pi * turns.astype(float)
-    )
-    assert np.abs(error).max() < 8 * np.finfo(dtype).eps
+def test_inverse_wishart_draws_can_be_differentiated_in_the_scale():
+    def total(factor):
+        return core.sample_inverse_wishart(KEY, 9.0, factor * correlated_scale(3), (4,)).sum()
+
+    value, slope = jax.value_and_grad(total)(2.0)
+    assert slope == pytest.approx(value / 2)

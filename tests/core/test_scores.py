@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +8,8 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
 
 from ladjax import InputError, core
-from ladjax.core.classes import complexity_classes
+from ladjax.core.factors import complexity_classes, rank_draws
+from ladjax.numerics.histogram import sort_grid
 from tests.helpers import DELTA, N_PARAMS, TARGETS, slow
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -110,7 +112,22 @@ def test_invalid_values_give_nan_and_wrong_shapes_an_error():
 @given(draws, st.lists(st.integers(0, 4), min_size=5, max_size=5))
 def test_unrolled_classes_rank_as_the_general_ones_do(mu, complexity):
     general, unrolled = (complexity_classes(complexity, unroll=way) for way in (False, True))
-    mu, excess = jax.numpy.asarray(mu.T), np.zeros(mu.T.shape)
-    excess[unrolled.contenders] = unrolled.excess(mu)
-    assert_allclose(excess, general.excess(mu))
-    assert_allclose(unrolled.switch_points(mu), general.switch_points(mu))
+    grid, unit, mu = sort_grid(jnp.arange(17) / 8), jnp.ones(()), jnp.asarray(mu.T)
+    expected, found = (rank_draws(mu, way, grid, unit, exact=True) for way in (general, unrolled))
+    excess = np.zeros(mu.shape)
+    excess[unrolled.contenders] = found.excess
+    assert_allclose(excess, expected.excess)
+    assert_allclose(found.bins, expected.bins)
+
+
+def test_only_the_within_class_factor_has_a_gradient():
+    mu = np.random.default_rng(0).normal(size=(50, 3))
+
+    def factors(shift):
+        return core.slc_factors(mu + shift[None], [1, 1, 2], 0.5, 2.0)
+
+    slopes, step = jax.jacrev(factors)(jnp.zeros(3)), 1e-6 * np.eye(3)
+    differences = [(factors(row).within - factors(-row).within) / 2e-6 for row in step]
+    assert_allclose(slopes.within, np.transpose(differences), atol=1e-8)
+    assert not slopes.between.any()
+    assert factors(jnp.array([1.0, 1, 0])).between[0, 0] < factors(jnp.zeros(3)).between[0, 0]

@@ -179,7 +179,7 @@ def test_a_dask_cluster_even_when_a_worker_is_killed(expected, tmp_path):
         assert_same(study(200, client=cluster.scheduler_address), expected)
         processes = client.run(os.getpid)
         assert len(set(processes.values()) - {os.getpid()}) == 2
-        assert all(client.run(lambda: "ladjax.selection.trials" in sys.modules).values())
+        assert all(client.run(lambda: "ladjax.simulation.trials" in sys.modules).values())
 
         def kill_one():
             wait_for_chunks(tmp_path)

@@ -10,7 +10,7 @@ from ladjax import InputError
 from ladjax.core.clusters import cluster_moments, cluster_table
 from ladjax.core.contrasts import from_contrasts
 from ladjax.engine.keys import Stream, seed_words, stream_root
-from ladjax.selection.resampling import Resampler
+from ladjax.pipeline.moments import Resampler
 from ladjax.studies import sparse_normal
 from tests.helpers import DELTA, N_PARAMS, slow, sparse_normal_losses
 
@@ -26,7 +26,7 @@ def weights_of(replicate, units):
 
 @pytest.mark.slow
 def test_a_replicate_is_a_sweep_of_the_resampled_rows(lowers_for_cuda):
-    lowers_for_cuda("ladjax.selection.batches", "posterior_stage")
+    lowers_for_cuda("ladjax.selection.bootstrap", "resample_stage")
     copies = np.stack([np.repeat(LOSSES, weights_of(index, 500), axis=0) for index in range(4)])
     swept = ladjax.sweep(copies, n_params=N_PARAMS, delta=[0.2, 0.3, 0.05])
     result = ladjax.bootstrap(LOSSES + 1e4, 4, n_params=N_PARAMS, delta=[0.2, 0.3, 0.05])
@@ -66,7 +66,7 @@ def test_the_spread_of_the_means_is_their_standard_error(weights, clustered):
 
 @pytest.mark.slow
 def test_refitting_fits_the_resampled_data(lowers_for_cuda):
-    lowers_for_cuda("ladjax.selection.resampling", "refit_stage")
+    lowers_for_cuda("ladjax.selection.bootstrap", "refit_stage")
     data = np.random.default_rng(0).normal(sparse_normal.TRUE_MEAN, size=(500, 6))
     result = ladjax.bootstrap(sparse_normal.candidates(), 4, data=data, tau=[0.1, 0.5])
     refit = ladjax.fit(sparse_normal.candidates(), np.repeat(data, weights_of(3, 500), axis=0))

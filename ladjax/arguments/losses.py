@@ -1,0 +1,120 @@
+"""The `losses` argument: all that can stand for a loss matrix, and checks of its values."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ladjax.errors import InputError
+from ladjax.fitting.fits import Fits, GroupedFits
+from ladjax.io.adapters.arviz import from_arviz, is_arviz_result
+from ladjax.io.adapters.statsmodels import from_statsmodels, is_statsmodels_result
+from ladjax.io.loss_table import LossTable, as_loss_table, row_blocks
+from ladjax.support.checks import listing
+
+_BLOCK_VALUES = 2**20
+
+
+def as_table(source: Any, names: Sequence[str] | None, ndim: int = 2) -> LossTable:
+    """The losses with their names, and what the source knows about them."""
+    if isinstance(source, GroupedFits):
+        raise InputError(
+            "These are the fits of several groups. Compare one at a time: fits[label]."
+        )
+    if isinstance(source, Mapping) and any(map(is_arviz_result, source.values())):
+        source = from_arviz(source)
+    elif isinstance(source, Mapping) and any(map(is_statsmodels_result, source.values())):
+        source = from_statsmodels(source)
+    elif isinstance(source, Fits):
+        source = LossTable(
+            names=source.names,
+            losses=source.losses,
+            n_params=source.n_params,
+            effective_params=source.effective_params,
+            held_out=source.held_out,
+            signed=True,
+            noise=source.noise,
+            floor=source.floor,
+            integration_error=source.integration_error if source.integration_error.any() else None,
+            caveats=tuple(source.caveats),
+        )
+    return as_loss_table(source, names, ndim)
+
+
+def loss_sign(table: LossTable, log_likelihood: bool) -> float:
+    """What to multiply the table by, so that lower is better."""
+    if log_likelihood and table.signed:
+        raise InputError(
+            "These values are already losses, with lower better. Leave out log_likelihood."
+        )
+    return -1.0 if log_likelihood else 1.0
+
+
+def check_losses(table: LossTable) -> None:
+    """Refuse too few rows, and losses that are NaN or infinite."""
+    losses = table.losses
+    if losses.ndim == 3 and not len(losses):
+        raise InputError("The stack holds no replicates. Give at least one loss matrix.")
+    check_row_count(losses.shape[-2])
+    for start, block in _blocks(losses):
+        check_finite(block, table.names, start)
+
+
+def check_row_count(n: int) -> None:
+    if n < 2:
+        raise InputError(
+            f"There must be at least 2 observations, but losses has n = {n}. Give one row for "
+            "each observation and one column for each model, neither summed nor averaged."
+        )
+
+
+def check_finite(block: np.ndarray, names: list[str], start: int = 0) -> None:
+    """Refuse a block of rows or replicates, beginning at index `start`, that is not all finite."""
+    finite = np.isfinite(block)
+    if finite.all():
+        return
+    *place, column = np.unravel_index(np.argmin(finite), block.shape)
+    value = block[(*place, column)]
+    where = f"row {place[0] + start}"
+    if len(place) == 2:
+        where = f"replicate {place[0] + start}, row {place[1]}"
+    fix = (
+        "Fix that model's fit, or remove the row from every model."
+        if np.isnan(value)
+        else "A model that rules out an observation cannot be scored: smooth it or leave it out."
+    )
+    raise InputError(
+        f"The loss in {where}, column {column} (model {names[column]!r}) is "
+        f"{'NaN' if np.isnan(value) else value}; positions count from 0. {fix}"
+    )
+
+
+def checked_blocks(first: LossTable, later: Iterator[Any]) -> Iterator[np.ndarray]:
+    """The blocks of an iterator, each checked as it arrives and with its columns in one order."""
+    check_finite(first.losses, first.names)
+    yield first.losses
+    start = len(first.losses)
+    for block in later:
+        table = as_loss_table(block)
+        if set(table.names) != set(first.names):
+            raise InputError(
+                f"The block at row {start:,} has the models {listing(table.names)}, but the first "
+                f"has {listing(first.names)}. Give every block the same columns."
+            )
+        losses = table.losses
+        if table.names != first.names:
+            losses = losses[:, list(map(table.names.index, first.names))]
+        check_finite(losses, first.names, start)
+        yield losses
+        start += len(losses)
+
+
+def column_means(losses: np.ndarray) -> np.ndarray:
+    """The mean over observations in float64, without a copy of the whole."""
+    sums = (np.einsum("...nk->...k", block, dtype=np.float64) for _, block in _blocks(losses))
+    total = np.concatenate(list(sums)) if losses.ndim == 3 else sum(sums)
+    return np.asarray(total) / losses.shape[-2]
+
+
+def _blocks(losses: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    return row_blocks(losses, max(_BLOCK_VALUES // losses[0].size, 1))

@@ -1,0 +1,110 @@
+"""The options that the entry points share: as given, and in the form that the kernels take.
+
+A new option is a field of `Options`. If it changes the compiled path, it is one of `Scoring` too.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal, get_args
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ladjax.arguments.prior import PriorLike, resolve_prior
+from ladjax.core.factors import Classes, Within, complexity_classes
+from ladjax.core.posterior import NormalInverseWishart
+from ladjax.core.student import Covariance
+from ladjax.engine.checkpoint import digest
+from ladjax.engine.keys import Seed
+from ladjax.numerics.sobol import sobol_points
+from ladjax.support.checks import one_of, positive_number, whole_number
+from ladjax.support.limits import MOST_DRAWS, MOST_TOLERANCES, require_memory
+from ladjax.support.report import counted
+from ladjax.support.tracing import pytree, static
+
+Sampler = Literal["random", "sobol", "bartlett"]
+PerModel = Any  # A sequence in the models' order, or a dict or Series by name.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `ladjax.compare`, unchecked. Not every entry point takes the last few."""
+
+    complexity: PerModel
+    delta: ArrayLike | None
+    draws: int
+    seed: Seed
+    prior: PriorLike
+    temperature: float | None
+    sampler: Sampler
+    covariance: Covariance = "full"
+    within: Within = "soft"
+    n_params: PerModel = None
+    tau: ArrayLike | None = None
+    noise: ArrayLike | None = None
+    floor: ArrayLike | None = None
+    log_likelihood: bool = False
+    names: Sequence[str] | None = None
+    groups: Any = None
+
+
+@pytree
+class Scoring:
+    """How to get from moments to scores. Only a change in a static field compiles anew."""
+
+    classes: Classes
+    prior: NormalInverseWishart
+    temperature: np.float64 | None
+    points: np.ndarray | None
+    scaled_prior: bool = static()
+    draws: int = static()
+    covariance: Covariance = static()
+    within: Within = static()
+    sampler: Sampler = static()
+
+    @property
+    def n_models(self) -> int:
+        return int(self.classes.of_model.size)
+
+    def settings(self) -> dict[str, Any]:
+        """Plain values, which a run must share with the checkpoint that it resumes."""
+        plain = {one.name: getattr(self, one.name) for one in fields(self) if one.metadata}
+        prior = [digest(jax.tree.leaves(self.prior)), plain.pop("scaled_prior")]
+        return plain | {"prior": prior, "temperature": self.temperature and float(self.temperature)}
+
+    def working_bytes(self, input_values: int, deltas: int) -> int:
+        """Roughly the memory that one replicate takes while it is being scored."""
+        each_draw = 16 * (2 * self.n_models if self.sampler == "bartlett" else 1)
+        each_model = each_draw * self.draws + 48 * self.n_models + 16 * deltas
+        return 16 * input_values + self.n_models * each_model
+
+
+def check_scoring(
+    options: Options, complexity: np.ndarray, deltas: int, replicates: int | None
+) -> Scoring:
+    """Check the options, and that memory can hold `replicates` results: None for `compare`."""
+    n_models, draws = len(complexity), whole_number(options.draws, "draws")
+    # One data set is scored in float64, with its standard errors; replicates run a few at a time.
+    needed = n_models * (100 * (draws + n_models + deltas) + 8 * deltas * (replicates or 0))
+    request = f"Scoring {counted(n_models, 'model')} with {counted(draws, 'draw')}"
+    request += f" at {counted(deltas, 'tolerance')}"
+    if replicates and replicates > 1:
+        request += f" in {replicates:,} replicates"
+    require_memory(needed, request, "Ask for fewer.")
+    whole_number(deltas, "The number of tolerances", most=MOST_TOLERANCES)
+
+    prior, scaled = resolve_prior(options.prior, n_models)
+    given, draws = options.temperature, whole_number(draws, "draws", most=MOST_DRAWS)
+    sampler = one_of(options.sampler, "sampler", get_args(Sampler))
+    return Scoring(
+        classes=complexity_classes(complexity, unroll=replicates is not None),
+        prior=prior,
+        temperature=None if given is None else np.float64(positive_number(given, "temperature")),
+        points=sobol_points(2 * n_models, draws) if sampler == "sobol" else None,
+        scaled_prior=scaled,
+        draws=draws,
+        covariance=one_of(options.covariance, "covariance", get_args(Covariance)),
+        within=one_of(options.within, "within", get_args(Within)),
+        sampler=sampler,
+    )

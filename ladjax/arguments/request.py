@@ -1,0 +1,149 @@
+"""The arguments of `compare`, `sweep` and `bootstrap`, from raw to checked."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ladjax.arguments.groups import Clusters, check_groups, per_cluster
+from ladjax.arguments.losses import as_table, check_losses, checked_blocks, column_means, loss_sign
+from ladjax.arguments.options import Options, PerModel, Scoring, check_scoring
+from ladjax.arguments.tolerances import Tolerances, check_tolerances
+from ladjax.core.units import overfitting_bias
+from ladjax.engine.keys import seed_words
+from ladjax.errors import InputError
+from ladjax.io.loss_table import LossTable
+from ladjax.support.checks import distinct_names, finite_array, listing, non_negative_array
+
+
+@dataclass(frozen=True)
+class Request:
+    """A table of losses and everything that was asked about it.
+
+    Attributes:
+        table: The losses. It has no rows if `blocks` has them.
+        blocks: The rows of an iterator, which are checked as they arrive.
+        sign: What to multiply the losses by, so that lower is better.
+        complexity: What "simplest" means.
+        n_params: The parameter counts of in-sample losses, or None.
+        correction: The counts in the bias correction; zeros for none.
+        clusters: The independent units, if they are not the rows.
+        words: The seed.
+    """
+
+    table: LossTable
+    blocks: Iterator[np.ndarray] | None
+    sign: float
+    complexity: np.ndarray
+    n_params: np.ndarray | None
+    correction: np.ndarray
+    clusters: Clusters | None
+    tolerances: Tolerances
+    scoring: Scoring
+    words: np.ndarray
+
+    @property
+    def n(self) -> int:
+        return int(self.table.losses.shape[-2])
+
+    def explainable(self) -> np.ndarray | None:
+        """The scale of tau, found on the host so that a bad one is refused before compiling."""
+        bias = overfitting_bias(self.correction, self.n)
+        return self.tolerances.explainable(
+            lambda: self.sign * column_means(self.table.losses) + bias
+        )
+
+
+def check_request(
+    losses: Any,
+    options: Options,
+    *,
+    ndim: int = 2,
+    replicates: int | None = None,
+    rows_of: Any = None,
+) -> Request:
+    """Check one matrix, a stack of them (`ndim` 3), or a matrix to resample `replicates` times.
+
+    `groups` are matched to the index of `rows_of`, if that and not `losses` has the rows' labels.
+    """
+    blocks, source = None, losses
+    if isinstance(losses, Iterator) and ndim == 2 and replicates is None:
+        if options.groups is not None:
+            raise InputError("groups needs the whole matrix. Pass an array, not an iterator.")
+        if (block := next(losses, None)) is None:
+            raise InputError("The iterator of losses is empty. It may have been used up already.")
+        first = as_table(block, None)
+        blocks, source = checked_blocks(first, losses), replace(first, losses=first.losses[:0])
+    table = as_table(source, options.names, ndim)
+    if ndim == 2 and blocks is None:
+        check_losses(table)
+
+    sign = loss_sign(table, options.log_likelihood)
+    complexity, n_params, correction = _check_sizes(table, options)
+    tolerances = check_tolerances(options, sign, table)
+    replicates = len(table.losses) if ndim == 3 else replicates
+    scoring = check_scoring(options, complexity, tolerances.size, replicates)
+    if ndim == 3:
+        check_losses(table)  # Last, since reading a large stack takes long.
+    clusters = check_groups(
+        options.groups, losses if rows_of is None else rows_of, len(table.losses)
+    )
+    scoring, words = per_cluster(scoring, table.losses, clusters), seed_words(options.seed)
+    return Request(
+        table, blocks, sign, complexity, n_params, correction, clusters, tolerances, scoring, words
+    )
+
+
+def _check_sizes(
+    table: LossTable, options: Options
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """The complexities, the parameter counts and the correction. The table's own fill in."""
+    given = options.n_params
+    counts = table.n_params if given is None else per_model(given, "n_params", table.names)
+    if options.complexity is not None:
+        levels = per_model(options.complexity, "complexity", table.names)
+    elif counts is not None:
+        levels = counts
+    else:
+        raise InputError(
+            "Say how complex each model is: give n_params for in-sample losses, which also "
+            "corrects their bias, or complexity for held-out losses."
+        )
+    if counts is None or table.held_out:
+        return levels, None, np.zeros(len(levels))
+    own = given is None and table.effective_params is not None
+    return levels, counts, np.asarray(table.effective_params if own else counts)
+
+
+def per_model(
+    values: PerModel, argument: str, names: list[str], signed: bool = False
+) -> np.ndarray:
+    """One number for each model, from a sequence or by name. Non-negative unless `signed`."""
+    checked = finite_array if signed else non_negative_array
+    if hasattr(values, "iloc") and list(values.index) != list(range(len(values))):
+        distinct_names(values.index)
+        values = values.to_dict()
+    if isinstance(values, Mapping):
+        by_name = dict(zip(distinct_names(values), values.values(), strict=True))
+        known = set(names)
+        problems = [
+            f"{problem} {listing(found)}"
+            for problem, found in (
+                ("lacks", [name for name in names if name not in by_name]),
+                ("has the unknown", [name for name in by_name if name not in known]),
+            )
+            if found
+        ]
+        if problems:
+            raise InputError(
+                f"{argument} {' and '.join(problems)}. Give one value for each of {listing(names)}."
+            )
+        values = [checked(by_name[name], f"{argument}[{name!r}]") for name in names]
+    array = np.atleast_1d(checked(values, argument))
+    if array.shape != (len(names),):
+        raise InputError(
+            f"{argument} has {' by '.join(map(str, array.shape))} values, but there are "
+            f"{len(names)} models ({listing(names)}). Give one value for each column of losses."
+        )
+    return array

@@ -1,0 +1,40 @@
+"""Run one fit from many starts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ladjax.numerics.arrays import on_cpu
+
+# A batch of restarts waits for its slowest member, so on a CPU it should just fill the cache.
+_CPU_BATCH_VALUES = 2**16
+_ACCELERATOR_BATCH_VALUES = 2**27
+
+
+def map_restarts(
+    function: Callable[[Array, Array], Any], key: Array, restarts: int, values: int
+) -> Any:
+    """`function(key, index)` for each restart, stacked. `values` is the size of one restart."""
+    budget = _CPU_BATCH_VALUES if on_cpu() else _ACCELERATOR_BATCH_VALUES
+    batch = largest_divisor(restarts, budget // values)
+    arguments = jax.random.split(key, restarts), jnp.arange(restarts)
+    return lax.map(lambda pair: function(*pair), arguments, batch_size=batch if batch > 1 else None)
+
+
+def largest_divisor(count: int, most: int) -> int:
+    """A batch size that divides `count`, and so leaves no remainder to compile separately."""
+    return max(size for size in range(1, max(min(most, count), 1) + 1) if count % size == 0)
+
+
+def best_restart(results: Any, value: Array, converged: Array, slack: Array | float) -> Any:
+    """The result of least `value`. Among those within `slack` of it, the first that converged.
+
+    So the user's own start wins over a relabelled copy of the same optimum.
+    """
+    value = jnp.where(jnp.isnan(value), jnp.inf, value)
+    tied = value <= value.min() + slack
+    winner = jnp.argmax(tied * (1 + converged))
+    return jax.tree.map(lambda leaf: leaf[winner], results)

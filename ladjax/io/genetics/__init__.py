@@ -1,0 +1,1 @@
+"""Genotypes, and the program STRUCTURE's results."""

@@ -1,0 +1,75 @@
+"""Multilocus genotypes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ladjax.support.report import Report, Reported, counted
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Genotypes(Reported):
+    """The contents of a genotype file, from `ladjax.read_genotypes`. Pass it to `ladjax.fit`.
+
+    Attributes:
+        alleles: (individuals, loci, ploidy) positions in `allele_names`; -1 where missing.
+        allele_names: For each locus, its alleles as the file writes them, less leading zeros.
+        loci: The markers' names, or their numbers from 1.
+        individuals: The labels, or numbers from 1.
+        populations: Each individual's sampling population, or None.
+        layout: How the file was read, in words.
+    """
+
+    alleles: np.ndarray
+    allele_names: list[list[str]]
+    loci: list[str]
+    individuals: list[str]
+    populations: list[str] | None
+    layout: str
+
+    @property
+    def n_alleles(self) -> np.ndarray:
+        """(loci,) numbers of distinct alleles."""
+        return np.array([len(names) for names in self.allele_names])
+
+    def __array__(self, dtype: None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.alleles, dtype=dtype, copy=copy)
+
+    def _report(self) -> Report:
+        missing = int((self.alleles < 0).all(axis=2).sum())
+        title = (
+            f"{counted(len(self.individuals), 'individual')}, {len(self.loci):,} loci, "
+            f"{counted(int(self.n_alleles.sum()), 'allele')}, "
+            f"{counted(missing, 'missing genotype')}"
+        )
+        return Report(title, [], [f"Read as {self.layout}."])
+
+
+def genotypes_from_tokens(
+    tokens: np.ndarray,
+    loci: Sequence[str] | None,
+    individuals: Sequence[str] | None,
+    populations: Sequence[str] | None,
+    layout: str,
+) -> Genotypes:
+    """Number the alleles in (individuals, loci, ploidy) text, in which "" is missing."""
+    alleles, names = np.empty(tokens.shape, np.int32), []
+    for locus in range(tokens.shape[1]):
+        found, codes = np.unique(tokens[:, locus], return_inverse=True)
+        names.append(
+            sorted((str(name) for name in found if name), key=lambda name: (len(name), name))
+        )
+        alleles[:, locus] = np.array([names[-1].index(name) if name else -1 for name in found])[
+            codes
+        ]
+    return Genotypes(
+        alleles=alleles,
+        allele_names=names,
+        loci=list(map(str, range(1, tokens.shape[1] + 1) if loci is None else loci)),
+        individuals=list(
+            map(str, range(1, len(tokens) + 1) if individuals is None else individuals)
+        ),
+        populations=None if populations is None else list(map(str, populations)),
+        layout=layout,
+    )

@@ -1,0 +1,219 @@
+"""Read STRUCTURE and Genepop files."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from ladjax.errors import InputError, warn
+from ladjax.io.content import Source, as_utf8, read_content
+from ladjax.io.genetics.genepop import Lines, is_genepop, parse_genepop
+from ladjax.io.genetics.genotypes import Genotypes, genotypes_from_tokens
+from ladjax.io.genetics.structure_layout import (
+    NO_VALUE,
+    find_layout,
+    find_missing_code,
+    hides_loci,
+    implausible_loci,
+    is_allele,
+)
+from ladjax.io.tables.cells import plain
+from ladjax.support.checks import listing, whole_number
+
+Rows = list[tuple[int, list[str]]]
+
+
+def read_genotypes(
+    path: Source,
+    *,
+    rows_per_individual: int | None = None,
+    leading_columns: int | None = None,
+    marker_names: bool | None = None,
+    ploidy: int = 2,
+    missing: str | int | None = None,
+    encoding: str | None = None,
+) -> Genotypes:
+    """Read a STRUCTURE or Genepop file. Print the result to see how it was read.
+
+    A Genepop file states its own layout. That of a STRUCTURE file is inferred where the file
+    settles it; otherwise the error names the option to give. A layout under which the copies at a
+    locus draw on different alleles gives a warning, as does an individual with no data.
+
+    Args:
+        path: A path, an open file, or "-" for standard input.
+        rows_per_individual: 1 if an individual's copies are in adjacent columns, or the ploidy if
+            they are on adjacent rows.
+        leading_columns: How many label, population and extra columns come before the loci.
+        marker_names: Whether the first row names the loci.
+        ploidy: Copies per locus.
+        missing: The code for a missing copy.
+        encoding: For text that is not UTF-8 and has no byte-order mark.
+    """
+    content = read_content(path)
+    numbered = enumerate(as_utf8(content, encoding).decode().split("\n"), 1)
+    lines = [
+        (number, text)
+        for number, text in numbered
+        if text.strip(" \t,;") and not re.match(r"\s*(#(?![A-Z/0]{2,}[!?]?\s)|```)", text)
+    ]
+    if is_genepop(lines):
+        genotypes = parse_genepop(lines, content.name)
+    else:
+        ploidy = whole_number(ploidy, "ploidy")
+        if rows_per_individual not in (None, 1, ploidy):
+            raise InputError(
+                f"rows_per_individual must be 1 or the ploidy, {ploidy}, not "
+                f"{rows_per_individual!r}."
+            )
+        leading = (
+            None if leading_columns is None else whole_number(leading_columns, "leading_columns", 0)
+        )
+        genotypes = _parse_structure(
+            lines, content.name, rows_per_individual, leading, marker_names, ploidy, missing
+        )
+    absent = np.flatnonzero((genotypes.alleles < 0).all(axis=(1, 2)))
+    if absent.size:
+        warn(
+            f"{content.name}: there are no data for the individuals "
+            f"{listing(genotypes.individuals[row] for row in absent)}. They are kept, with loss 0 "
+            "under every model, which shrinks all gaps. Consider removing them."
+        )
+    return genotypes
+
+
+def _parse_structure(
+    lines: Lines,
+    source: str,
+    rows_per_individual: int | None,
+    leading: int | None,
+    marker_names: bool | None,
+    ploidy: int,
+    missing: str | int | None,
+) -> Genotypes:
+    rows = [
+        (number, [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;"]+)', text)])
+        for number, text in lines
+    ]
+    rows = [
+        (number, [_plain_allele(cell) for cell in row if cell]) for number, row in rows if any(row)
+    ]
+    names, skipped, rows = _split_header(rows, marker_names, source)
+    cells = np.array([row for _, row in rows])
+    n_loci = None if names is None or len(names) >= cells.shape[1] else len(names)
+    layout = find_layout(cells, n_loci, rows_per_individual, leading, ploidy, source)
+    if n_loci and marker_names is None and leading is None and hides_loci(cells, layout):
+        raise InputError(
+            f"{source} has {n_loci} words above the data, but more loci than that. If they are a "
+            "title, set the marker_names option to false; if they name the markers, to true."
+        )
+
+    distinct, position = np.unique(cells[:, layout.leading :], return_inverse=True)
+    for index, token in enumerate(distinct.tolist()):
+        if not is_allele(token) and token != str(missing):
+            row, column = np.argwhere(position == index)[0]
+            raise InputError(
+                f"{source}, line {rows[row][0]}, cell {layout.leading + column + 1}: {token!r} is "
+                "not an allele. If it marks missing data, give it as the missing option."
+            )
+    canonical = np.array([_canonical(token) for token in distinct.tolist()])
+    tokens = layout._replace(leading=0).arrange(canonical[position])
+    codes = find_missing_code(tokens, source) if missing is None else [_canonical(str(missing))]
+    tokens = np.where(np.isin(tokens, [*codes, *NO_VALUE]), "", tokens)
+    if np.char.startswith(tokens, "-").any():
+        raise InputError(
+            f"{source} has negative alleles other than the missing code {missing}. Correct "
+            "the missing option."
+        )
+    if (wrong := implausible_loci(tokens)).size:
+        warn(
+            f"{source}: the layout is implausible, since the copies at the loci "
+            f"{listing(wrong + 1)} draw on different alleles. Check the rows_per_individual and "
+            "leading_columns options."
+        )
+
+    described = cells[:: layout.rows, : layout.leading].T
+    has_labels = layout.leading > 0 and 2 * len(set(described[0])) > len(tokens)
+    others = described[int(has_labels) :]
+    if (
+        layout.rows > 1
+        and has_labels
+        and (differs := cells[:, 0] != np.repeat(described[0], layout.rows)).any()
+    ):
+        raise InputError(
+            f"{source}, line {rows[np.argmax(differs)][0]}: the label differs from the row "
+            "above. Is a row lost?"
+        )
+    if names is not None and len(names) != tokens.shape[1]:
+        names = (
+            names[layout.leading :: 1 if layout.rows > 1 else ploidy]
+            if len(names) == cells.shape[1]
+            else None
+        )
+    parts = [
+        f"STRUCTURE, with {layout.rows} row(s) per individual",
+        f"ploidy {ploidy}",
+        f"{layout.leading} leading column(s)",
+        "marker names" if names else "no marker names",
+        f"missing code {' or '.join(codes)}" if codes else "no missing code",
+        *[f"{skipped} other line(s) above the data passed over"] * (skipped > 0),
+    ]
+    return genotypes_from_tokens(
+        tokens,
+        names,
+        described[0] if has_labels else None,
+        others[0] if len(others) else None,
+        "; ".join(parts),
+    )
+
+
+def _split_header(
+    rows: Rows, marker_names: bool | None, source: str
+) -> tuple[list[str] | None, int, Rows]:
+    """The marker names, how many other lines precede the data, and the rows of data."""
+    widths = Counter(len(row) for _, row in rows if is_allele(row[-1]))
+    if not widths or len(rows) < 2:
+        raise InputError(
+            f"{source} has no rows of genotypes. Expected a STRUCTURE or Genepop file."
+        )
+    width = widths.most_common(1)[0][0]
+    first = next(
+        index for index, (_, row) in enumerate(rows) if len(row) == width and is_allele(row[-1])
+    )
+    header = [row for _, row in rows[: max(first, bool(marker_names))]]
+    names = None
+    if header and marker_names is not False:
+        # Rows of recessive alleles or map distances follow the names, and are as long.
+        names = next(row for row in header if len(row) == len(header[-1]))
+        _require_names(names, rows[header.index(names)][0], width, marker_names, source)
+    data = rows[len(header) :]
+    for number, row in data:
+        if len(row) != width:
+            raise InputError(
+                f"{source}, line {number} has {len(row)} cells, where most have {width}. Write "
+                "missing data with a code such as -9, and put no spaces in labels."
+            )
+    return names, len(header) - (names is not None), data
+
+
+def _require_names(row: list[str], line: int, width: int, stated: bool | None, source: str) -> None:
+    """A first row of data with a cell lost or mistyped must not pass for marker names."""
+    numbers = [cell for cell in row if is_allele(cell)]
+    in_order = (
+        len(numbers) == len(row) == len(set(row))
+        and all(cell.isdigit() for cell in row)
+        and row == sorted(row, key=int)
+    )
+    if not stated and 2 * len(numbers) > len(row) and not (in_order and len(row) < width):
+        raise InputError(
+            f"{source}, line {line} could be marker names or a damaged row of data. Mend it, or "
+            "give the marker_names option."
+        )
+
+
+def _plain_allele(cell: str) -> str:
+    """Labels stay as they were typed."""
+    return plain(cell) if not cell.isascii() and is_allele(plain(cell)) else cell
+
+
+def _canonical(token: str) -> str:
+    return str(int(token)) if token.lstrip("-").isdecimal() else token

@@ -1,0 +1,199 @@
+"""The one form that every source of losses is brought to, and a walk through its rows."""
+
+import mmap
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ladjax.errors import InputError
+from ladjax.support.alignment import align_by_index, is_frame
+from ladjax.support.checks import abbreviate, distinct_names, listing
+from ladjax.support.limits import MOST_MODELS, too_many_models
+
+_REAL_KINDS = "biuf"
+
+
+@dataclass(frozen=True, eq=False)
+class LossTable:
+    """Named losses, and whatever else their source knows. Pass it to `ladjax.compare`.
+
+    Attributes:
+        names: The K models.
+        losses: (n, K), or a stack of (B, n, K).
+        n_params: (K,) parameter counts, which are the default complexities.
+        effective_params: (K,) counts for the bias correction, if they differ from `n_params`.
+        held_out: The losses are out of sample, and must not be corrected.
+        signed: Lower is known to be better, so that `log_likelihood=True` would be a mistake.
+        noise: The mean loss of the family's noise model.
+        floor: The mean loss of the family's flexible model.
+        integration_error: (K,) numerical errors of the mean losses, if they are not exact.
+        caveats: Doubts that the source has already warned about.
+    """
+
+    names: list[str]
+    losses: np.ndarray
+    n_params: np.ndarray | None = None
+    effective_params: np.ndarray | None = None
+    held_out: bool = False
+    signed: bool = False
+    noise: float | None = None
+    floor: float | None = None
+    integration_error: np.ndarray | None = None
+    caveats: tuple[str, ...] = ()
+
+
+def as_loss_table(source: Any, names: Sequence[Any] | None = None, ndim: int = 2) -> LossTable:
+    """Name and shape an array, a data frame or a dict of columns. Real arrays are not copied."""
+    if isinstance(source, str | PathLike):
+        raise InputError(f"losses is the path {source!s}. Open it with ladjax.read_losses first.")
+    if isinstance(source, LossTable):
+        table = as_loss_table(source.losses, source.names if names is None else names, ndim)
+        return replace(source, names=table.names, losses=table.losses)
+    if is_frame(source) and len(source.columns) > MOST_MODELS:
+        raise too_many_models(len(source.columns))
+    if is_frame(source) and _is_one_real_block(source):
+        return _renamed(LossTable(distinct_names(source.columns), source.to_numpy()), names)
+    if is_frame(source):
+        own_names = distinct_names(source.columns)
+        source = dict(zip(own_names, (source[column] for column in source.columns), strict=True))
+    elif ndim == 3 and isinstance(source, list | tuple) and any(map(_has_names, source)):
+        return _renamed(_stack_tables([as_loss_table(item) for item in source]), names)
+    if isinstance(source, Mapping):
+        return _renamed(_from_columns(source, ndim), names)
+
+    losses = _real_array(source, "losses")
+    if losses.ndim != ndim:
+        raise InputError(_wrong_shape_message(losses.shape, ndim))
+    return _renamed(LossTable(numbered_names(losses.shape[-1]), losses), names)
+
+
+def numbered_names(count: int) -> list[str]:
+    """model_1, model_2 and so on."""
+    if count > MOST_MODELS:
+        raise too_many_models(count)
+    return [f"model_{number}" for number in range(1, count + 1)]
+
+
+def _is_one_real_block(frame: Any) -> bool:
+    """Such a frame gives its values without a copy, which keeps a mapped file mapped."""
+    return hasattr(frame, "iloc") and set(map(str, frame.dtypes)) in ({"float32"}, {"float64"})
+
+
+def _has_names(source: Any) -> bool:
+    return is_frame(source) or isinstance(source, Mapping)
+
+
+def _renamed(table: LossTable, names: Sequence[Any] | None) -> LossTable:
+    if not table.names:
+        raise InputError("losses has no columns. Give one column for each model.")
+    if names is None:
+        return table
+    if isinstance(names, str) or len(names) != len(table.names):
+        raise InputError(
+            f"names must list one name for each of the {len(table.names)} models, "
+            f"not {abbreviate(names)}."
+        )
+    return LossTable(distinct_names(names), table.losses)
+
+
+def _from_columns(columns: Mapping[Any, Any], ndim: int) -> LossTable:
+    if len(columns) > MOST_MODELS:
+        raise too_many_models(len(columns))
+    names = distinct_names(columns)
+    arrays = [
+        _real_array(column, f"The losses of model {name!r}")
+        for name, column in zip(names, align_by_index(columns).values(), strict=True)
+    ]
+    for name, array in zip(names, arrays, strict=True):
+        if array.ndim != ndim - 1:
+            wanted = "(n,)" if ndim == 2 else "(replicates, n)"
+            raise InputError(
+                f"The losses of model {name!r} have shape {array.shape}, not {wanted}. "
+                "Give one loss for each observation, neither summed nor averaged."
+            )
+        if array.shape != arrays[0].shape:
+            raise InputError(
+                f"Model {name!r} has losses of shape {array.shape} and {names[0]!r} of shape "
+                f"{arrays[0].shape}. Evaluate every model on the same observations."
+            )
+    return LossTable(names, np.stack(arrays, axis=-1) if arrays else np.empty((0,) * ndim))
+
+
+def _stack_tables(tables: list[LossTable]) -> LossTable:
+    first = tables[0]
+    for replicate, table in enumerate(tables):
+        if set(table.names) != set(first.names) or table.losses.shape != first.losses.shape:
+            raise InputError(
+                f"Replicate {replicate} has models {listing(table.names)} on {len(table.losses)} "
+                f"rows, but replicate 0 has {listing(first.names)} on {len(first.losses)}. "
+                "A sweep needs one shape; use ladjax.compare on each instead."
+            )
+    ordered = [table.losses[:, list(map(table.names.index, first.names))] for table in tables]
+    return LossTable(first.names, np.stack(ordered))
+
+
+def _real_array(values: Any, subject: str) -> np.ndarray:
+    if np.ma.is_masked(values):
+        place = np.argwhere(np.ma.getmaskarray(values))[0].tolist()
+        raise InputError(f"{subject}: entry {place} is masked. Remove that row from every model.")
+    try:
+        array = values if isinstance(values, np.memmap) else np.asarray(values)
+    except ValueError:
+        raise InputError(
+            f"{subject}: the rows differ in length. Give every model a loss for every observation."
+        ) from None
+    if array.dtype.kind in _REAL_KINDS and array.dtype.isnative and array.dtype.itemsize <= 8:
+        return array
+    if array.dtype.kind in "OUSMmc":
+        for place, value in np.ndenumerate(array):
+            if isinstance(value, str | bytes | complex | np.complexfloating) or not _is_real(value):
+                raise InputError(
+                    f"{subject}: entry {list(place)} is {abbreviate(value)}, not a real number. "
+                    "Pass the models' numeric losses and nothing else."
+                )
+    return array.astype(np.float64)
+
+
+def _is_real(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return not isinstance(value, np.datetime64 | np.timedelta64)
+
+
+def _wrong_shape_message(shape: tuple[int, ...], ndim: int) -> str:
+    if ndim == 3:
+        hint = " Use ladjax.compare for a single matrix." if len(shape) == 2 else ""
+        return f"The stack must have shape (replicates, observations, models), not {shape}.{hint}"
+    hint = (
+        "Use ladjax.sweep for a stack of matrices."
+        if len(shape) == 3
+        else "Give each observation's loss under each model, neither summed nor averaged."
+    )
+    return f"losses must have shape (observations, models), not {shape}. {hint}"
+
+
+def row_blocks(array: np.ndarray, rows: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Each block's first index and its rows.
+
+    Pages of a mapped file are given back as they are passed. They would otherwise count against
+    the process's memory, and a batch queue may end a job for that.
+    """
+    mapping = _shared_mapping(array)
+    for start in range(0, len(array), rows):
+        yield start, array[start : start + rows]
+        if mapping is not None:
+            mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def _shared_mapping(array: Any) -> mmap.mmap | None:
+    """The file mapping behind `array`, unless it is copy-on-write and so may hold changes."""
+    while isinstance(array, np.ndarray):
+        if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap):
+            return array.base if array.mode != "c" and hasattr(mmap, "MADV_DONTNEED") else None
+        array = array.base
+    return None

@@ -1,0 +1,162 @@
+"""Read losses, and the models' sizes, from files."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ladjax.errors import InputError
+from ladjax.io.content import Source
+from ladjax.io.loss_table import LossTable, as_loss_table, numbered_names
+from ladjax.io.tables.columns import ColumnChoice, find_columns, model_columns, numeric_frame
+from ladjax.io.tables.formats import Arrays, open_input, open_table
+from ladjax.io.tables.header import HeaderOption
+from ladjax.io.tables.long_table import MODEL_NAMES, find_long_columns, simple_name, widen
+from ladjax.io.tables.raw_table import RawTable, table_of_frame
+from ladjax.io.tables.text_table import ReadOptions
+from ladjax.support.checks import distinct_names
+
+_SIZE_NAMES = {
+    "n_params": ("n_params", "nparams", "params", "parameters", "n_parameters", "npar", "df"),
+    "complexity": ("complexity",),
+}
+
+
+def read_losses(
+    path: Source,
+    *,
+    columns: ColumnChoice = None,
+    ignore: ColumnChoice = None,
+    long: Sequence[str | int] | bool | None = None,
+    index: str | int | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    header: HeaderOption = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Read a loss matrix, with a row for each observation and a column for each model.
+
+    The format is told from the contents: delimited text, Excel, Parquet, .npy or .npz, perhaps
+    compressed. Titles, comments, blank rows, row names and id columns are passed over. The options
+    are needed only where a file is ambiguous, and the error then names the one to give.
+
+    Args:
+        path: A path, an open file, or "-" for standard input.
+        columns: The models to read, by name or by column number from 1.
+        ignore: Columns that are not models.
+        long: The observation, model and value columns of a long table; False if it is wide.
+        index: A column of labels to use as the frame's index, such as clusters for `groups`.
+        sep: One character, "tab" or "whitespace".
+        decimal: "." or ",".
+        header: The line that holds the names, counted from 1; 0 or False if there is none.
+        encoding: For text that is not UTF-8 and has no byte-order mark.
+        sheet: The Excel sheet's name, or its number from 1.
+
+    Returns:
+        float64 losses. Models without names are called model_1, model_2 and so on, and the
+        frame's `attrs["named"]` is then False.
+
+    Raises:
+        InputError: With the line and column of a missing cell, or with what is ambiguous.
+
+    Examples:
+        >>> import io
+        >>> import ladjax
+        >>> ladjax.read_losses(io.StringIO("id;small;large\\n1;0,5;0,25\\n2;1,5;1,75\\n"))
+           small  large
+        0    0.5   0.25
+        1    1.5   1.75
+    """
+    options = ReadOptions(sep=sep, decimal=decimal, header=header, encoding=encoding, sheet=sheet)
+    name, table = open_input(path, options)
+    if isinstance(table, Arrays):
+        if table.losses.ndim == 3:
+            raise InputError(
+                f"{name} holds a stack of shape {table.losses.shape}. Use sweep for it."
+            )
+        frame = pd.DataFrame(table.losses, columns=_names(table.names), copy=False)
+        if columns is None and ignore is None and index is None:
+            frame.attrs["named"] = any(table.names)
+            return frame
+        table = table_of_frame(frame, name)
+
+    label = None if index is None else table.find(index)
+    excluded = {
+        *find_columns(table, [] if ignore is None else ignore),
+        *([] if label is None else [label]),
+    }
+    roles = find_long_columns(
+        table, False if long is None and columns is not None else long, excluded
+    )
+    if roles is not None:
+        frame = widen(table, roles, label)
+        frame = (
+            frame
+            if columns is None
+            else frame.iloc[:, find_columns(table_of_frame(frame, name), columns)]
+        )
+    else:
+        chosen = model_columns(table, excluded) if columns is None else find_columns(table, columns)
+        table.require_distinct_names(chosen)
+        frame = numeric_frame(table, chosen, _names([table.names[c] for c in chosen]), label)
+    frame.attrs["named"] = roles is not None or any(table.names)
+    return frame
+
+
+def read_stack(path: Source) -> LossTable:
+    """Read (B, n, K) losses for `ladjax.sweep`. A plain .npy file is mapped, not loaded.
+
+    An .npz file holds the stack, perhaps beside `names`, or a (B, n) array for each model.
+    """
+    name, opened = open_input(path, ReadOptions())
+    if isinstance(opened, RawTable) or opened.losses.ndim != 3:
+        raise InputError(
+            f"{name} holds one table, not a stack. Use compare for it, or save an array of shape "
+            "(replicates, observations, models) as .npy or .npz."
+        )
+    return as_loss_table(opened.losses, _names(opened.names), ndim=3)
+
+
+def read_model_table(path: Source) -> pd.DataFrame:
+    """Read a row for each model, with the columns `name`, `n_params` and `complexity`.
+
+    One of the last two is enough. The names become the index, so that a column of the result can be
+    passed to `ladjax.compare` as it is. Without names, the rows must be in the models' order.
+    """
+    table = open_table(path, ReadOptions(header=True), as_text=True)
+    names = list(map(simple_name, table.names))
+
+    def column_of(choices: Sequence[str]) -> int | None:
+        found = [table.names[names.index(choice)] for choice in choices if choice in names]
+        return table.find(found[0]) if found else None
+
+    sizes = {
+        size: column
+        for size, choices in _SIZE_NAMES.items()
+        if (column := column_of(choices)) is not None
+    }
+    if not sizes:
+        raise InputError(
+            f"{table.source} needs a header with the column n_params or complexity, and "
+            "perhaps name."
+        )
+    label = column_of(MODEL_NAMES)
+    if (
+        label is None
+        and 0 not in sizes.values()
+        and not table.cells.iloc[:, 0].astype(str).str.isdigit().all()
+    ):
+        label = 0
+    frame = numeric_frame(table, list(sizes.values()), list(sizes), label)
+    if label is not None and frame.index.has_duplicates:
+        row = int(frame.index.duplicated().argmax())
+        raise InputError(
+            f"{table.place(row, label)}: {frame.index[row]!r} is listed twice. Keep one row."
+        )
+    return frame
+
+
+def _names(given: list[str]) -> list[str]:
+    return distinct_names(
+        name or number for name, number in zip(given, numbered_names(len(given)), strict=True)
+    )

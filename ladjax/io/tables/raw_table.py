@@ -1,0 +1,128 @@
+"""A parsed table that still knows where each cell came from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ladjax.errors import InputError
+from ladjax.io.tables.cells import as_name, is_missing, to_number
+from ladjax.support.checks import listing
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """Columns are addressed by position.
+
+    Attributes:
+        source: The input's name, for messages.
+        cells: Indexed by line number; its columns are the file's column numbers, from 1.
+        names: "" where a column has none, and all "" without a header.
+        decimal: The decimal mark of cells that are still text.
+        unit: What the index counts: "line" or "row".
+    """
+
+    source: str
+    cells: pd.DataFrame
+    names: list[str]
+    decimal: str = "."
+    unit: str = "line"
+
+    def find(self, wanted: Any) -> int:
+        """The column with this name, in any letter case; or else with this number, from 1."""
+        text = str(wanted).strip()
+        numbers = list(map(str, self.cells.columns))
+        for keys, key in (
+            (self.names, text),
+            ([n.casefold() for n in self.names], text.casefold()),
+            (numbers, text),
+        ):
+            if keys.count(key) == 1:
+                return keys.index(key)
+            if key in keys:
+                self.require_distinct_names(
+                    [c for c, other in enumerate(keys) if other == key], fold=True
+                )
+        known = listing(
+            name or number for name, number in zip(self.names, self.cells.columns, strict=True)
+        )
+        raise InputError(f"{self.source} has no column {text!r}. Its columns are {known}.")
+
+    def require_distinct_names(self, columns: list[int], fold: bool = False) -> None:
+        seen: dict[str, int] = {}
+        for column in columns:
+            name = self.names[column].casefold() if fold else self.names[column]
+            if name and seen.setdefault(name, column) != column:
+                first, second = self.cells.columns[[seen[name], column]]
+                raise InputError(
+                    f"{self.source}, header{self.cells.attrs.get('header', '')}: columns {first} "
+                    f"and {second} are both named {self.names[column]!r}. Rename one of them."
+                )
+
+    def parsed(self, column: int) -> np.ndarray:
+        """float64, with NaN for every cell that is not a number."""
+        values = self.cells.iloc[:, column]
+        if values.dtype.kind in "biuf":
+            return np.asarray(values.to_numpy(np.float64, na_value=np.nan))
+        codes, distinct = pd.factorize(values)
+        numbers = [
+            to_number(cell, self.decimal) if isinstance(cell, str) else _real(cell)
+            for cell in distinct
+        ]
+        return np.array([*numbers, None], np.float64)[codes]
+
+    def numbers(self, column: int) -> np.ndarray:
+        """float64. A cell that is not a finite number is an error that says where it is."""
+        values = self.parsed(column)
+        wrong = ~np.isfinite(values)
+        if wrong.any():
+            row, count = int(np.argmax(wrong)), int(wrong.sum())
+            cell = self.cells.iat[row, column]
+            text = "" if pd.isna(cell) else str(cell)
+            problem = (
+                "the cell is empty" if not text.strip() else f"{text[:40]!r} is not a finite number"
+            )
+            fix = (
+                "Fill it in, or delete the row"
+                if is_missing(text)
+                else f"Write it like -1{self.decimal}25"
+            )
+            others = f" ({count - 1:,} more in this column)" if count > 1 else ""
+            raise InputError(f"{self.place(row, column)}: {problem}{others}. {fix}.")
+        return values
+
+    def labels(self, column: int) -> np.ndarray:
+        """The cells as text, with whole numbers written whole. An empty one is an error."""
+        codes, distinct = pd.factorize(self.cells.iloc[:, column])
+        texts = np.array([*map(_label, distinct), ""], object)[codes]
+        if (empty := texts == "").any():
+            raise InputError(
+                f"{self.place(int(np.argmax(empty)), column)}: the cell is empty. Give it a label."
+            )
+        return texts
+
+    def describe(self, column: int) -> str:
+        name = self.names[column]
+        return f"column {self.cells.columns[column]}" + (f" ({name!r})" if name else "")
+
+    def place(self, row: int, column: int) -> str:
+        return f"{self.source}, {self.unit} {self.cells.index[row]}, {self.describe(column)}"
+
+
+def table_of_frame(frame: pd.DataFrame, source: str, named: bool = True) -> RawTable:
+    """For formats that have types and names of their own."""
+    names = [str(name) if named else "" for name in frame.columns]
+    cells = frame.set_axis(range(1, len(frame) + 1)).set_axis(range(1, len(names) + 1), axis=1)
+    return RawTable(source, cells, names, unit="row")
+
+
+def _real(cell: Any) -> float | None:
+    try:
+        return None if isinstance(cell, bool | complex) else float(cell)
+    except (TypeError, ValueError):
+        return None
+
+
+def _label(cell: Any) -> str:
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else as_name(str(cell))

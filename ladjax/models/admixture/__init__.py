@@ -1,0 +1,1 @@
+"""Admixture of ancestral populations."""

@@ -1,0 +1,157 @@
+"""Nonlinear least squares with a normal likelihood."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ladjax.errors import InputError
+from ladjax.fitting.candidate import Candidate, Params
+from ladjax.fitting.data import Data
+from ladjax.fitting.optimisers.constraints import as_interval
+from ladjax.models.curve.data import CONSTANT_MEAN, SD, check_curve_data, curve_data
+from ladjax.models.curve.fitter import CurveFitter, DeriveBounds, DrawStart, Form, Mean
+from ladjax.support.checks import finite_number, listing, whole_number
+from ladjax.support.tracing import require_shape, traced_shape
+
+
+class Curve(Candidate):
+    """y ~ N(mean(params, x), residual_sd^2), fitted by Levenberg-Marquardt from several starts.
+
+    The data are `(x, y)`, or a table of two columns in that order. `residual_sd` is added to the
+    fitted parameters and to their count. The noise model is a constant mean.
+
+    Args:
+        name: The model's name.
+        mean: `mean(params, x)` gives the (n,) means from a dict of scalars and all of x.
+        init: Starting values by parameter, which the restarts after the first perturb. Or a
+            function `init(key, x, y, weights)` that draws a start from the data.
+        bounds: `(lower, upper)` by parameter, with None for no limit, or a function
+            `bounds(x, y, weights)` that gives them. Equal bounds fix a parameter.
+        restarts: How many starts.
+        max_steps: The most steps from each start.
+        amplitude: A parameter that multiplies the whole mean. It is then solved for exactly at
+            every step, which makes hard fits much more reliable.
+        n_params: Overrides the count of free parameters.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> import ladjax
+        >>> x = np.linspace(0, 5, 200)
+        >>> y = 3 * np.exp(-0.7 * x) + np.random.default_rng(0).normal(0, 0.01, 200)
+        >>> decay = ladjax.models.Curve(
+        ...     "decay", lambda p, x: p["a"] * jnp.exp(-p["rate"] * x), {"a": 1, "rate": 1}
+        ... )
+        >>> round(ladjax.fit([decay], (x, y)).params["decay"]["rate"], 2)
+        0.7
+    """
+
+    def __init__(
+        self,
+        name: str,
+        mean: Mean,
+        init: Mapping[str, float] | DrawStart,
+        bounds: Mapping[str, tuple[float | None, float | None]] | DeriveBounds | None = None,
+        *,
+        restarts: int = 16,
+        max_steps: int = 2000,
+        amplitude: str | None = None,
+        n_params: int | None = None,
+    ) -> None:
+        self.name, self.mean, self.init, self.bounds = str(name), mean, init, bounds or {}
+        if not all(callable(value) or isinstance(value, Mapping) for value in (init, self.bounds)):
+            raise InputError(f"Model {name!r}: init and bounds must be dicts by parameter name.")
+        self.restarts = whole_number(restarts, "restarts")
+        self.max_steps = whole_number(max_steps, "max_steps")
+        self.amplitude = amplitude
+        self._names: tuple[str, ...] = ()
+        self.n_params = None if n_params is None else whole_number(n_params, "n_params", 0)
+
+    def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> CurveFitter:
+        x, y = jax.tree.map(_float_shape, curve_data(data, self.name))
+        form = self._form(x, y)
+        output = self._trace(self.mean, "mean", dict.fromkeys(form.names, np.float64(1)), x)
+        need = f"Model {self.name!r}: mean must give shape {y.shape}, like y"
+        require_shape(output, y.shape, (), need=need)
+        effort = self.restarts, self.max_steps
+        alike = [p for p in peers if isinstance(p, Curve) and (p.restarts, p.max_steps) == effort]
+        forms = tuple(dict.fromkeys(curve._form(x, y) for curve in (*alike, self)))
+        spare = max(len(other.names) for other in forms) - len(form.names)
+
+        box = self._box(form.names)
+        start = np.zeros(len(box)) if callable(self.init) else self._checked_start(self.init, box)
+        free = int((box[:, 0] < box[:, 1]).sum())
+        return CurveFitter(
+            which=np.int32(forms.index(form)),
+            start=np.pad(start, (0, spare)),
+            box=np.pad(box, ((0, spare), (0, 0))),
+            is_amplitude=np.pad([name == self.amplitude for name in form.names], (0, spare)),
+            n_params=np.int32(free + 1 if self.n_params is None else self.n_params),
+            forms=forms,
+            restarts=self.restarts,
+            max_steps=self.max_steps,
+        )
+
+    def check(self, data: Data) -> None:
+        check_curve_data(data, self.name)
+
+    def predict(self, params: Params, x: Any) -> Any:
+        given = {name: jnp.asarray(value) for name, value in params.items() if name != SD}
+        return self.mean(given, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x))
+
+    def noise_model(self) -> Candidate:
+        return CONSTANT_MEAN
+
+    def _form(self, x: Any, y: Any) -> Form:
+        draw = self.init if callable(self.init) else None
+        derive = self.bounds if callable(self.bounds) else None
+        if not self._names:
+            started: Any = self.init
+            bounded: Any = self.bounds
+            if draw is not None:
+                started = self._trace(
+                    lambda *data: dict(draw(jax.random.key(0), *data)), "init", x, y, y
+                )
+            if derive is not None:
+                bounded = self._trace(lambda *data: dict(derive(*data)), "bounds", x, y, y)
+            self._names = self._checked_names(tuple(started), tuple(bounded))
+        return Form(self._names, self.mean, draw, derive)
+
+    def _checked_names(self, names: tuple[str, ...], bounded: tuple[str, ...]) -> tuple[str, ...]:
+        if not names or SD in names:
+            raise InputError(f"Model {self.name!r} needs parameters in init, none named {SD!r}.")
+        if unknown := [
+            name for name in (*bounded, self.amplitude or names[0]) if name not in names
+        ]:
+            raise InputError(
+                f"Model {self.name!r} has no parameter {listing(unknown)}. It has {listing(names)}."
+            )
+        return names
+
+    def _box(self, names: tuple[str, ...]) -> np.ndarray:
+        """(parameters, 2) bounds. Those that depend on the data are filled in by the fitter."""
+        given = {} if callable(self.bounds) else self.bounds
+        pairs = ((given.get(name, (None, None)), f"The bounds of {name!r}") for name in names)
+        return np.array([as_interval(*pair) for pair in pairs])
+
+    def _trace(self, function: Callable[..., Any], role: str, *arguments: Any) -> Any:
+        return traced_shape(function, *arguments, subject=f"Model {self.name!r}: {role}")
+
+    def _checked_start(self, init: Mapping[str, float], box: np.ndarray) -> np.ndarray:
+        start = np.array(
+            [finite_number(value, f"The start of {name!r}") for name, value in init.items()]
+        )
+        for name, value, (lower, upper) in zip(init, start, box, strict=True):
+            if not lower <= value <= upper:
+                raise InputError(
+                    f"Model {self.name!r}: {name!r} starts at {value:g}, outside its bounds "
+                    f"({lower:g}, {upper:g}). Move the start or the bounds."
+                )
+        return start
+
+
+def _float_shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, jnp.result_type(float))

@@ -1,0 +1,245 @@
+"""The paper's nine thermal performance curves, with starts and bounds derived from the data.
+
+The formulas are those collected by Kontopoulos et al. (2024), in degrees Celsius. A curve is zero
+outside the range on which its formula is defined.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ladjax.fitting.candidate import Candidate, weighted_mean
+from ladjax.fitting.data import Data, require_rows
+from ladjax.models.curve.candidate import Curve
+from ladjax.models.curve.data import MEAN_AT_EACH_X, curve_data
+from ladjax.support.tracing import require_shape
+
+Values = dict[str, Any]
+
+_ZERO_CELSIUS = 273.15
+_GAS_CONSTANT = 1.987  # cal / (mol K)
+_HOTTEST = 150
+_POSITIVE = (0, None)
+_PEAK = {"t_pk": (0, _HOTTEST)}
+
+
+def thermal_curves(*, restarts: int = 32, max_steps: int = 500) -> list[Curve]:
+    """The nine curves in the paper's order. The data are `(temperature, rate)`, in any rate unit.
+
+    They are eubank, gaussian, mitchell_angilletta, briere1, weibull, modified_gaussian,
+    extended_briere, poly5 and sharpe_schoolfield. For tau, the noise model is a constant rate. If
+    temperatures are replicated, the floor is a free mean at each one.
+
+    Args:
+        restarts: How many starts for each curve.
+        max_steps: The most steps from each start.
+    """
+
+    def curve(mean: Any, start: Any, bounds: Any, amplitude: str | None, **more: Any) -> Curve:
+        more |= {"restarts": restarts, "max_steps": max_steps, "amplitude": amplitude}
+        return _ThermalCurve(mean.__name__, mean, start, bounds, **more)
+
+    def positive(*names: str) -> Values:
+        return dict.fromkeys(names, _POSITIVE)
+
+    enthalpies = positive("b_0", "dh_a", "dh_l", "dh_h")
+    return [
+        curve(eubank, _eubank_start, positive("a", "b") | _PEAK, "a"),
+        curve(gaussian, _gaussian_start, positive("a", "b_pk") | _PEAK, "b_pk"),
+        curve(mitchell_angilletta, _mitchell_start, positive("a", "b") | _PEAK, "a"),
+        curve(briere1, _briere_start, _briere_bounds, "a"),
+        # The paper asks for b > 0, but its own fit has b < 0, which skews the curve to the left.
+        curve(weibull, _weibull_start, positive("b_pk") | {"c": (1, None)} | _PEAK, "b_pk"),
+        curve(modified_gaussian, _modified_start, positive("a", "b", "b_pk") | _PEAK, "b_pk"),
+        curve(extended_briere, _extended_start, _extended_bounds, "a"),
+        curve(poly5, dict.fromkeys("abcdfg", 0.0), None, None),
+        # The other parameters can absorb `a`, so it is fixed. It is counted, as in the paper.
+        curve(
+            sharpe_schoolfield, _schoolfield_start, enthalpies | {"a": (1, 1)}, "b_0", n_params=8
+        ),
+    ]
+
+
+class _ThermalCurve(Curve):
+    def check(self, data: Data) -> None:
+        super().check(data)
+        t = curve_data(data, self.name)[0]
+        require_shape(t, (None,), need="The thermal curves take one temperature for each rate")
+        require_rows(t, np.abs(t) <= _HOTTEST, "The temperature", f"in Celsius, up to {_HOTTEST}")
+
+    def floor_model(self) -> Candidate:
+        return MEAN_AT_EACH_X
+
+
+def eubank(p: Values, t: Array) -> Array:
+    return p["a"] / ((t - p["t_pk"]) ** 2 + p["b"])
+
+
+def gaussian(p: Values, t: Array) -> Array:
+    return p["b_pk"] * jnp.exp(-(((t - p["t_pk"]) / p["a"]) ** 2) / 2)
+
+
+def mitchell_angilletta(p: Values, t: Array) -> Array:
+    return p["a"] / (2 * p["b"]) * (1 + jnp.cos(jnp.pi * (t - p["t_pk"]) / p["b"]))
+
+
+def briere1(p: Values, t: Array) -> Array:
+    return extended_briere(p | {"b": 1.0, "c": 0.5}, t)
+
+
+def weibull(p: Values, t: Array) -> Array:
+    c = p["c"]
+    at_peak = (c - 1) / c
+    ratio = 1 + (t - p["t_pk"]) / (p["b"] * at_peak ** (1 / c))
+    # The paper's formula, with its base measured relative to its value at the peak.
+    log_power = jnp.minimum(c * _safe_log(ratio), 50)
+    return jnp.where(
+        ratio > 0, p["b_pk"] * jnp.exp(at_peak * (log_power - jnp.expm1(log_power))), 0
+    )
+
+
+def modified_gaussian(p: Values, t: Array) -> Array:
+    distance = jnp.abs(t - p["t_pk"]) / p["a"]
+    power = jnp.exp(jnp.minimum(p["b"] * _safe_log(distance), 50))
+    return p["b_pk"] * jnp.exp(-jnp.where(distance > 0, power, 0) / 2)
+
+
+def extended_briere(p: Values, t: Array) -> Array:
+    above, below = t - p["t_min"], p["t_max"] - t
+    powers = jnp.exp(p["b"] * _safe_log(above) + p["c"] * _safe_log(below))
+    return jnp.where((above > 0) & (below > 0), p["a"] * t * powers, 0)
+
+
+def poly5(p: Values, t: Array) -> Array:
+    return jnp.polyval(jnp.stack([p[name] for name in "gfdcba"]), t)
+
+
+def sharpe_schoolfield(p: Values, t: Array) -> Array:
+    kelvin = t + _ZERO_CELSIUS
+
+    def exponent(enthalpy: Array, reference: Array | float) -> Array:
+        return enthalpy / _GAS_CONSTANT * (1 / (reference + _ZERO_CELSIUS) - 1 / kelvin)
+
+    inactive = jnp.logaddexp(exponent(p["dh_l"], p["t_l50"]), exponent(p["dh_h"], p["t_h50"]))
+    log_rate = exponent(p["dh_a"], 0.0) - jnp.logaddexp(jnp.log(p["a"]), inactive)
+    return p["b_0"] * kelvin / _ZERO_CELSIUS * jnp.exp(log_rate)
+
+
+def _safe_log(values: Array) -> Array:
+    """The logarithm where it exists, with finite derivatives where it does not."""
+    return jnp.log(jnp.where(values > 0, values, 1))
+
+
+class _Sketch(NamedTuple):
+    """Where the data lie and peak, and a source of random factors for one start."""
+
+    coldest: Array
+    hottest: Array
+    span: Array
+    peak: Array
+    uniforms: Array
+
+    def between(self, index: int, low: float, high: float) -> Array:
+        """A log-uniform number."""
+        return low * (high / low) ** self.uniforms[index]
+
+
+def _limits(t: Array, weights: Array) -> tuple[Array, Array]:
+    used = weights > 0
+    return t.min(where=used, initial=jnp.inf), t.max(where=used, initial=-jnp.inf)
+
+
+def _from_sketch(start: Callable[[_Sketch], Values]) -> Callable[..., Values]:
+    def draw(key: Array, t: Array, rate: Array, weights: Array) -> Values:
+        coldest, hottest = _limits(t, weights)
+        span = jnp.maximum(hottest - coldest, 1)
+        excess = rate - rate.min(where=weights > 0, initial=jnp.inf)
+        peak = jnp.nan_to_num(weighted_mean(t, weights * (excess / excess.max()) ** 4))
+        uniforms = jax.random.uniform(key, (6,))
+        return start(
+            _Sketch(coldest, hottest, span, peak + span * (uniforms[5] - 0.5) / 2, uniforms)
+        )
+
+    # Named after the function it replaces, so that it can be pickled for a cluster.
+    draw.__qualname__ = draw.__name__ = start.__name__
+    return draw
+
+
+@_from_sketch
+def _eubank_start(s: _Sketch) -> Values:
+    return {"a": 1, "b": (s.span * s.between(0, 0.05, 1)) ** 2, "t_pk": s.peak}
+
+
+@_from_sketch
+def _gaussian_start(s: _Sketch) -> Values:
+    return {"a": s.span * s.between(0, 0.1, 1), "b_pk": 1, "t_pk": s.peak}
+
+
+@_from_sketch
+def _mitchell_start(s: _Sketch) -> Values:
+    return {"a": 1, "b": s.span * s.between(0, 0.4, 2), "t_pk": s.peak}
+
+
+@_from_sketch
+def _briere_start(s: _Sketch) -> Values:
+    return _briere_limits(s)
+
+
+@_from_sketch
+def _weibull_start(s: _Sketch) -> Values:
+    c = 1 + s.between(0, 0.1, 10)
+    width = s.span * c * s.between(1, 0.1, 0.6)
+    return {"b": jnp.where(s.uniforms[2] < 0.5, -width, width), "c": c, "b_pk": 1, "t_pk": s.peak}
+
+
+@_from_sketch
+def _modified_start(s: _Sketch) -> Values:
+    return {
+        "a": s.span * s.between(0, 0.1, 0.6),
+        "b": s.between(1, 1, 8),
+        "b_pk": 1,
+        "t_pk": s.peak,
+    }
+
+
+@_from_sketch
+def _extended_start(s: _Sketch) -> Values:
+    return _briere_limits(s) | {"b": s.between(2, 0.2, 4), "c": s.between(3, 0.2, 4)}
+
+
+@_from_sketch
+def _schoolfield_start(s: _Sketch) -> Values:
+    # An enthalpy of this size changes a rate by a factor of e over the data's range.
+    unit = _GAS_CONSTANT * (s.peak + _ZERO_CELSIUS) ** 2 / s.span
+    activation = unit * s.between(0, 2, 30)
+    return {
+        "a": 1,
+        "b_0": 1,
+        "t_l50": s.coldest + (s.peak - s.coldest) * s.uniforms[3],
+        "t_h50": s.peak - s.span * s.uniforms[4] / 3,
+        "dh_l": activation * s.between(1, 0.5, 1),
+        "dh_a": activation,
+        "dh_h": activation + unit * s.between(2, 3, 30),
+    }
+
+
+def _briere_limits(s: _Sketch) -> Values:
+    t_min, t_max = (
+        s.coldest - s.span * s.between(0, 0.01, 1),
+        s.hottest + s.span * s.between(1, 0.005, 0.5),
+    )
+    return {"a": 1, "t_min": t_min, "t_max": t_max}
+
+
+def _briere_bounds(t: Array, rate: Array, weights: Array) -> Values:
+    """The paper's t_min < t < t_max, with a margin that keeps the derivatives finite."""
+    coldest, hottest = _limits(t, weights)
+    return {"a": _POSITIVE, "t_min": (None, coldest - 1e-6), "t_max": (hottest + 1e-6, None)}
+
+
+def _extended_bounds(t: Array, rate: Array, weights: Array) -> Values:
+    return _briere_bounds(t, rate, weights) | {"b": _POSITIVE, "c": _POSITIVE}

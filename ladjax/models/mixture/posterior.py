@@ -1,0 +1,143 @@
+"""The ordinary Bayesian posterior on the number of mixture components, to compare LaD with."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ladjax.engine.keys import Seed, Stream, replicate_key, seed_words, stream_root
+from ladjax.engine.progress import progress_bar
+from ladjax.errors import InputError, warned
+from ladjax.fitting.data import as_data
+from ladjax.models.gaussian import finite_observations
+from ladjax.models.mixture.telescoping import (
+    LEAST_VARIANCE,
+    Chain,
+    gibbs_step,
+    log_components_given_occupied,
+    start_chain,
+)
+from ladjax.results.mixture_posterior import MixturePosterior, describe_mixing
+from ladjax.support.checks import whole_number
+from ladjax.support.limits import require_memory
+
+# Between segments the progress bar moves, and Ctrl-C is heard.
+_SEGMENT_STEPS = 500
+
+
+def mixture_posterior(
+    data: Any,
+    *,
+    max_components: int = 30,
+    chains: int = 4,
+    steps: int = 50_000,
+    seed: Seed = 0,
+    progress: bool | None = None,
+) -> MixturePosterior:
+    """The posterior on the number of components k of a normal mixture in one dimension.
+
+    This is not LaD but its rival, which assumes that some k is right. When none is, it moves to
+    ever larger k as n grows. The priors are the paper's: k uniform, weights Dirichlet(1), means
+    N(midrange, range^2), variances InverseGamma(2, b), and b ~ Gamma(0.2, rate 10 / range^2).
+
+    Args:
+        data: (n,) observations.
+        max_components: The largest k that the prior allows.
+        chains: How many run as one batch, from different numbers of components. A warning says if
+            they disagree.
+        steps: Gibbs steps in each chain, rounded up to a multiple of 500. The first quarter are
+            discarded. Mixing slows as n grows.
+        seed: An int or a JAX key.
+        progress: As for `ladjax.sweep`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ladjax
+        >>> x = np.random.default_rng(0).normal([-5, 5], size=(50, 2)).ravel()
+        >>> posterior = ladjax.mixture_posterior(x, max_components=4, steps=30_000)
+        >>> int(posterior.k[posterior.probabilities.argmax()]), posterior.chains_agree
+        (2, True)
+    """
+    x = _scaled(data)
+    most, chains = whole_number(max_components, "max_components"), whole_number(chains, "chains", 2)
+    segments = -(-whole_number(steps, "steps") // _SEGMENT_STEPS)
+    steps, root = segments * _SEGMENT_STEPS, stream_root(seed_words(seed), Stream.CHAINS)
+    needed = chains * (16 * most * len(x) + 24 * steps) + 32 * most**2
+    require_memory(needed, f"Running {chains:,} chains of {steps:,} steps", "Ask for fewer.")
+
+    trace, collapsed = [], False
+    with jax.enable_x64(True), progress_bar(steps, "Gibbs steps", progress) as bar:
+        state, log_components = start_chains(root, x, chains, most)
+        for segment in range(1, segments + 1):
+            state, found = advance_chains(root, np.uint32(segment), state, x, log_components)
+            trace.append(np.asarray(found))
+            collapsed |= bool((np.asarray(state.variances) <= LEAST_VARIANCE).any())
+            bar.update(_SEGMENT_STEPS)
+    occupied = np.hstack(trace)[:, steps // 4 :]
+    # Averaging P(k | occupied) has less noise than counting the draws of k.
+    visits = np.array([np.bincount(chain - 1, minlength=most) / len(chain) for chain in occupied])
+    result = MixturePosterior(
+        k=np.arange(1, most + 1),
+        by_chain=visits @ np.exp(np.asarray(log_components)),
+        occupied=occupied,
+        r_hat=_split_r_hat(occupied),
+        n=len(x),
+        caveats=[],
+    )
+    if not result.chains_agree:
+        result.caveats.append(
+            f"The chains have not mixed: {describe_mixing(result)}. The probabilities are rough. "
+            "Raise steps."
+        )
+    if collapsed:
+        result.caveats.append(
+            "A component collapsed onto tied values, where this posterior is improper. Add noise "
+            "of the size of the data's rounding, or use ladjax.models.GaussianMixture."
+        )
+    warned(result.caveats)
+    return result
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def start_chains(root: Array, x: Array, chains: int, most: int) -> tuple[Chain, Array]:
+    """Chains empty a component far sooner than they fill a new one, so none starts with few."""
+    components = jnp.ceil(jnp.linspace(most / 3, most, chains))
+    keys = jax.random.split(replicate_key(root, 0), chains)
+    state = jax.vmap(lambda key, count: start_chain(key, x, count, most))(keys, components)
+    return state, log_components_given_occupied(len(x), most)
+
+
+@jax.jit
+def advance_chains(
+    root: Array, segment: Array, state: Chain, x: Array, log_components: Array
+) -> tuple[Chain, Array]:
+    """The chains' states after one segment, and (chains, steps) counts of occupied components."""
+
+    def advance(keys: Array, chain: Chain) -> tuple[Chain, Array]:
+        return lax.scan(lambda now, key: gibbs_step(key, now, x, log_components), chain, keys)
+
+    keys = jax.random.split(replicate_key(root, segment), (len(state.scale), _SEGMENT_STEPS))
+    return jax.vmap(advance)(keys, state)
+
+
+def _scaled(data: Any) -> np.ndarray:
+    """The priors follow the data's range, so this changes no probability."""
+    x = finite_observations(as_data(data), "mixture_posterior")
+    if x.shape[1] != 1:
+        raise InputError(
+            f"data has {x.shape[1]} columns, but this posterior is for one. Choose it."
+        )
+    if not len(x) or not np.ptp(x):
+        raise InputError("data needs at least 2 different values, since the priors use its range.")
+    return np.asarray((x[:, 0] - x.min()) / np.ptp(x) - 0.5)
+
+
+def _split_r_hat(trace: np.ndarray) -> float:
+    halves = trace[:, trace.shape[1] % 2 :].reshape(2 * len(trace), -1)
+    within, between = halves.var(axis=1).mean(), halves.mean(axis=1).var(ddof=1)
+    if within == 0:
+        return np.inf if between else 1.0
+    return float(np.sqrt(1 + between / within))

@@ -1,0 +1,1 @@
+"""What XLA lacks or does slowly. Nothing here is statistical."""

@@ -1,0 +1,85 @@
+"""Array operations that are faster or more exact than JAX's own."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ladjax.support.tracing import require_shape
+
+# Up to this many rows, code for each row is quicker to run than a loop, and not slow to compile.
+MOST_UNROLLED_ROWS = 16
+
+
+def as_float(values: ArrayLike, name: str, axes: tuple[str, ...] | None = None) -> Array:
+    """`values` as a floating array, checked to have the named axes. Floats keep their dtype."""
+    array = jnp.asarray(values)
+    if axes is not None:
+        need = f"{name} must have shape ({', '.join(axes)})"
+        require_shape(array, (None,) * len(axes), need=need, fix="Use jax.vmap for a batch.")
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def on_cpu() -> bool:
+    """Whether new work goes to a CPU. Unlike `jax.default_backend`, it heeds the default device."""
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def apart(step: Callable[..., Any], *arguments: Any) -> Any:
+    """`step(*arguments)`, computed once and stored.
+
+    On a CPU, XLA fuses a cheap-looking step into each of its readers, and may then run it a hundred
+    times over. A conditional is the one barrier that it keeps, and this one survives `jax.vmap`.
+    """
+    if not on_cpu():
+        return step(*arguments)
+    traced = jax.jit(lambda: step(*arguments))
+    never = partial(jax.tree.map, jnp.zeros_like, traced.eval_shape())
+    return lax.cond(lax.optimization_barrier(np.True_), traced, never)
+
+
+def map_rows(function: Callable[..., Any], *arguments: Any, size: int, out_axis: int = 0) -> Any:
+    """`jax.vmap`, skipped for a batch of one: a batched loop is slower to compile and to run."""
+    if size > 1:
+        return jax.vmap(function, out_axes=out_axis, axis_size=size)(*arguments)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
+    return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, out_axis), result)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A matrix product in full precision, which GPUs do not give by default."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def take_rows(array: Array, index: Array) -> Array:
+    """`array[index]` for an index known to be in range. Bounds checks would stop vectorisation."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def lesser(first: Array, second: Array) -> Array:
+    """The minimum of values that are not NaN. On a CPU, `jnp.minimum` is several times slower."""
+    return jnp.where(first < second, first, second)
+
+
+def stack_rows(rows: Sequence[Array]) -> Array:
+    """`jnp.stack` of a few arrays, as a selection, which XLA fuses into what comes next."""
+    stacked = jnp.broadcast_to(rows[0], (len(rows), *rows[0].shape))
+    position = lax.broadcasted_iota(jnp.int32, stacked.shape, 0)
+    for index, row in enumerate(rows[1:], 1):
+        stacked = jnp.where(position == index, row[None], stacked)
+    return stacked
+
+
+def running_sums(values: Array) -> Array:
+    """Cumulative sums down the first axis. On a CPU, a loop over rows is ten times faster."""
+
+    def by_loop(values: Array) -> Array:
+        return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
+
+    return lax.platform_dependent(values, cpu=by_loop, default=lax.cumsum)

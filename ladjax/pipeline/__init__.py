@@ -1,0 +1,1 @@
+"""The compiled path: moments, then the posterior, its draws and their scores."""

@@ -1,0 +1,110 @@
+"""Moments from fits made inside a compiled replicate."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ladjax.core.clusters import cluster_moments
+from ladjax.core.units import overfitting_bias
+from ladjax.engine.devices import stage
+from ladjax.engine.job import Outputs
+from ladjax.engine.keys import replicate_key
+from ladjax.engine.lapack_guard import taking_turns_at_lapack
+from ladjax.fitting.batch import Correction, Outcome, fit_one, stack_fitters
+from ladjax.fitting.candidate import Fitter, Params
+from ladjax.fitting.data import Data, count_rows
+from ladjax.fitting.optimisers.restarts import largest_divisor
+from ladjax.numerics.arrays import on_cpu
+from ladjax.pipeline.moments import Evidence, Resampler, tabulate
+from ladjax.support.tracing import pytree, static
+
+
+class Refits(NamedTuple):
+    """(n, K) losses, (K,) bias corrections, parameters by model, and how the fits ended."""
+
+    losses: Array
+    bias: Array
+    params: list[Params]
+    endings: Outputs
+
+
+@pytree
+class Refitter:
+    """All the candidates, as stacks of like fitters and the positions of their members."""
+
+    stacks: list[Fitter]
+    n_params: Any
+    positions: tuple[tuple[int, ...], ...] = static()
+    correction: Correction = static()
+    values_per_row: int = static()
+
+    @classmethod
+    def of(cls, fitters: Sequence[Fitter], correction: Correction) -> "Refitter":
+        stacks = stack_fitters(fitters)
+        counts = np.array([fitter.count_params() for fitter in fitters], np.float64)
+        positions = tuple(tuple(stack.positions.tolist()) for stack in stacks)
+        values = sum(fitter.values_per_row() for fitter in fitters)
+        return cls([stack.fitters for stack in stacks], counts, positions, correction, values)
+
+    def __call__(self, key: Array, data: Data, weights: Array) -> Refits:
+        def fit(fitter: Fitter) -> Outcome:
+            return fit_one(fitter, key, data, weights, self.correction)
+
+        outcomes = [
+            lax.map(fit, stack) if stack.branches else jax.vmap(fit, axis_size=len(members))(stack)
+            for stack, members in zip(self.stacks, self.positions, strict=True)
+        ]
+        order = np.argsort(np.concatenate(self.positions))
+
+        def in_order(parts: list[Array]) -> Array:
+            return parts[0] if len(parts) == 1 else jnp.concatenate(parts)[order]
+
+        params = [
+            jax.tree.map(lambda leaf, slot=slot: leaf[slot], outcome.estimate.params)
+            for outcome, members in zip(outcomes, self.positions, strict=True)
+            for slot in range(len(members))
+        ]
+        effective = in_order([outcome.effective_params for outcome in outcomes])
+        missing = jnp.isnan(effective)
+        return Refits(
+            losses=in_order([outcome.losses for outcome in outcomes]).T,
+            bias=overfitting_bias(jnp.where(missing, self.n_params, effective), weights.sum()),
+            params=[params[position] for position in order],
+            endings={
+                "status": in_order([outcome.estimate.status for outcome in outcomes]),
+                "fell_back": missing.any() & (self.correction == "sandwich"),
+            },
+        )
+
+    def map(self, function: Callable[[Array], Any], index: Array, n: int) -> Any:
+        """`jax.vmap` over a chunk, in batches small enough for a CPU's cache or a GPU's memory."""
+        budget = 2**19 if on_cpu() else 2**27
+        batch = largest_divisor(len(index), budget // (n * self.values_per_row))
+        if batch == len(index):
+            return jax.vmap(function)(index)
+        return lax.map(function, index, batch_size=batch)
+
+
+@taking_turns_at_lapack
+@stage
+def refit_stage(
+    shared: tuple[Resampler, Refitter, Data, Array], rows: tuple[Array, None]
+) -> tuple[Evidence, Outputs]:
+    """The evidence of each resample in a chunk, with the candidates fitted to it afresh."""
+    resampler, refitter, data, fit_root = shared
+
+    def one(index: Array) -> tuple[Evidence, Outputs]:
+        unit_weights = resampler(index)
+        weights = unit_weights if resampler.cluster is None else unit_weights[resampler.cluster]
+        refits = refitter(replicate_key(fit_root, index), data, weights)
+        # A row that was left out may have no finite loss, and zero times that is not zero.
+        stand_in = refits.losses[jnp.argmax(weights)]
+        losses = jnp.where(weights[:, None] > 0, refits.losses, stand_in[None])
+        moments = cluster_moments(tabulate(losses, resampler), unit_weights)
+        return Evidence(moments, refits.bias), refits.endings
+
+    return refitter.map(one, rows[0], count_rows(data))

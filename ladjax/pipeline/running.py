@@ -1,0 +1,85 @@
+"""Where a study's chunks run, and what makes two runs the same study, so that one may resume."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ladjax.arguments.options import Scoring
+from ladjax.arguments.request import Request
+from ladjax.engine.checkpoint import Checkpoint, read_manifest
+from ladjax.engine.chunks import Execution, choose_chunk_size, collect, compute_chunks
+from ladjax.engine.cluster import connected
+from ladjax.engine.job import Arrays, Job
+from ladjax.support.atomic import FilePath
+
+_PROBED_REPLICATES = 8
+# On another device a draw or two may round to the other side of a tolerance.
+_DRAWS_THAT_MAY_DIFFER = 3
+
+Description = tuple[dict[str, Any], dict[str, str]]
+
+
+@dataclass(frozen=True)
+class Running:
+    """The arguments of `ladjax.sweep` that say how to run, and do not change the result."""
+
+    chunk_size: int | None
+    progress: bool | None
+    client: Any
+    checkpoint: FilePath | None
+
+    def job(self, compute: Any, replicates: int, bytes_each: int, **more: Any) -> Job:
+        size = choose_chunk_size(self.chunk_size, replicates, bytes_each, self.client is not None)
+        return Job(compute, replicates, size, **more)
+
+    @contextmanager
+    def opened(
+        self, jobs: Sequence[Job], scoring: Scoring, describe: Callable[[], Description]
+    ) -> Iterator[Execution]:
+        """Connect to the cluster and open the checkpoint, if there are any.
+
+        `describe` gives the study's settings and the digests of its code. The number of replicates
+        is not among them, so that a study can be extended.
+        """
+        with connected(self.client) as client:
+            store = None
+            if self.checkpoint is not None:
+                settings, code = describe()
+                settings |= scoring.settings()
+                read_manifest(Path(self.checkpoint).expanduser(), settings)
+                probe = {name: found for job in jobs for name, found in _probe(job, client).items()}
+                tolerance = {"mean_loss": 0.0, "scores": _DRAWS_THAT_MAY_DIFFER / scoring.draws}
+                store = Checkpoint(self.checkpoint, settings, probe, tolerance, code)
+            yield Execution(self.progress, client, store)
+
+    def collect(self, job: Job, scoring: Scoring, describe: Callable[[], Description]) -> Arrays:
+        """Every replicate's outputs."""
+        with self.opened([job], scoring, describe) as execution:
+            return collect(job, execution)
+
+
+def describe_request(request: Request, grid: np.ndarray, **settings: Any) -> Description:
+    """What a sweep and a bootstrap both record, with their own `settings`."""
+    return settings | {
+        "seed": request.words.tolist(),
+        "names": request.table.names,
+        "complexity": request.complexity.tolist(),
+        "delta": [float(f"{value:.9g}") for value in grid],
+    }, {}
+
+
+def _probe(job: Job, client: Any) -> Arrays:
+    """The first replicates' results. A sweep needs none: its inputs are hashed."""
+    if job.inputs is not None:
+        return {}
+    starts = range(0, _PROBED_REPLICATES, job.chunk_size)
+    spans = [range(start, min(start + job.chunk_size, _PROBED_REPLICATES)) for start in starts]
+    chunks = [outputs for _, outputs in compute_chunks(replace(job, reduce=None), spans, client)]
+    return {
+        f"{name}:{job.label}": np.concatenate([outputs[name] for outputs in chunks])
+        for name in ("mean_loss", "scores")
+    }

@@ -1,0 +1,299 @@
+"""The result of comparing the models of one data set."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ladjax.arguments.options import Sampler
+from ladjax.arguments.request import Request
+from ladjax.arguments.tolerances import check_grid
+from ladjax.core import criteria
+from ladjax.core.bartlett import JointDraws, sample_joint
+from ladjax.core.factors import Within
+from ladjax.core.influence import prior_decides
+from ladjax.core.posterior import NormalInverseWishart, diagonal_variant
+from ladjax.core.student import Covariance
+from ladjax.core.units import overfitting_bias
+from ladjax.engine.job import Outputs
+from ladjax.engine.keys import Seed, Stream, replicate_key, seed_words, stream_root
+from ladjax.numerics.linalg import with_rounding_margin
+from ladjax.pipeline.scores import KeptDraws
+from ladjax.results.caveats import integration_caveats, raise_caveats, require_in_range
+from ladjax.results.display import (
+    MOST_MODELS,
+    MOST_NAMES_IN_A_CELL,
+    MOST_TOLERANCES,
+    SCORE_NOTE,
+    Shown,
+    describe_draws,
+    gap_table,
+    path_table,
+    score_table,
+)
+from ladjax.results.path import selection_path
+from ladjax.support.checks import finite_number, probability, whole_number
+from ladjax.support.report import Report, counted, data_frame, tidy_frame
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison(Shown):
+    """SLC scores for one data set, from `ladjax.compare`. Print it for a summary.
+
+    A score near 1 says that the model is among the best of the simplest models within delta of
+    the best. Scores do not sum to one: tied models all tend to 1.
+
+    Attributes:
+        names: The K models.
+        delta: (deltas,) tolerances, in the order given.
+        tau: The same as shares of `explainable`, or None without a noise model.
+        scores: (deltas, K).
+        between_factor: (deltas, K), the probability that the model's complexity is the least
+            among delta-optimal models.
+        within_factor: (K,), how close the model is to the best of its complexity.
+        sobol_spread: (deltas, K) standard deviations of the scores over fresh randomisations of
+            the Sobol points, which `mcse` reports. None for random draws.
+        mean_draws: (draws, K) posterior draws of the expected losses, read-only.
+        mean_loss: (K,) mean losses, with `bias` added.
+        bias: (K,) bias corrections; zeros for held-out losses.
+        complexity: (K,).
+        n_params: (K,), or None for held-out losses.
+        n: The number of observations.
+        n_groups: The number of clusters, if `groups` was given.
+        explainable: The noise model's loss less the best loss, or None.
+        posterior: The normal-inverse-Wishart posterior, with NumPy fields.
+        temperature: The value used in the within-class factor.
+        covariance: As given to `compare`.
+        within: As given to `compare`.
+        sampler: As given to `compare`.
+        caveats: Reasons to doubt the result. Each was also issued as a warning.
+    """
+
+    names: list[str]
+    delta: np.ndarray
+    tau: np.ndarray | None
+    scores: np.ndarray
+    between_factor: np.ndarray
+    within_factor: np.ndarray
+    sobol_spread: np.ndarray | None
+    mean_draws: np.ndarray
+    mean_loss: np.ndarray
+    bias: np.ndarray
+    complexity: np.ndarray
+    n_params: np.ndarray | None
+    n: int
+    n_groups: int | None
+    explainable: float | None
+    posterior: NormalInverseWishart
+    temperature: float
+    covariance: Covariance
+    within: Within
+    sampler: Sampler
+    caveats: list[str]
+
+    # These two cost several times what the scores do, so they wait until they are asked for.
+    @cached_property
+    def mcse(self) -> np.ndarray:
+        """(deltas, K) Monte Carlo standard errors of the scores."""
+        if self.sobol_spread is not None:
+            return self.sobol_spread
+        return self._draws.standard_errors(self.delta)
+
+    @cached_property
+    def plugin_probabilities(self) -> np.ndarray:
+        """(deltas, K): the probability of being the single best model of the chosen complexity.
+
+        These sum to one, and are unstable at ties.
+        """
+        return self._draws.plugin_probabilities(self.delta)
+
+    @property
+    def aic(self) -> np.ndarray | None:
+        """(K,) AIC of in-sample losses. None without `n_params`, or with groups."""
+        if self.n_params is None or self.n_groups:
+            return None
+        return criteria.aic(self.mean_loss - self.bias, self.n_params, self.n)
+
+    @property
+    def bic(self) -> np.ndarray | None:
+        """(K,) BIC, where `aic` applies."""
+        if self.n_params is None or self.n_groups:
+            return None
+        return criteria.bic(self.mean_loss - self.bias, self.n_params, self.n)
+
+    def scores_at(self, delta: ArrayLike) -> np.ndarray:
+        """(deltas, K) scores at any tolerances, from the same draws."""
+        return self._draws.scores(check_grid(delta, "delta"))
+
+    def selected(self, delta: float, threshold: float = 0.5) -> list[str]:
+        """The models whose score is above `threshold` at any one tolerance, in the models' order.
+
+        The list is empty where the data do not settle the choice.
+        """
+        above = self.scores_at(finite_number(delta, "delta"))[0] > probability(
+            threshold, "threshold"
+        )
+        return [name for name, is_above in zip(self.names, above, strict=True) if is_above]
+
+    def path(self, threshold: float = 0.5, resolution: float = 0.1) -> "pd.DataFrame":
+        """Which models are selected over which range of tolerance, from 0 to infinity.
+
+        Args:
+            threshold: The score above which a model is selected.
+            resolution: A range over which no score moves by this much is a flicker at a boundary,
+                and is shared between its neighbours. 0 keeps every range.
+
+        Returns:
+            A row per range: `delta_from`, `delta_to`, the same in tau if there is a noise model,
+            `selected` (names, highest score first; perhaps none), and the `leader` with its
+            `peak_score` in that range.
+        """
+        threshold = probability(threshold, "threshold")
+        resolution = finite_number(resolution, "resolution")
+        path = selection_path(self._draws, threshold, resolution)
+        starts, stops, selected, leaders, peaks = zip(*path, strict=True)
+        return data_frame(
+            delta_from=starts,
+            delta_to=stops,
+            tau_from=None if self.explainable is None else np.divide(starts, self.explainable),
+            tau_to=None if self.explainable is None else np.divide(stops, self.explainable),
+            selected=[[self.names[k] for k in models] for models in selected],
+            leader=[self.names[k] for k in leaders],
+            peak_score=peaks,
+        )
+
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row per model: its `gap` to the best with a central credible interval, and its sizes.
+
+        The gap is the posterior mean of mu[k] - min(mu), so even the best model's is above 0
+        while another could be better.
+        """
+        tail = (1 - probability(level, "level")) / 2
+        gaps = self._draws.gaps_to_best()
+        lower, upper = np.quantile(gaps, [tail, 1 - tail], axis=0)
+        return data_frame(
+            model=self.names,
+            complexity=self.complexity,
+            n_params=self.n_params,
+            mean_loss=self.mean_loss,
+            gap=gaps.mean(axis=0),
+            gap_lower=lower,
+            gap_upper=upper,
+            aic=self.aic,
+            bic=self.bic,
+        ).set_index("model")
+
+    def probability_closer(self) -> "pd.DataFrame":
+        """K by K: the posterior probability that the row's model is closer to the truth."""
+        draws = np.ascontiguousarray(self.mean_draws.T)
+        closer = np.array([np.count_nonzero(row < draws, axis=1) for row in draws]) / draws.shape[1]
+        frame = data_frame(**dict(zip(self.names, closer.T, strict=True)))
+        return frame.set_axis(self.names)
+
+    def joint_draws(self, draws: int = 1000, seed: Seed = 0) -> JointDraws:
+        """New posterior draws of the losses' `mean` and `covariance`, by Bartlett decomposition."""
+        root = stream_root(seed_words(seed), Stream.JOINT_DRAWS)
+        with jax.enable_x64(True):
+            full = self.posterior._replace(scale=with_rounding_margin(self.posterior.scale))
+            posterior = full if self.covariance == "full" else diagonal_variant(full)
+            joint = sample_joint(replicate_key(root, 0), posterior, whole_number(draws, "draws"))
+        return jax.tree.map(np.array, joint)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The scores in tidy form, with a row for each tolerance and model."""
+        return tidy_frame(
+            delta=self.delta[:, None],
+            tau=None if self.tau is None else self.tau[:, None],
+            model=np.array(self.names, object),
+            complexity=self.complexity,
+            score=self.scores,
+            mcse=self.mcse,
+            between_factor=self.between_factor,
+            within_factor=self.within_factor,
+        )
+
+    @property
+    def _draws(self) -> KeptDraws:
+        return KeptDraws(self.mean_draws, self.complexity, self.temperature, self.within)
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> Self:
+        return cls(posterior=NormalInverseWishart(**content.pop("posterior")), **content)
+
+    def _report(self) -> Report:
+        path = self.path()
+        selected = {name for names in path["selected"] for name in names[:MOST_NAMES_IN_A_CELL]}
+        never_selected = np.array([name not in selected for name in self.names])
+        shown = np.sort(np.lexsort((self.mean_loss, never_selected))[:MOST_MODELS])
+        tables, notes = [path_table(path)], [SCORE_NOTE]
+        if len(self.delta) <= MOST_TOLERANCES:
+            names, scores = [self.names[k] for k in shown], self.scores[:, shown]
+            tables.append(score_table(names, self.delta, self.tau, scores, self.mcse.max()))
+            if (np.abs(self.scores - 0.5) < 2 * self.mcse).any():
+                notes.append(
+                    "A score is within Monte Carlo error of 0.5. More draws would settle it."
+                )
+        tables.append(gap_table(self.summary(), shown, bool(self.bias.any())))
+        if len(shown) < len(self.names):
+            notes.append(
+                f"Showing {len(shown)} of {len(self.names):,} models: the selected, then the best. "
+                "summary() and to_frame() have them all."
+            )
+        groups = f" in {self.n_groups:,} groups" if self.n_groups else ""
+        draws = describe_draws(len(self.mean_draws), self.sampler, self.covariance, self.within)
+        title = (
+            f"LaD comparison of {counted(len(self.names), 'model')} on "
+            f"{counted(self.n, 'observation')}{groups} ({draws})"
+        )
+        return Report(title, tables, notes, self.caveats)
+
+
+def gather_comparison(
+    request: Request, n: int, found: Outputs, repeats: Iterable[Any]
+) -> Comparison:
+    """The result, from what the pipeline kept. `repeats` are for the spread of Sobol scores."""
+    require_in_range(found["in_range"])
+    scoring, tolerances, clusters = request.scoring, request.tolerances, request.clusters
+    # The kernels keep the draws last. A transposed view spares two copies of them.
+    draws = KeptDraws(
+        found["draws"].T, request.complexity, float(found["temperature"]), scoring.within
+    )
+    explainable = tolerances.explainable(lambda: found["mean_loss"])
+    grid = draws.covering_grid(tolerances.size) if tolerances.grid is None else tolerances.grid
+    delta, tau = tolerances.as_delta_and_tau(grid, explainable)
+    between, within = draws.factors(delta)
+    repeated = [draws._replace(mean_draws=repeat.T).scores(delta) for repeat in repeats]
+
+    caveats = [*request.table.caveats, *integration_caveats(request.table, draws, delta)]
+    units = (n, "observations") if clusters is None else (clusters.total, "groups")
+    drowned = np.asarray(prior_decides(found["influence"], found["gaps"], delta))
+    return Comparison(
+        names=request.table.names,
+        delta=delta,
+        tau=tau,
+        scores=between * within,
+        between_factor=between,
+        within_factor=within,
+        sobol_spread=np.std(repeated, axis=0, ddof=1) if repeated else None,
+        mean_draws=draws.mean_draws,
+        mean_loss=np.array(found["mean_loss"]),
+        bias=overfitting_bias(request.correction, n),
+        complexity=request.complexity,
+        n_params=request.n_params,
+        n=n,
+        n_groups=None if clusters is None else clusters.total,
+        explainable=None if explainable is None else float(explainable),
+        posterior=found["posterior"],
+        temperature=draws.temperature,
+        covariance=scoring.covariance,
+        within=scoring.within,
+        sampler=scoring.sampler,
+        caveats=caveats + raise_caveats(*units, scoring, drowned),
+    )

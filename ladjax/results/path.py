@@ -1,0 +1,62 @@
+"""Which models are selected over which range of tolerance."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ladjax.pipeline.scores import GRID_BUCKET, KeptDraws
+
+
+class Stretch(NamedTuple):
+    """A range of tolerances over which the same models are selected."""
+
+    start: float
+    stop: float
+    selected: list[int]
+    leader: int
+    peak_score: float
+
+
+def selection_path(draws: KeptDraws, threshold: float, resolution: float) -> list[Stretch]:
+    """Split the tolerances from 0 up wherever the set of models above `threshold` changes."""
+    grid, scores = _refined_grid(draws, threshold)
+    above = scores > threshold
+    pieces = [
+        range(first, end)
+        for first, end in pairwise([0, *(_changes(above) + 1), len(grid)])
+        if end == len(grid) or np.ptp(scores[first:end], axis=0).max() >= resolution
+    ]
+    merged = pieces[:1]
+    for piece in pieces[1:]:
+        if np.array_equal(above[piece.start], above[merged[-1].start]):
+            merged[-1] = range(merged[-1].start, piece.stop)
+        else:
+            merged.append(piece)
+
+    inner = [(grid[left.stop] + grid[right.start]) / 2 for left, right in pairwise(merged)]
+    path = []
+    for piece, (start, stop) in zip(merged, pairwise([0.0, *inner, np.inf]), strict=True):
+        peaks = scores[piece].max(axis=0)
+        selected = [int(k) for k in np.argsort(-peaks, kind="stable") if above[piece.start, k]]
+        # An undecided range peaks at its ends, so its middle says more about who leads.
+        middle = np.searchsorted(grid, (grid[piece[0]] + grid[piece[-1]]) / 2)
+        leader = selected[0] if selected else int(scores[middle].argmax())
+        path.append(Stretch(start, stop, selected, leader, peaks[leader]))
+    return path
+
+
+def _refined_grid(draws: KeptDraws, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """A covering grid with more points where the selection changes, and the scores on it."""
+    grid = draws.covering_grid(GRID_BUCKET)
+    scores = draws.scores(grid)
+    cells = _changes(scores > threshold)
+    if not cells.size:
+        return grid, scores
+    finer = np.linspace(grid[cells], grid[cells + 1], max(GRID_BUCKET // cells.size, 8)).ravel()
+    grid, first = np.unique(np.concatenate([grid, finer]), return_index=True)
+    return grid, np.concatenate([scores, draws.scores(finer)])[first]
+
+
+def _changes(above: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.diff(above, axis=0).any(axis=1))

@@ -1,0 +1,1 @@
+"""Simulation studies, and the methods that they compare."""

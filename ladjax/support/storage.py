@@ -1,0 +1,134 @@
+"""The file format of results and checkpoints: a ZIP archive of JSON and .npy arrays, no pickles.
+
+`docs/formats.md` specifies it.
+"""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ladjax.errors import InputError
+from ladjax.support.atomic import FilePath, atomic_write
+
+FORMAT_VERSION = 1
+
+_INDEX = "ladjax.json"
+_LARGEST_INLINE_ARRAY = 32
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+)
+
+
+class NewerFormatError(InputError):
+    """The file is whole, but was written by a later release."""
+
+
+class Saved:
+    """Gives a dataclass `save`. Fields whose metadata say `saved=False` are left out."""
+
+    def save(self, path: FilePath) -> None:
+        """Write the result to one file, atomically. `ladjax.load` opens it."""
+        write_archive(path, type(self).__name__, self._content())
+
+    def _content(self) -> dict[str, Any]:
+        saved = (field for field in fields(self) if field.metadata.get("saved", True))  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in saved}
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> Self:
+        return cls(**content)
+
+
+def write_archive(path: FilePath, kind: str, content: Any) -> None:
+    """Store nested dicts, lists, tuples, arrays and scalars."""
+    arrays: list[np.ndarray] = []
+    index = {"format_version": FORMAT_VERSION, "kind": kind, "content": _encode(content, arrays)}
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(_INDEX, json.dumps(index))
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read_archive(path: FilePath) -> tuple[str, Any]:
+    """The kind and the content. Damage is caught by the archive's checksums."""
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            index = json.loads(archive.read(_INDEX))
+            if index["format_version"] > FORMAT_VERSION:
+                raise NewerFormatError(
+                    f"{path} has format version {index['format_version']}, and this ladjax reads "
+                    f"up to {FORMAT_VERSION}. Upgrade ladjax."
+                )
+            return index["kind"], _decode(index["content"], archive)
+    except NewerFormatError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except _DAMAGE as error:
+        raise InputError(f"{path} is damaged, or was not saved by ladjax ({error}).") from error
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray):
+        if value.size <= _LARGEST_INLINE_ARRAY:
+            return {
+                "values": value.ravel().tolist(),
+                "dtype": value.dtype.str,
+                "shape": value.shape,
+            }
+        arrays.append(value)
+        return {"array": f"{len(arrays) - 1}.npy"}
+    if isinstance(value, Saved):
+        value = value._content()
+    elif hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, Mapping):
+        return {"dict": [_encode([key, item], arrays) for key, item in value.items()]}
+    if isinstance(value, Sequence) and not isinstance(value, bytes):
+        items = [_encode(item, arrays) for item in value]
+        return {"tuple": items} if isinstance(value, tuple) else items
+    return _encode(_as_plain(value), arrays)
+
+
+def _as_plain(value: Any) -> Any:
+    """A class cannot be stored without code: a pytree becomes a dict by path, and the rest text."""
+    import jax
+
+    if jax.tree_util.all_leaves([value]):
+        return str(value)
+    leaves = jax.tree.leaves_with_path(value)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, archive) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "values" in value:
+        return np.array(value["values"], value["dtype"]).reshape(value["shape"])
+    if "array" in value:
+        with archive.open(value["array"]) as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            member.read()  # The checksum is compared at the end of the member.
+        return array
+    if "tuple" in value:
+        return tuple(_decode(value["tuple"], archive))
+    return dict(_decode(value["dict"], archive))

@@ -1,0 +1,145 @@
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import ladjax
+from ladjax import InputError, LadjaxWarning, models
+from tests.models.curve.nist import MEANS, correct_digits, read_problem
+
+X = np.linspace(0, 5, 60)
+Y = 3 * np.exp(-0.7 * X) + np.random.default_rng(0).normal(0, 0.05, 60)
+START = {"rate": 1, "a": 1}
+ON_BOUND = pytest.mark.filterwarnings("ignore:.*extended_briere.*on a bound")
+
+
+def decay(params, x):
+    return params["a"] * jnp.exp(-params["rate"] * x)
+
+
+def fit_decay(y=Y, start=START, bounds=None, **options):
+    return ladjax.fit(models.Curve("decay", decay, start, bounds, **options), (X, y))
+
+
+@pytest.mark.parametrize("amplitude", [None, "a"])
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
+def test_a_curve_matches_scipy_in_any_units(amplitude, unit):
+    (a, rate), _ = optimize.curve_fit(
+        lambda x, a, rate: a * np.exp(-rate * x), X, Y, xtol=1e-14, ftol=1e-14
+    )
+    residuals = unit * (Y - a * np.exp(-rate * X))
+    sd = np.sqrt(np.mean(residuals**2))
+    fits = fit_decay(Y * unit, {"rate": 1, "a": unit}, amplitude=amplitude)
+    assert fits.params[0] == pytest.approx(
+        {"a": a * unit, "rate": rate, "residual_sd": sd}, rel=1e-6, abs=0
+    )
+    assert_allclose(fits.losses[:, 0], -stats.norm.logpdf(residuals, scale=sd), atol=1e-5)
+    assert fits.noise == pytest.approx(
+        -stats.norm.logpdf(Y * unit, Y.mean() * unit, Y.std() * unit).mean()
+    )
+    assert (fits.n_params.tolist(), fits.status) == ([3], ["converged"])
+
+
+def test_a_fit_on_a_bound_says_so_and_equal_bounds_fix_a_parameter():
+    with pytest.warns(LadjaxWarning, match="'decay' ended with 'rate' on a bound"):
+        bounded = fit_decay(bounds={"rate": (1, None)})
+    fixed = fit_decay(bounds={"rate": (1, 1)})
+    shape = np.exp(-X)
+    for fits in (bounded, fixed):
+        assert fits.converged.all()
+        assert fits.params["decay"]["a"] == pytest.approx(shape @ Y / (shape @ shape))
+    assert fixed.n_params.tolist() == [2]
+
+
+def test_exact_unfinished_and_impossible_fits_are_reported():
+    with pytest.warns(LadjaxWarning, match="fits the data exactly"):
+        assert fit_decay(3 * np.exp(-0.7 * X)).params[0]["rate"] == pytest.approx(0.7)
+    with pytest.warns(LadjaxWarning, match="'decay' did not converge"):
+        assert not fit_decay(max_steps=1).converged.any()
+    with pytest.raises(InputError, match="'decay' has no finite loss"):
+        fit_decay(start={"rate": -1e9, "a": 1})
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": {"speed": (0, 1)}}, "no parameter 'speed'"),
+        ({"bounds": {"rate": (2, 3)}}, "outside its bounds"),
+        ({"bounds": {"rate": (3, 2)}}, "lower <= upper"),
+        ({"start": {"a": 1}}, "mean failed with KeyError: 'rate'"),
+        ({"start": [1, 1]}, "dicts by parameter"),
+        ({"y": np.where(X == 0, np.nan, Y)}, "row 0"),
+        ({"y": Y[:-1]}, "one row for each observation"),
+    ],
+)
+def test_bad_curves_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        fit_decay(**options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MEANS)
+def test_nist_from_both_starts(shared, name):
+    data, starts, certified = read_problem(shared, name)
+    curves = [models.Curve(str(number), MEANS[name], start) for number, start in enumerate(starts)]
+    fits = ladjax.fit(curves, data, baselines=False)
+    assert min(correct_digits(params, certified) for params in fits.params.values()) >= 4
+
+
+@pytest.fixture(scope="module")
+def prorocentrum(shared):
+    return pd.read_csv(shared / "data/thermal/prorocentrum.csv").to_numpy().T
+
+
+@pytest.mark.slow
+@ON_BOUND
+@pytest.mark.parametrize("unit", [1, 1e6, 1e-9])
+@pytest.mark.parametrize("seed", range(5))
+def test_thermal_fits_are_as_good_as_the_authors(shared, prorocentrum, seed, unit):
+    reference = pd.read_csv(shared / "reference/thermal_rss.csv")
+    fits = ladjax.fit(models.thermal_curves(), (prorocentrum[0], prorocentrum[1] * unit), seed=seed)
+    rss = np.exp(2 * fits.losses.mean(axis=0) - 1) / (2 * np.pi) * 148 / unit**2
+    assert fits.names == list(reference["model"])
+    assert fits.n_params.tolist() == [4, 4, 4, 4, 5, 5, 6, 7, 8]
+    assert fits.converged.all()
+    assert (rss <= 1.001 * reference["rss"]).all()
+    # The authors' extended Briere and polynomial stop a little short; the others are the same fits.
+    assert (rss >= 0.99 * reference["rss"]).all()
+
+
+@pytest.mark.slow
+@ON_BOUND
+def test_the_papers_thermal_selection(prorocentrum):
+    fits = ladjax.fit(models.thermal_curves(), tuple(prorocentrum))
+    assert (fits.noise, fits.floor) == pytest.approx((-11.578184, -12.324827), abs=1e-6)
+    assert fits.params["weibull"]["b"] == pytest.approx(-13.44, abs=0.01)
+    result = ladjax.compare(fits, tau=0.25)
+    assert result.delta[0] == pytest.approx(0.187, abs=5e-4)
+    assert result.selected(result.delta[0], threshold=0.9) == ["briere1"]
+
+
+def test_kelvin_is_refused():
+    with pytest.raises(InputError, match="in Celsius"):
+        ladjax.fit(models.thermal_curves(), (X + 290, Y))
+
+
+@pytest.mark.slow
+def test_all_sixty_chlorella_curves_get_a_fit_or_a_status(shared):
+    table = pd.read_csv(shared / "data/thermal/chlorella_tpc.csv")[["curve_id", "temp", "rate"]]
+    with pytest.warns(LadjaxWarning, match="in the 60 groups"):
+        grouped = ladjax.fit(models.thermal_curves(), table, by="curve_id")
+    assert grouped.converged[:, [0, 1, 2, 3, 7]].all()
+    for label, rows in table.groupby("curve_id"):
+        fits = grouped[label]
+        assert fits.losses.shape == (len(rows), 9)
+        assert np.isfinite(fits.losses).all()
+        assert fits.floor is None
+        assert all(
+            any(name in caveat for caveat in fits.caveats)
+            for name in np.array(fits.names)[~fits.converged]
+        )
+        polynomial = np.polynomial.Polynomial.fit(rows["temp"], rows["rate"], 5)
+        sd = np.std(rows["rate"] - polynomial(rows["temp"]))
+        assert fits.params["poly5"]["residual_sd"] == pytest.approx(sd, rel=1e-6)

@@ -1,0 +1,41 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from ladjax.engine.lapack_guard import has_batched_lapack
+from ladjax.numerics import linalg
+from tests.helpers import correlated_scale
+
+
+@pytest.mark.parametrize("size", [1, 7, 40])
+def test_factorisations_are_right_and_never_batched_lapack(size, x64):
+    stack = np.stack([correlated_scale(size, 0.9), correlated_scale(size, 0.5)])
+    lower = np.linalg.cholesky(stack)
+    for function, expected in (
+        (linalg.cholesky, lower),
+        (linalg.inverse_cholesky, np.linalg.inv(lower)),
+    ):
+        batched = jax.jit(jax.vmap(function))
+        assert_allclose(batched(stack), expected, atol=1e-10)
+        assert not has_batched_lapack(batched.trace(stack).jaxpr)
+    assert has_batched_lapack(jax.jit(jnp.linalg.cholesky).trace(stack).jaxpr)
+
+
+@pytest.mark.parametrize("size", [1, 5, 26])
+def test_a_batch_of_triangular_systems_is_solved_and_squared(size, x64):
+    rng = np.random.default_rng(0)
+    lower = np.tril(rng.normal(size=(3, size, size)), -1) / size + np.eye(size) * [
+        [[1]],
+        [[2]],
+        [[3]],
+    ]
+    right = rng.normal(size=(size, size))
+    entries = np.diagonal(lower, axis1=1, axis2=2).T, lower[:, *np.tril_indices(size, -1)].T
+    solved, expected = (
+        jax.jit(linalg.solve_lower)(*entries, right),
+        np.linalg.solve(lower, right[None]),
+    )
+    assert_allclose(np.moveaxis(solved, 2, 0), expected, atol=1e-12)
+    assert_allclose(jax.jit(linalg.squares)(solved), expected.mT @ expected, atol=1e-12)

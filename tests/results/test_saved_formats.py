@@ -1,0 +1,49 @@
+"""Files of every released format must go on opening. Never rewrite those in saved/."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ladjax
+
+SAVED = Path(__file__).parents[1] / "saved/version_1"
+DATA = np.column_stack([1 + np.sin(np.arange(40)), np.cos(np.arange(40) * 2)])
+CANDIDATES = [ladjax.models.SparseNormal([]), ladjax.models.SparseNormal([0])]
+MEAN_LOSS = np.log(2 * np.pi) + (DATA**2).sum(axis=1).mean() / 2 - [0, DATA[:, 0].mean() ** 2 / 2]
+
+
+def generate(key, n):
+    return 1 + jax.random.normal(key, (n, 1))
+
+
+def study(replicates, **options):
+    design = {"n": 40, "delta": [0.1, 0.5], "true_losses": [0.5, 0], "draws": 50, "chunk_size": 4}
+    return ladjax.simulate(generate, CANDIDATES, replicates=replicates, **design, **options)
+
+
+def test_version_1_results_open_whole():
+    found = {path.stem: ladjax.load(path) for path in SAVED.glob("*.ladjax")}
+    assert [type(result).__name__ for result in found.values()] == list(found)
+    assert all(str(result) for result in found.values())
+    assert_allclose(found["Fits"].losses.mean(axis=0), MEAN_LOSS)
+    assert_allclose(found["Fits"].params["free {0}"]["mean"], [DATA[:, 0].mean(), 0])
+    assert_allclose(found["GroupedFits"].mean_loss.mean(axis=0)[0], MEAN_LOSS[0])
+    assert found["GroupedFits"][1].losses.shape == (20, 2)
+    comparison = found["Comparison"]
+    assert_allclose(comparison.mean_loss, MEAN_LOSS + np.array([0, 1]) / 80)
+    assert_allclose(comparison.scores_at(comparison.delta), comparison.scores)
+    assert_allclose(comparison.mcse, np.sqrt(comparison.scores * (1 - comparison.scores) / 50))
+    assert_allclose(found["Replicates"].original_scores, comparison.scores)
+    assert found["Study"].to_frame().shape == (6, 8)
+    assert found["MixturePosterior"].probabilities.sum() == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    folder = shutil.copytree(SAVED / "checkpoint", tmp_path / "checkpoint")
+    assert_allclose(study(8, checkpoint=folder).brier, ladjax.load(SAVED / "Study.ladjax").brier)
+    assert_allclose(study(12, checkpoint=folder).brier, study(12).brier, atol=0.01)
