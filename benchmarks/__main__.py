@@ -15,10 +15,11 @@ import click
 from ladjax.support.report import Column, Report, Table
 
 MODULES = {
-    "sweep": ("sweep", "sobol", "bootstrap"),
+    "sweep": ("sweep", "shared", "bootstrap"),
     "sampling": ("bartlett",),
     "scaling": ("many_models", "scaling", "streaming", "million"),
-    "studies": ("brier",),
+    "studies": ("brier", "custom"),
+    "regression": ("logistic", "linear", "regression_variants"),
     "fitting": ("mixtures", "regressions", "admixture"),
     "command": ("command", "csv"),
 }

@@ -5,7 +5,7 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -122,3 +122,20 @@ def require_same_means(ours: np.ndarray, theirs: np.ndarray, peer: str) -> None:
     error = np.sqrt(ours.var(axis=0) / len(ours) + theirs.var(axis=0) / len(theirs))
     if not (np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) <= 5 * error + 1e-3).all():
         raise RuntimeError(f"{peer} gives other mean scores.")
+
+
+def draws_for_equal_error(
+    sweep: Callable[..., Any], stack: np.ndarray, counts: Iterable[int]
+) -> tuple[int, dict[str, float]]:
+    """The fewest shared draws whose root-mean-square error is no more than 1,000 random draws'."""
+
+    def error(**options: Any) -> float:
+        """From the spread over seeds, since both samplers are unbiased."""
+        scores = [sweep(stack, seed=seed, **options).scores for seed in range(24)]
+        return float(np.sqrt(np.var(scores, axis=0, ddof=1).mean()))
+
+    allowed = error(draws=1000)
+    for count in counts:
+        if (found := error(draws=count, sampler="shared")) <= allowed:
+            return count, {"shared_error": found, "random_error": allowed}
+    raise RuntimeError("Shared draws are no more accurate than random ones.")

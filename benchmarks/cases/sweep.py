@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 import ladjax
 from benchmarks.measure import (
     Measurement,
+    draws_for_equal_error,
     first_call,
     median_times,
     require_same_means,
@@ -69,36 +70,18 @@ def _floor(stack: np.ndarray) -> None:
     collect(Job(compute, len(stack), 128, stack), Execution())
 
 
-def sobol() -> list[Measurement]:
+def shared() -> list[Measurement]:
     stack = standard_stack()
     run = partial(ladjax.sweep, n_params=N_PARAMS, delta=DELTA)
-    sample = stack[:256]
-    exact = run(sample, draws=2**15, sampler="sobol", seed=9).scores
-
-    def error(**options: object) -> float:
-        return float(
-            np.sqrt(
-                np.mean(
-                    [(run(sample, seed=seed, **options).scores - exact) ** 2 for seed in range(8)]
-                )
-            )
-        )
-
-    allowed = error(draws=DRAWS)
-    draws = next(
-        count
-        for count in (64, 128, 256, 512, 1024)
-        if error(draws=count, sampler="sobol") <= allowed
-    )
+    draws, details = draws_for_equal_error(run, stack[:256], range(128, DRAWS, 32))
     jax.clear_caches()
-    ours = partial(run, stack, draws=draws, sampler="sobol")
+    ours = partial(run, stack, draws=draws, sampler="shared")
     tuned = partial(numpy_sweep, stack, N_PARAMS, DELTA, DRAWS)
     result, _, compiling = first_call(ours)
     with threadpool_limits(1, "blas"):
         require_same_scores(result.scores, tuned(), DRAWS, "Tuned NumPy")
-        times = median_times(ours, tuned)
-    details = {"sobol_error": error(draws=draws, sampler="sobol"), "random_error": allowed}
-    work = f"Standard sweep, {draws} Sobol draws"
+        times = median_times(ours, tuned, repeats=15)
+    work = f"Standard sweep, {draws} shared draws"
     return [
         speed_up(
             work, "tuned NumPy", *times, at_least=10, compile_seconds=compiling, details=details

@@ -51,13 +51,13 @@ def loss_sign(table: LossTable, log_likelihood: bool) -> float:
 
 
 def check_losses(table: LossTable) -> None:
-    """Refuse too few rows, and losses that are NaN or infinite."""
+    """Refuse too few rows, and a matrix that is not finite. A stack's moments reveal that."""
     losses = table.losses
     if losses.ndim == 3 and not len(losses):
         raise InputError("The stack holds no replicates. Give at least one loss matrix.")
     check_row_count(losses.shape[-2])
-    for start, block in _blocks(losses):
-        check_finite(block, table.names, start)
+    if losses.ndim == 2:
+        _check_all_finite(table)
 
 
 def check_row_count(n: int) -> None:
@@ -109,11 +109,19 @@ def checked_blocks(first: LossTable, later: Iterator[Any]) -> Iterator[np.ndarra
         start += len(losses)
 
 
-def column_means(losses: np.ndarray) -> np.ndarray:
+def column_means(table: LossTable) -> np.ndarray:
     """The mean over observations in float64, without a copy of the whole."""
+    losses = table.losses
     sums = (np.einsum("...nk->...k", block, dtype=np.float64) for _, block in _blocks(losses))
-    total = np.concatenate(list(sums)) if losses.ndim == 3 else sum(sums)
-    return np.asarray(total) / losses.shape[-2]
+    total = np.asarray(np.concatenate(list(sums)) if losses.ndim == 3 else sum(sums))
+    if not np.isfinite(total).all():
+        _check_all_finite(table)
+    return total / losses.shape[-2]
+
+
+def _check_all_finite(table: LossTable) -> None:
+    for start, block in _blocks(table.losses):
+        check_finite(block, table.names, start)
 
 
 def _blocks(losses: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

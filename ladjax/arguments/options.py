@@ -23,7 +23,7 @@ from ladjax.support.limits import MOST_DRAWS, MOST_TOLERANCES, require_memory
 from ladjax.support.report import counted
 from ladjax.support.tracing import pytree, static
 
-Sampler = Literal["random", "sobol", "bartlett"]
+Sampler = Literal["random", "sobol", "shared", "bartlett"]
 PerModel = Any  # A sequence in the models' order, or a dict or Series by name.
 
 
@@ -101,7 +101,7 @@ def check_scoring(
         classes=complexity_classes(complexity, unroll=replicates is not None),
         prior=prior,
         temperature=None if given is None else np.float64(positive_number(given, "temperature")),
-        points=sobol_points(2 * n_models, draws) if sampler == "sobol" else None,
+        points=sobol_points(2 * n_models, draws) if sampler in ("sobol", "shared") else None,
         scaled_prior=scaled,
         draws=draws,
         covariance=one_of(options.covariance, "covariance", get_args(Covariance)),

@@ -50,9 +50,7 @@ class Request:
     def explainable(self) -> np.ndarray | None:
         """The scale of tau, found on the host so that a bad one is refused before compiling."""
         bias = overfitting_bias(self.correction, self.n)
-        return self.tolerances.explainable(
-            lambda: self.sign * column_means(self.table.losses) + bias
-        )
+        return self.tolerances.explainable(lambda: self.sign * column_means(self.table) + bias)
 
 
 def check_request(
@@ -76,7 +74,7 @@ def check_request(
         first = as_table(block, None)
         blocks, source = checked_blocks(first, losses), replace(first, losses=first.losses[:0])
     table = as_table(source, options.names, ndim)
-    if ndim == 2 and blocks is None:
+    if blocks is None:
         check_losses(table)
 
     sign = loss_sign(table, options.log_likelihood)
@@ -84,8 +82,6 @@ def check_request(
     tolerances = check_tolerances(options, sign, table)
     replicates = len(table.losses) if ndim == 3 else replicates
     scoring = check_scoring(options, complexity, tolerances.size, replicates)
-    if ndim == 3:
-        check_losses(table)  # Last, since reading a large stack takes long.
     clusters = check_groups(
         options.groups, losses if rows_of is None else rows_of, len(table.losses)
     )

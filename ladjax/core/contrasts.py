@@ -10,10 +10,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ladjax.core.moments import Moments, centre, gram
+from ladjax.core.moments import Moments, centre
 from ladjax.core.posterior import NormalInverseWishart
+from ladjax.numerics.arrays import apart, row_sums
+from ladjax.numerics.linalg import gram
+
+# One pass is trusted when it keeps 12 of the 16 digits of every variance.
+_MOST_CANCELLATION = 1e4
 
 
 class ContrastMoments(NamedTuple):
@@ -37,27 +42,81 @@ def contrast_moments(
     return ContrastMoments(Moments(n, to_contrasts(mean, reference), scatter), reference)
 
 
-def to_contrasts(values: Array, reference: Array) -> Array:
-    """Subtract entry `reference` from the others, along the last axis."""
-    return values - _reference_elsewhere(values, reference)
+def moments_by_model(losses: Array) -> ContrastMoments:
+    """`contrast_moments` of (K, n) losses, which is how fits give them and faster for many."""
+    n = losses.shape[1]
+    mean = row_sums(losses) / n
+    reference = jnp.argmin(mean)
+    scatter = gram(to_contrasts(losses - mean[:, None], reference, axis=0), axis=1)
+    moments = Moments(jnp.asarray(n, losses.dtype), to_contrasts(mean, reference), scatter)
+    return ContrastMoments(moments, reference)
 
 
-def from_contrasts(values: Array, reference: Array) -> Array:
+def one_pass_sums(losses: Array) -> tuple[Array, Array]:
+    """One reading of (n, K) losses, about a guess at their reference and their mean.
+
+    The guess is the last model and the first row. This returns that row in contrast form, and the
+    (K + 1, K + 1) products of the rows less it, with a column of ones to give their sums.
+    """
+    last = losses.shape[1] - 1
+    first_row = losses[0] - jnp.where(jnp.arange(last + 1) < last, losses[0, last], 0)
+    origin = apart(jnp.append, first_row, -1.0)
+    pivot = jnp.where(jnp.arange(last + 2)[None] < last, losses[:, last:], 0)
+    return origin[:-1], gram(jnp.pad(losses, ((0, 0), (0, 1))) - pivot - origin[None])
+
+
+def moments_from_sums(first_row: Array, raw: Array) -> tuple[ContrastMoments, Array]:
+    """`contrast_moments` from `one_pass_sums`, and whether its guess was too far out to trust.
+
+    A loss that is not finite makes the moments so.
+    """
+    n, last = raw[-1, -1], len(first_row) - 1
+    is_last, shift = jnp.arange(last + 1) == last, raw[-1, :-1] / n
+    mean, scatter = first_row + shift, raw[:-1, :-1] - n * jnp.outer(shift, shift)
+    best = jnp.argmin(jnp.where(is_last, 0, mean))
+
+    def against_best(values: Array, sign: int = -1) -> Array:
+        gaps = jnp.where(_is_entry(values, last), 0, values)
+        best_gap = _entry(gaps, best)
+        return jnp.where(
+            _is_entry(values, best), values[..., last:] + best_gap, gaps + sign * best_gap
+        )
+
+    moments = Moments(n, against_best(mean), against_best(against_best(scatter).T))
+    # A difference from a far-off model was rounded at its own size, however little it varies.
+    coarse = jnp.where((best != last) & ~is_last, n * mean**2 / _MOST_CANCELLATION, 0)
+    terms = against_best(jnp.diagonal(raw)[:-1] + coarse, sign=1)
+    inexact = (terms > _MOST_CANCELLATION * jnp.diagonal(moments.scatter)).any()
+    return ContrastMoments(moments, best), inexact
+
+
+def to_contrasts(values: Array, reference: Array, axis: int = -1) -> Array:
+    """Subtract entry `reference` from the others, along `axis`."""
+    return values - _reference_elsewhere(values, reference, axis)
+
+
+def from_contrasts(values: Array, reference: Array, axis: int = -1) -> Array:
     """The inverse of `to_contrasts`."""
-    return values + _reference_elsewhere(values, reference)
+    return values + _reference_elsewhere(values, reference, axis)
 
 
 def transform(
-    distribution: NormalInverseWishart, linear: Callable[[Array, Array], Array], reference: Array
+    distribution: NormalInverseWishart, linear: Callable[..., Array], reference: Array
 ) -> NormalInverseWishart:
     """The distribution for losses mapped by `to_contrasts` or `from_contrasts`."""
     return distribution._replace(
         mean=linear(distribution.mean, reference),
-        scale=linear(linear(distribution.scale, reference).T, reference),
+        scale=linear(linear(distribution.scale, reference), reference, axis=0),
     )
 
 
-def _reference_elsewhere(values: Array, reference: Array) -> Array:
-    column = jnp.take(values, reference, axis=-1, mode="clip")[..., None]
-    is_reference = jnp.broadcast_to(jnp.arange(values.shape[-1]) == reference, values.shape)
-    return jnp.where(is_reference, 0, column)
+def _reference_elsewhere(values: Array, reference: Array, axis: int = -1) -> Array:
+    return jnp.where(_is_entry(values, reference, axis), 0, _entry(values, reference, axis))
+
+
+def _entry(values: Array, index: Array, axis: int = -1) -> Array:
+    return jnp.expand_dims(jnp.take(values, index, axis=axis, mode="clip"), axis)
+
+
+def _is_entry(values: Array, index: Array | int, axis: int = -1) -> Array:
+    return lax.broadcasted_iota(jnp.int32, values.shape, axis % values.ndim) == index

@@ -5,6 +5,7 @@ an operation on whole rows, one for each model or class.
 """
 
 from functools import reduce
+from itertools import accumulate
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, lesser, stack_rows, take_rows
+from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, lesser, row_sums, stack_rows, take_rows
 from ladjax.numerics.histogram import Grid, cumulative_totals, locate
 from ladjax.support.tracing import pytree, static
 
@@ -39,6 +40,14 @@ class Classes:
         if self.members is None:
             return jax.ops.segment_min(draws, self.of_model, self.count, mode="promise_in_bounds")
         return stack_rows([reduce(lesser, (draws[k] for k in models)) for models in self.members])
+
+    def excess(self, draws: Array, minima: Array) -> Array:
+        """Each contender's distance from the best of its class."""
+        if self.members is None:
+            return draws - take_rows(minima, self.of_model)
+        shared = ((level, models) for level, models in enumerate(self.members) if len(models) > 1)
+        rows = [draws[k] - minima[level] for level, models in shared for k in models]
+        return stack_rows(rows) if rows else draws[:0]
 
     @property
     def contenders(self) -> np.ndarray:
@@ -83,13 +92,10 @@ def rank_draws(
     best model among all those classes. The last class's is always 0, and is left out.
     """
     minima = classes.minima(draws)
-    running = lax.cummin(minima, axis=0)
+    few = len(minima) <= MOST_UNROLLED_ROWS
+    running = stack_rows(list(accumulate(minima, lesser))) if few else lax.cummin(minima, axis=0)
     switch_points = (running[:-1] - running[-1:]) / delta_unit[None, ..., None]
-    rivals = classes.contenders
-    own = draws if classes.members is None else draws[rivals]
-    return Ranking(
-        locate(grid, switch_points, exact=exact), own - take_rows(minima, classes.of_model[rivals])
-    )
+    return Ranking(locate(grid, switch_points, exact=exact), classes.excess(draws, minima))
 
 
 def between_factor(ranking: Ranking, classes: Classes, grid: Grid) -> Array:
@@ -113,7 +119,8 @@ def within_weights(ranking: Ranking, classes: Classes, temperature: Array, withi
 
 def within_factor(ranking: Ranking, classes: Classes, temperature: Array, within: Within) -> Array:
     """The paper's r, (K, ...): the mean weight, which is 1 for a model alone in its class."""
-    means = within_weights(ranking, classes, temperature, within).mean(axis=-1)
+    weights = within_weights(ranking, classes, temperature, within)
+    means = row_sums(weights) / weights.shape[-1]
     alone = jnp.ones((classes.of_model.size, *means.shape[1:]), means.dtype)
     return alone.at[classes.contenders].set(means)
 

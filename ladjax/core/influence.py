@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.core.contrasts import ContrastMoments, from_contrasts
+from ladjax.core.contrasts import ContrastMoments
 from ladjax.core.posterior import NormalInverseWishart, marginal_df
 
 
@@ -51,9 +51,8 @@ def prior_influence(
     drowned = distinct & (jnp.diagonal(prior.scale) > jnp.diagonal(scatter))
 
     def loss_variances(matrix: Array) -> Array:
-        return jnp.diagonal(
-            from_contrasts(from_contrasts(matrix, data.reference).T, data.reference)
-        )
+        diagonal, with_reference = jnp.diagonal(matrix), matrix[data.reference]
+        return diagonal + jnp.where(others, 2 * with_reference + diagonal[data.reference], 0)
 
     losses_drowned = loss_variances(prior.scale) > loss_variances(scatter)
     variance = jnp.diagonal(posterior.scale) / (posterior.strength * marginal_df(posterior))

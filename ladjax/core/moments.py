@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ladjax.numerics.arrays import as_float, matmul
+from ladjax.numerics.arrays import as_float
+from ladjax.numerics.linalg import gram
 from ladjax.support.tracing import require_shape
 
 
@@ -57,13 +58,6 @@ def centre(losses: Array, weights: ArrayLike | None) -> tuple[Array, Array, Arra
     total = weights.sum()
     mean = (weights * losses).sum(axis=0) / jnp.where(total == 0, 1, total)
     return total, mean, (losses - mean[None]) * jnp.sqrt(weights)
-
-
-def gram(rows: Array) -> Array:
-    """`rows.T @ rows`. Padding to whole vector registers makes it faster for few columns."""
-    columns = rows.shape[1]
-    padded = jnp.pad(rows, ((0, 0), (0, -columns % 4)))
-    return matmul(padded.T, padded)[:columns, :columns]
 
 
 def merge_moments(first: Moments, second: Moments) -> Moments:

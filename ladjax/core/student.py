@@ -15,12 +15,13 @@ from ladjax.core.posterior import (
     marginal_df,
     require_square_scale,
 )
+from ladjax.numerics.arrays import matmul
 from ladjax.numerics.linalg import cholesky, with_rounding_margin
-from ladjax.numerics.polar import correlated_t, independent_t, pairs_for
+from ladjax.numerics.polar import independent_t, pairs_for, spherical_t
 
 Covariance = Literal["full", "diagonal"]
 
-_PRINCIPAL_AXES, _POWER_STEPS = 4, 3
+_POWER_STEPS = 3
 
 
 @partial(jax.jit, static_argnames="draws")
@@ -42,11 +43,13 @@ def sample_mean(
     require_square_scale(posterior)
     size, dtype = posterior.mean.size, posterior.mean.dtype
     if isinstance(posterior, NormalInverseGamma):
-        uniforms = jax.random.uniform(key, (size, 2, draws), dtype)
-        noise = independent_t(uniforms, 2 * posterior.shape, diagonal_t_scale(posterior))
+        standard = independent_t(
+            jax.random.uniform(key, (size, 2, draws), dtype), 2 * posterior.shape
+        )
+        noise = _scaled(standard, diagonal_t_scale(posterior))
     else:
         uniforms = jax.random.uniform(key, (pairs_for(size), 2, draws), dtype)
-        noise = correlated_t(uniforms, marginal_df(posterior), cholesky(t_scale(posterior)))
+        noise = _scaled(spherical_t(uniforms, marginal_df(posterior)), cholesky(t_scale(posterior)))
     return (posterior.mean[:, None] + noise).T
 
 
@@ -96,10 +99,11 @@ def gap_posterior(
     else:
         # With the level ordered last, the gaps need one coordinate fewer, and they come out the
         # same whatever noise the models share.
-        order = (models + (models >= reference)).at[-1].set(reference)
-        scale = with_rounding_margin(t_scale(posterior))[order][:, order]
-        lower = cholesky(scale)
-        factor = jnp.where(is_reference[:, None], 0, lower[models - (models > reference), :-1])
+        scale = _move_to_end(_move_to_end(t_scale(posterior), reference, 0), reference, 1)
+        lower = cholesky(with_rounding_margin(scale))
+        above, below = models[:, None] < reference, models[:, None] > reference
+        moved_down = jnp.pad(lower[:-1, :-1], ((1, 0), (0, 0)))
+        factor = jnp.where(above, lower[:, :-1], jnp.where(below, moved_down, 0))
         level_factor = lower[-1]
     return GapPosterior(
         location=jnp.where(is_reference, 0, posterior.mean),
@@ -110,7 +114,16 @@ def gap_posterior(
     )
 
 
-def along_principal_axes(posterior: GapPosterior) -> GapPosterior:
+def _move_to_end(matrix: Array, index: Array, axis: int) -> Array:
+    """Put one row or column last. As a selection between slices, it fuses; a gather would not."""
+    position, last = lax.broadcasted_iota(jnp.int32, matrix.shape, axis), len(matrix) - 1
+    padding = ((0, 1), (0, 0)) if axis == 0 else ((0, 0), (0, 1))
+    following = jnp.pad(lax.slice_in_dim(matrix, 1, None, axis=axis), padding)
+    moved = lax.dynamic_index_in_dim(matrix, index, axis, allow_negative_indices=False)
+    return jnp.where(position < index, matrix, jnp.where(position < last, following, moved))
+
+
+def along_principal_axes(posterior: GapPosterior, axes: int) -> GapPosterior:
     """The same distribution, with the gaps' largest directions of variation drawn first.
 
     Sobol points are most even in their first coordinates, so this lowers their error. Each axis
@@ -121,21 +134,24 @@ def along_principal_axes(posterior: GapPosterior) -> GapPosterior:
         return posterior
     coordinate = jnp.arange(posterior.factor.shape[1])
 
+    # Power steps raise the scale to the sixth, so they work in units that keep it in range.
+    unit = jnp.abs(posterior.factor - posterior.factor.mean(axis=0, keepdims=True)).max()
+    is_gap = jnp.arange(len(posterior.factor) + 1) < len(posterior.factor)
+
     def place_axis(position: Array, rows: Array) -> Array:
-        centred = rows[:-1] - rows[:-1].mean(axis=0, keepdims=True)
-        free = jnp.where((coordinate >= position)[None], centred / jnp.abs(centred).max(), 0)
-        axis = 1 / (1.0 + coordinate)
+        axis, free = 1 / (1.0 + coordinate), coordinate >= position
         for _ in range(_POWER_STEPS):
-            axis = (free * (free * axis[None]).sum(axis=1, keepdims=True)).sum(axis=0)
+            image = matmul(rows, axis * free) * is_gap / unit
+            axis = matmul((image - image.sum() / is_gap.sum()) * is_gap, rows) * free / unit
         length = jnp.copysign(jnp.linalg.norm(axis), axis[position])
         normal = axis + length * (coordinate == position)
         normal = jnp.where(
             length**2 > jnp.finfo(rows.dtype).tiny, normal / jnp.linalg.norm(normal), 0
         )
-        return rows - 2 * (rows * normal[None]).sum(axis=1, keepdims=True) * normal[None]
+        return rows - 2 * matmul(rows, normal)[:, None] * normal[None]
 
     rows = jnp.vstack([posterior.factor, posterior.level_factor[:-1]])
-    rows = lax.fori_loop(0, min(_PRINCIPAL_AXES, len(coordinate) - 1), place_axis, rows)
+    rows = lax.fori_loop(0, min(axes, len(coordinate) - 1), place_axis, rows)
     level_factor = posterior.level_factor.at[:-1].set(rows[-1])
     return posterior._replace(factor=rows[:-1], level_factor=level_factor)
 
@@ -147,23 +163,26 @@ def uniform_pairs(n_models: int, covariance: Covariance, *, with_level: bool) ->
     return max(pairs_for(n_models if with_level else n_models - 1), 1)
 
 
-def draw_gaps(uniforms: Array, posterior: GapPosterior) -> Array:
-    """(K, draws) gaps from (pairs, 2, draws) uniforms, in the uniforms' dtype."""
-    noise = _noise(uniforms, posterior, posterior.factor)
-    return posterior.location.astype(uniforms.dtype)[:, None] + noise
+def draw_gaps(standard: Array, posterior: GapPosterior) -> Array:
+    """(K, draws) gaps from (coordinates, draws) draws of a standard t, in their dtype."""
+    return posterior.location.astype(standard.dtype)[:, None] + _scaled(standard, posterior.factor)
 
 
-def draw_means(uniforms: Array, posterior: GapPosterior) -> Array:
+def draw_means(standard: Array, posterior: GapPosterior) -> Array:
     """(K, draws) draws of mu with the gaps of `draw_gaps`, in the posterior's dtype."""
     if posterior.independent:
-        noise, level = _noise(uniforms, posterior, posterior.factor), posterior.level
+        noise, level = _scaled(standard, posterior.factor), posterior.level
     else:
         gap_factor = jnp.pad(posterior.factor, ((0, 0), (0, 1)))
-        both = _noise(uniforms, posterior, jnp.vstack([gap_factor, posterior.level_factor]))
+        both = _scaled(standard, jnp.vstack([gap_factor, posterior.level_factor]))
         noise, level = both[:-1], posterior.level + both[-1:]
     return posterior.location[:, None] + noise + level
 
 
-def _noise(uniforms: Array, posterior: GapPosterior, factor: Array) -> Array:
-    sample = independent_t if posterior.independent else correlated_t
-    return sample(uniforms, posterior.df.astype(uniforms.dtype), factor.astype(uniforms.dtype))
+def _scaled(standard: Array, factor: Array) -> Array:
+    """Apply independent scales, or a matrix that may leave the last coordinates unused."""
+    factor = factor.astype(standard.dtype)
+    if factor.ndim == 1:
+        return factor[:, None] * standard
+    # Padding the small operand is free; slicing the large one would copy it.
+    return matmul(jnp.pad(factor, ((0, 0), (0, len(standard) - factor.shape[1]))), standard)

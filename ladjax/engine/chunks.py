@@ -1,9 +1,9 @@
 """Split a job into chunks, and get each from a checkpoint, a thread or a cluster."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ladjax.engine.checkpoint import Checkpoint
 from ladjax.engine.cluster import map_on_cluster
 from ladjax.engine.devices import device_count
-from ladjax.engine.job import Arrays, Job
+from ladjax.engine.job import Arrays, Chunk, Job
 from ladjax.engine.progress import progress_bar
 from ladjax.engine.threads import map_on_threads
 from ladjax.numerics.arrays import on_cpu
@@ -25,11 +25,15 @@ _ACCELERATOR_CHUNK_BYTES = 2**30
 
 @dataclass(frozen=True)
 class Execution:
-    """Where a job runs and what it leaves behind. None of it changes the result."""
+    """Where a job runs and what it leaves behind. None of it changes the result.
+
+    `check` sees each new chunk's replicates and outputs before they are saved, and may raise.
+    """
 
     progress: bool | None = None
     client: Any = None
     checkpoint: Checkpoint | None = None
+    check: Callable[[range, Arrays], None] | None = None
 
 
 def choose_chunk_size(
@@ -45,41 +49,48 @@ def choose_chunk_size(
     return min(1 << (affordable.bit_length() - 1), 1 << (replicates - 1).bit_length())
 
 
-def run_chunks(job: Job, execution: Execution) -> Iterator[tuple[range, Arrays]]:
-    """Yield each chunk's replicates and outputs, saved ones first, with few in memory at once."""
-    store, done = execution.checkpoint, [range(0)]
-    with progress_bar(job.replicates, job.label, execution.progress) as bar:
-        for span in store.saved_spans(job.label, job.replicates) if store else ():
-            if store and (outputs := store.read(job.label, span)) is not None:
-                done.append(span)
-                bar.update(len(span))
-                yield span, outputs
+def run_chunks(jobs: Sequence[Job], execution: Execution) -> Iterator[tuple[Chunk, Arrays]]:
+    """Yield each chunk with its outputs, saved ones first, with few in memory at once."""
+    store, pending = execution.checkpoint, []
+    with progress_bar(sum(job.replicates for job in jobs), "replicates", execution.progress) as bar:
+        for job in jobs:
+            done = []
+            for span in store.saved_spans(job.label, job.replicates) if store else ():
+                if store and (outputs := store.read(job.label, span)) is not None:
+                    done.append(span)
+                    bar.update(len(span))
+                    yield (job, span), outputs
+            pending.append(_chunks_between(job, done))
 
-        gaps = pairwise([*done, range(job.replicates, job.replicates)])
-        spans = (
-            range(start, min(start + job.chunk_size, after.start))
-            for before, after in gaps
-            for start in range(before.stop, after.start, job.chunk_size)
-        )
-        with closing(compute_chunks(job, spans, execution.client)) as chunks:
-            for span, outputs in chunks:
+        # The jobs take turns, so that they compile side by side and an early result covers all.
+        turns = (chunk for chunks in zip_longest(*pending) for chunk in chunks if chunk)
+        with closing(compute_chunks(turns, execution.client)) as chunks:
+            for (job, span), outputs in chunks:
+                if execution.check:
+                    execution.check(span, outputs)
                 if store:
                     store.write(job.label, span, outputs)
                 bar.update(len(span))
-                yield span, outputs
+                yield (job, span), outputs
 
 
-def compute_chunks(job: Job, spans: Iterable[range], client: Any) -> Any:
-    """A generator of each span and its outputs. Closing it cancels the chunks not yet begun."""
+def _chunks_between(job: Job, done: list[range]) -> Iterator[Chunk]:
+    for before, after in pairwise([range(0), *done, range(job.replicates, job.replicates)]):
+        for start in range(before.stop, after.start, job.chunk_size):
+            yield job, range(start, min(start + job.chunk_size, after.start))
+
+
+def compute_chunks(chunks: Iterable[Chunk], client: Any) -> Any:
+    """A generator of each chunk and its outputs. Closing it cancels the chunks not yet begun."""
     if client is None:
-        return map_on_threads(lambda span: job.run(span, job.rows(span)), spans)
-    return map_on_cluster(client, job, spans)
+        return map_on_threads(lambda chunk: chunk[0].run(chunk[1], chunk[0].rows(chunk[1])), chunks)
+    return map_on_cluster(client, chunks)
 
 
 def collect(job: Job, execution: Execution) -> Arrays:
     """Run a job and return its outputs for all replicates, with float32 widened as it is copied."""
     collected: Arrays = {}
-    for span, outputs in run_chunks(job, execution):
+    for (_, span), outputs in run_chunks([job], execution):
         for name, values in outputs.items():
             if name not in collected:
                 dtype = np.float64 if values.dtype == np.float32 else values.dtype

@@ -9,7 +9,9 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from ladjax.engine.job import Arrays, Job
+import jax
+
+from ladjax.engine.job import Arrays, Chunk, Job
 from ladjax.errors import InputError
 from ladjax.support.checks import abbreviate, import_extra
 
@@ -38,20 +40,25 @@ def connected(client: Any) -> Iterator[Any]:
         yield open_client
 
 
-def map_on_cluster(client: Any, job: Job, spans: Iterable[range]) -> Iterator[tuple[range, Arrays]]:
+def map_on_cluster(client: Any, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Arrays]]:
     """Yield each chunk's outputs, in order, with a few chunks per worker thread under way."""
     import cloudpickle
 
-    # A task, unlike scattered data, can be remade if the workers that hold it are lost.
-    parts = job.compute, replace(job, compute=None, inputs=None)  # type: ignore[arg-type]
-    packed = [client.submit(bytes, cloudpickle.dumps(part), pure=False) for part in parts]
-    running: deque[tuple[range, Any]] = deque()
+    sent: dict[int, Any] = {}
+
+    def packed(owner: Any, part: Any) -> Any:
+        # A task, unlike scattered data, can be remade if the workers that hold it are lost.
+        if id(owner) not in sent:
+            sent[id(owner)] = owner, client.submit(bytes, cloudpickle.dumps(part), pure=False)
+        return sent[id(owner)][1]
+
+    running: deque[tuple[Chunk, Any]] = deque()
     window = _window(client)
     try:
-        for count, span in enumerate(spans, 1):
-            running.append(
-                (span, client.submit(_run_packed, *packed, span, job.rows(span), pure=False))
-            )
+        for count, (job, span) in enumerate(chunks, 1):
+            rest = replace(job, compute=None, inputs=None)  # type: ignore[arg-type]
+            parts = packed(job.compute, job.compute), packed(job, rest), span, job.rows(span)
+            running.append(((job, span), client.submit(_run_packed, *parts, pure=False)))
             if count % window == 0:
                 window = _window(client)
             while len(running) >= window:
@@ -71,7 +78,8 @@ def _window(client: Any) -> int:
 
 
 def _run_packed(compute: bytes, rest: bytes, span: range, rows: Any) -> Arrays:
-    with _UNPACKING:
+    # Without 64-bit types, the JAX arrays in users' functions would be rounded as they are read.
+    with _UNPACKING, jax.enable_x64(True):
         job: Job = replace(pickle.loads(rest), compute=_unpack(compute))
     return job.run(span, rows)
 

@@ -13,7 +13,7 @@ Arrays = dict[str, np.ndarray]
 Outputs = dict[str, Any]  # Arrays on any device, with a row for each replicate.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     """Work that is the same for every replicate. It must be picklable to run on a cluster.
 
@@ -24,14 +24,16 @@ class Job:
         chunk_size: Replicates per call.
         inputs: A pytree of arrays with one row per replicate. Only a chunk is read at a time.
         reduce: Condenses a chunk's outputs where they were computed, before they are sent or saved.
-        label: Names the job in the progress bar and in checkpoint files.
+        arguments: More for `compute`. Jobs that differ only in these share their compiled code.
+        label: Names the job in checkpoint files.
     """
 
-    compute: Callable[[jax.Array, Any], Outputs]
+    compute: Callable[..., Outputs]
     replicates: int
     chunk_size: int
     inputs: Any = None
     reduce: Callable[[Arrays], Arrays] | None = None
+    arguments: tuple[Any, ...] = ()
     label: str = "replicates"
 
     def rows(self, span: range) -> Any:
@@ -48,6 +50,9 @@ class Job:
 
         index = np.arange(span.start, span.stop, dtype=np.uint32)
         with jax.enable_x64(True):
-            computed = self.compute(*spread(jax.tree.map(padded, (index, rows))))
+            computed = self.compute(*spread(jax.tree.map(padded, (index, rows))), *self.arguments)
             outputs = {name: np.asarray(values)[: len(span)] for name, values in computed.items()}
         return outputs if self.reduce is None else self.reduce(outputs)
+
+
+Chunk = tuple[Job, range]

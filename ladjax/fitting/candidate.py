@@ -13,6 +13,7 @@ from jax import Array
 
 from ladjax.errors import InputError
 from ladjax.fitting.data import Data, count_rows
+from ladjax.numerics.arrays import map_rows, matmul
 from ladjax.support.tracing import pytree, static
 
 Params = Any  # A pytree of arrays.
@@ -65,6 +66,10 @@ class Fitter(ABC):
     @abstractmethod
     def count_params(self) -> int:
         """The number of free parameters."""
+
+    def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Estimate:
+        """Fit `count` models, whose arrays are stacked in this one. Override it to share work."""
+        return map_rows(lambda one: one.fit(key, data, weights), self, size=count)
 
     def losses_with_error(self, params: Params, data: Data) -> tuple[Array, Array]:
         """The losses, and the numerical error of their mean if they are not exact."""
@@ -129,6 +134,9 @@ def closed_form(params: Params, status: Array | int = 0) -> Estimate:
 
 def weighted_mean(values: Array, weights: Array) -> Array:
     """The mean over the first axis. Rows of weight 0 are ignored, even if they are not finite."""
+    if values.ndim == 1:
+        # For a batch of models on a CPU, a matrix product is several times faster than a sum.
+        return matmul(jnp.where(weights > 0, values, 0), weights) / weights.sum()
     weights = weights.reshape(-1, *[1] * (values.ndim - 1))
     return jnp.where(weights > 0, weights * values, 0).sum(axis=0) / weights.sum()
 

@@ -14,7 +14,14 @@ from ladjax.engine.keys import replicate_key
 from ladjax.engine.lapack_guard import taking_turns_at_lapack
 from ladjax.engine.progress import progress_bar
 from ladjax.engine.threads import map_on_threads
-from ladjax.fitting.batch import Correction, Outcome, Stack, fit_held_out, fit_one, stack_fitters
+from ladjax.fitting.batch import (
+    Correction,
+    Outcome,
+    Stack,
+    fit_held_out,
+    fit_in_sample,
+    stack_fitters,
+)
 from ladjax.fitting.candidate import Estimate, Fitter
 from ladjax.fitting.data import Data
 from ladjax.fitting.grouping import Groups
@@ -130,12 +137,9 @@ def fit_kernel(
     """
     key = replicate_key(root, 0)
 
-    def one(fitter: Fitter, data: Data, fold: Any, weights: Array) -> Outcome:
+    def one(data: Data, fold: Any, weights: Array) -> Outcome:
         if recipe.folds:
-            return fit_held_out(fitter, key, data, weights, fold, recipe.folds)
-        return fit_one(fitter, key, data, weights, recipe.correction)
+            return fit_held_out(fitters, n_models, key, data, weights, fold, recipe.folds)
+        return fit_in_sample(fitters, n_models, key, data, weights, recipe.correction)
 
-    def on_every_data_set(fitter: Fitter) -> Outcome:
-        return map_rows(partial(one, fitter), data, fold, weights, size=len(weights))
-
-    return map_rows(on_every_data_set, fitters, size=n_models)
+    return map_rows(one, data, fold, weights, size=len(weights), out_axis=1)

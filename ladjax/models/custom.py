@@ -161,8 +161,11 @@ class CustomFitter(Fitter):
                 start = self.layout.to_vector(self.draw_start(start_key, data))
             else:
                 start = self.layout.to_vector(self.start)
-                noise = jax.random.normal(start_key, start.shape) * jnp.maximum(jnp.abs(start), 1)
-                start += (restart > 0) * noise
+                if self.restarts > 1:
+                    noise = jax.random.normal(start_key, start.shape) * jnp.maximum(
+                        jnp.abs(start), 1
+                    )
+                    start += (restart > 0) * noise
             return minimise(
                 key, problem, start, self.optimiser, self.batch_size, self.max_steps, self.tolerance
             )

@@ -49,7 +49,17 @@ def map_rows(function: Callable[..., Any], *arguments: Any, size: int, out_axis:
     if size > 1:
         return jax.vmap(function, out_axes=out_axis, axis_size=size)(*arguments)
     result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
-    return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, out_axis), result)
+    return jax.tree.map(lambda leaf: jnp.expand_dims(jnp.asarray(leaf), out_axis), result)
+
+
+def largest_divisor(count: int, most: int) -> int:
+    """A batch size that divides `count`, and so leaves no remainder to compile separately."""
+    return max(size for size in range(1, max(min(most, count), 1) + 1) if count % size == 0)
+
+
+def row_sums(values: Array) -> Array:
+    """Sums along the last axis. On a CPU, a matrix product is several times faster at it."""
+    return matmul(values, jnp.ones(values.shape[-1], values.dtype))
 
 
 def matmul(left: Array, right: Array) -> Array:

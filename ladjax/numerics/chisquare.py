@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ladjax.numerics.arrays import as_float
+from ladjax.numerics.logarithm import log
 from ladjax.numerics.philox import as_fast_key
 
 _RETRY_ROWS = 16
@@ -101,7 +102,7 @@ def _propose(key: Array, concentration: Array) -> Array:
     shape, dtype = concentration.shape, concentration.dtype
     d = concentration - 1 / 3
     y = jax.random.normal(normal_key, shape, dtype) / (3 * jnp.sqrt(d))
-    threshold = -jax.random.exponential(accept_key, shape, dtype)
+    threshold = log(1 - jax.random.uniform(accept_key, shape, dtype))
     accepted = (y > -1) & (threshold <= d * (3 * _log1p_remainder(y)))
     return jnp.where(accepted, d * (1 + y) ** 3, jnp.nan)
 
@@ -111,4 +112,4 @@ def _log1p_remainder(y: Array) -> Array:
     series = jnp.zeros_like(y)
     for power in range(15, 3, -1):
         series = series * -y - 1 / power
-    return jnp.where(jnp.abs(y) < 0.05, series * y**4, jnp.log1p(y) - y + y**2 / 2 - y**3 / 3)
+    return jnp.where(jnp.abs(y) < 0.05, series * y**4, log(1 + y) - y + y**2 / 2 - y**3 / 3)

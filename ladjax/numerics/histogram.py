@@ -1,12 +1,18 @@
 """Empirical distribution functions on a whole grid, by counting: XLA sorts slowly."""
 
 import math
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ladjax.numerics.arrays import lesser, running_sums, take_rows
+from ladjax.numerics.arrays import lesser, row_sums, running_sums, take_rows
+
+# Up to this many grid points, comparing with each is quicker to run and to compile.
+_FEW_POINTS = 6
+_LARGEST_FLOAT32_COUNT = 2**24
 
 
 class Grid(NamedTuple):
@@ -19,7 +25,8 @@ class Grid(NamedTuple):
 def sort_grid(delta: Array) -> Grid:
     """Sort (deltas,) tolerances, which may repeat."""
     ascending = jnp.sort(delta)
-    return Grid(ascending, jnp.searchsorted(ascending, delta))
+    method = "compare_all" if delta.size <= 1024 else "scan"
+    return Grid(ascending, jnp.searchsorted(ascending, delta, method=method))
 
 
 def locate(grid: Grid, values: Array, *, exact: bool) -> Array:
@@ -29,6 +36,8 @@ def locate(grid: Grid, values: Array, *, exact: bool) -> Array:
     points may fall on either side, which saves a table look-up that cannot be vectorised.
     """
     points = grid.ascending
+    if points.size <= _FEW_POINTS:
+        return reduce(add, ((values > point).astype(jnp.int32) for point in points))
     last = points.size - 1
     step = (points[-1] - points[0]) / max(last, 1)
     unevenness = jnp.abs(points - points[0] - step * jnp.arange(points.size, dtype=points.dtype))
@@ -61,6 +70,11 @@ def cumulative_totals(grid: Grid, bins: Array, weights: Array | None = None) -> 
         bins: (..., draws), from `locate`.
         weights: (..., draws). Without them the totals are exact integer counts.
     """
+    if grid.rank.size <= _FEW_POINTS and bins.shape[-1] <= _LARGEST_FLOAT32_COUNT:
+        within = bins[None] <= grid.rank.reshape(-1, *[1] * bins.ndim)
+        if weights is None:
+            return row_sums(within.astype(jnp.float32)).astype(jnp.int32)
+        return row_sums(jnp.where(within, weights[None], 0))
     rows, width = bins.shape[:-1], grid.ascending.size + 1
     size = math.prod(rows)
     # One flat scatter is twice as fast as one per row.

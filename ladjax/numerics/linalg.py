@@ -15,15 +15,36 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
-from ladjax.numerics.arrays import apart, matmul
+from ladjax.numerics.arrays import apart, matmul, on_cpu
 
 _LARGEST_SMALL = 24
+_FEWEST_IN_PANELS = 128
+
+
+def gram(values: Array, axis: int = 0) -> Array:
+    """The sums along `axis` of the products of each two vectors that lie along it."""
+    count, padding = values.shape[1 - axis], [(0, 0), (0, 0)]
+    # Whole vector registers are faster.
+    padding[1 - axis] = (0, -count % 4)
+    vectors = jnp.moveaxis(jnp.pad(values, padding), axis, 1)
+    if count < _FEWEST_IN_PANELS or axis == 0 or not on_cpu():
+        return matmul(vectors, vectors.T)[:count, :count]
+    # XLA has no symmetric product. Panels that stop at the diagonal skip three eighths of the work.
+    size, width = len(vectors), len(vectors) // 4
+    panels = [
+        matmul(vectors[:end], vectors[end - width : end].T) for end in range(width, size + 1, width)
+    ]
+    upper = jnp.hstack([jnp.pad(panel, ((0, size - len(panel)), (0, 0))) for panel in panels])
+    return jnp.where(jnp.tri(size, dtype=bool), upper.T, upper)[:count, :count]
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower triangular L with L L' = `matrix`. It holds NaN if there is none."""
     if len(matrix) > _LARGEST_SMALL:
-        return sequential_vmap(lambda one: jnp.linalg.cholesky(one, symmetrize_input=False))(matrix)
+        # LAPACK reads by columns, so the transpose of a symmetric matrix needs no copy.
+        return sequential_vmap(lambda one: jnp.linalg.cholesky(one.T, symmetrize_input=False))(
+            matrix
+        )
     return jnp.triu(_eliminate(matrix)).T
 
 
@@ -36,6 +57,20 @@ def inverse_cholesky(matrix: Array) -> Array:
 def solve_with(inverse_factor: Array, vector: Array) -> Array:
     """The x for which `matrix @ x = vector`, given `inverse_cholesky(matrix)`."""
     return matmul(matmul(inverse_factor, vector), inverse_factor)
+
+
+def solve_positive(matrices: Array, vectors: Array) -> Array:
+    """(size, batch) solutions of (size, size, batch) systems. NaN unless positive definite."""
+    index = jnp.arange(len(matrices))[:, None, None]
+
+    def clear_column(pivot: Array, rows: Array) -> Array:
+        row, column = _line(rows, pivot, 0), _line(rows, pivot, 1)
+        corner = _line(row, pivot, 1)
+        row = row / jnp.where(corner > 0, corner, jnp.nan)
+        return jnp.where(index == pivot, row, rows - column * row)
+
+    rows = jnp.concatenate([matrices, vectors[:, None]], axis=1)
+    return lax.fori_loop(0, len(matrices), clear_column, rows)[:, -1]
 
 
 def solve_lower(diagonal: Array, below: Array, right: Array) -> Array:
@@ -85,13 +120,16 @@ def _eliminate(rows: Array) -> Array:
     index = jnp.arange(len(rows))[:, None]
 
     def clear_column(pivot: Array, rows: Array) -> Array:
-        row = lax.dynamic_slice_in_dim(rows, pivot, 1, axis=0, allow_negative_indices=False)
-        column = lax.dynamic_slice_in_dim(rows, pivot, 1, axis=1, allow_negative_indices=False)
-        scale = lax.rsqrt(lax.dynamic_slice_in_dim(row, pivot, 1, 1, allow_negative_indices=False))
+        row, column = _line(rows, pivot, 0), _line(rows, pivot, 1)
+        scale = lax.rsqrt(_line(row, pivot, 1))
         below = jnp.where(index > pivot, rows - (column * scale) * (row * scale), rows)
         return jnp.where(index == pivot, row * scale, below)
 
     return lax.fori_loop(0, len(rows), clear_column, rows)
+
+
+def _line(array: Array, index: Array, axis: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, index, 1, axis, allow_negative_indices=False)
 
 
 def with_rounding_margin(matrix: Array) -> Array:

@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, apart, matmul, running_sums
+from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, apart, running_sums
+from ladjax.numerics.logarithm import log
 
 
 def pairs_for(dimension: int) -> int:
@@ -19,25 +20,29 @@ def pairs_for(dimension: int) -> int:
     return (dimension + 1) // 2
 
 
-def correlated_t(uniforms: Array, df: Array, factor: Array) -> Array:
-    """(K, draws) centred t variates with scale matrix `factor @ factor.T`.
-
-    Args:
-        uniforms: (pairs, 2, draws) in [0, 1), with at least one for each column of `factor`.
-        df: The degrees of freedom.
-        factor: (K, dimension).
-    """
-    spherical = _spherical_t(uniforms, df)
-    # Padding the small operand is free; slicing the large one would copy it.
-    return matmul(jnp.pad(factor, ((0, 0), (0, len(spherical) - factor.shape[1]))), spherical)
-
-
-def independent_t(uniforms: Array, df: Array, scale: Array) -> Array:
-    """(K, draws) independent centred t variates, from (K, 2, draws) uniforms and (K,) scales."""
+def independent_t(uniforms: Array, df: Array) -> Array:
+    """(K, draws) independent standard t variates, from (K, 2, draws) uniforms."""
     # One coordinate of a bivariate t. Half a turn gives the same cosines, and suits Sobol points.
-    radius = jnp.sqrt(df * _expm1(jnp.log(1 - uniforms[:, 0]) * (-2 / df)))
-    standard = radius * _cosine_of_turns(uniforms[:, 1] / 2)
-    return apart(lambda: scale[:, None] * standard)
+    radius = _radii(log(1 - uniforms[None, :, 0]), df)[0]
+    return apart(lambda: radius * _cosine_of_turns(uniforms[:, 1] / 2))
+
+
+def spherical_t(uniforms: Array, df: Array) -> Array:
+    """(2 pairs, draws) draws of a standard multivariate t, from (pairs, 2, draws) uniforms.
+
+    This costs less than the normals alone would in the usual normal over chi-square construction,
+    and takes no more uniforms than there are coordinates.
+    """
+    return _from_polar(_radii(log(1 - uniforms[:, 0]), df), uniforms[:, 1])
+
+
+def stretch_to_t(normals: Array, df: Array) -> Array:
+    """A standard multivariate t from (pairs, 2, ...) normals, by changing each pair's length.
+
+    The change is slight unless df is small, so quasi-random normals stay as even as they were.
+    """
+    squares = normals[:, 0] ** 2 + normals[:, 1] ** 2
+    return normals * (_radii(-squares / 2, df) * lax.rsqrt(squares))[:, None]
 
 
 def sample_normal(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
@@ -46,27 +51,27 @@ def sample_normal(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
     radial, angular = (
         jax.random.uniform(one, (pairs_for(rows), draws), dtype) for one in jax.random.split(key)
     )
-    return _from_polar(jnp.sqrt(-2 * jnp.log(1 - radial)), angular)[:rows]
+    return _from_polar(jnp.sqrt(-2 * log(1 - radial)), angular)[:rows]
 
 
-def _spherical_t(uniforms: Array, df: Array) -> Array:
-    """An exact, rejection-free map from (pairs, 2, draws) uniforms to a standard multivariate t.
+def _radii(log_uniforms: Array, df: Array) -> Array:
+    """The lengths of the pairs of coordinates of a standard multivariate t, along the first axis.
 
-    Given the pairs of coordinates before it, whose squares sum to S, pair j is a bivariate t with
-    df + 2j degrees of freedom. Its angle is uniform and its squared radius is
-    (df + S) (U^(-2 / (df + 2j)) - 1). This costs less than the normals alone would in the usual
-    normal over chi-square construction, and takes no more uniforms than there are coordinates.
+    Given the pairs before it, whose squares sum to S, pair j is a bivariate t with df + 2j degrees
+    of freedom. Its angle is uniform and its squared radius is (df + S) (U^(-2 / (df + 2j)) - 1).
     """
-    pairs, dtype = len(uniforms), uniforms.dtype
-    pair_df = df + 2 * jnp.arange(pairs, dtype=dtype)[:, None]
-    log_growth = jnp.log(1 - uniforms[:, 0]) * (-2 / pair_df)
+    pairs = len(log_uniforms)
+    position = jnp.arange(pairs, dtype=log_uniforms.dtype).reshape(
+        -1, *[1] * (log_uniforms.ndim - 1)
+    )
+    log_growth = log_uniforms * (-2 / (df + 2 * position))
     growth, earlier = _expm1(log_growth), df
     if 2 * pairs > MOST_UNROLLED_ROWS:
         earlier *= jnp.exp(running_sums(log_growth) - log_growth)
     else:
         for pair in range(pairs - 1):
-            earlier *= jnp.where(jnp.arange(pairs)[:, None] > pair, 1 + growth[pair][None], 1)
-    return _from_polar(jnp.sqrt(earlier * growth), uniforms[:, 1])
+            earlier *= jnp.where(position > pair, 1 + growth[pair][None], 1)
+    return jnp.sqrt(earlier * growth)
 
 
 def _from_polar(radius: Array, turns: Array) -> Array:

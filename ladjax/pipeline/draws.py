@@ -1,8 +1,12 @@
-"""The samplers: from one replicate's posterior to (K, draws) draws of mu.
+"""The samplers: from a chunk's posteriors to (K, replicates, draws) draws of mu.
 
 `with_level` gives mu itself, in float64. Otherwise they give its gaps to the reference model, in
 float32, which is all that scores need. The gaps are the same either way.
 """
+
+import math
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +17,15 @@ from ladjax.core.bartlett import sample_joint
 from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart, diagonal_variant
 from ladjax.core.student import along_principal_axes, draw_gaps, draw_means, uniform_pairs
 from ladjax.engine.keys import replicate_key
-from ladjax.numerics.arrays import apart
+from ladjax.numerics.arrays import apart, map_rows, take_rows
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.numerics.philox import replicate_bits, to_uniform
+from ladjax.numerics.polar import independent_t, spherical_t, stretch_to_t
 from ladjax.pipeline.posterior import Inference
 
+# How many consecutive replicates share a point set. A seed's draws depend on it, and on the axes.
+SHARED_BLOCK = 64
+_PRINCIPAL_AXES = {"sobol": 4, "shared": 6}
 # Bartlett matrices are drawn about this many entries at a time, whatever K and the draws are.
 _BARTLETT_BLOCK_VALUES = 2**20
 
@@ -25,19 +33,64 @@ _BARTLETT_BLOCK_VALUES = 2**20
 def draw(
     inference: Inference, index: Array, root: Array, scoring: Scoring, with_level: bool
 ) -> Array:
-    """Draws that depend on the root, the replicate's index and its posterior alone."""
+    """Each replicate's draws depend on the root, its index and its posterior alone."""
+    each = partial(map_rows, size=len(index))
     if scoring.sampler == "bartlett":
-        return _draw_jointly(inference, replicate_key(root, index), scoring, with_level)
-    rows = 2 * uniform_pairs(scoring.n_models, scoring.covariance, with_level=with_level)
+        jointly = partial(_draw_jointly, scoring=scoring, with_level=with_level)
+        return each(
+            lambda one, i: jointly(one, replicate_key(root, i)), inference, index, out_axis=1
+        )
+
     gaps = inference.gaps
-    if scoring.points is not None:
-        shifts = apart(replicate_bits, root, index, rows).ravel()[:rows, None]
-        uniforms = to_uniform(scoring.points[:rows] ^ shifts)
-        gaps = along_principal_axes(gaps)
+    pairs = uniform_pairs(scoring.n_models, scoring.covariance, with_level=with_level)
+    if scoring.sampler == "shared":
+        standard = _shared_t(index, gaps.df[0].astype(jnp.float32), root, scoring, pairs)
     else:
-        size = rows * scoring.draws
+        own_t = partial(_own_t, root=root, scoring=scoring, pairs=pairs)
+        standard = each(own_t, index, gaps.df.astype(jnp.float32))
+    if scoring.points is not None:
+        gaps = each(partial(along_principal_axes, axes=_PRINCIPAL_AXES[scoring.sampler]), gaps)
+    return each(draw_means if with_level else draw_gaps, standard, gaps, out_axis=1)
+
+
+def _own_t(index: Array, df: Array, root: Array, scoring: Scoring, pairs: int) -> Array:
+    """(coordinates, draws) of a standard t, from one replicate's own random or Sobol numbers."""
+    if scoring.points is None:
+        size = 2 * pairs * scoring.draws
         uniforms = apart(lambda: to_uniform(replicate_bits(root, index, size))).ravel()[:size]
-    return (draw_means if with_level else draw_gaps)(uniforms.reshape(-1, 2, scoring.draws), gaps)
+    else:
+        uniforms = _shifted(scoring.points[: 2 * pairs], root, index)
+    to_t = spherical_t if scoring.covariance == "full" else independent_t
+    return to_t(uniforms.reshape(pairs, 2, scoring.draws), df)
+
+
+def _shared_t(index: Array, df: Array, root: Array, scoring: Scoring, pairs: int) -> Array:
+    """(replicates, coordinates, draws) of a standard t, for consecutive replicates of one df.
+
+    A block of replicates shares one randomised Sobol set, so it can afford the normal quantile,
+    which keeps each coordinate stratified. Each replicate then flips the signs of the coordinates
+    at random. That keeps the distribution, and weakens the link between the replicates' errors.
+    """
+    points: Any = scoring.points
+
+    def of_block(block: Array) -> Array:
+        normals = math.sqrt(2) * lax.erf_inv(2 * _shifted(points[: 2 * pairs], ~root, block) - 1)
+        if scoring.covariance == "full":
+            return lax.collapse(stretch_to_t(normals.reshape(pairs, 2, -1), df), 0, 2)
+        return stretch_to_t(normals.reshape(1, 2, pairs, -1), df)[0, 0]
+
+    first, spanned = index[0] // SHARED_BLOCK, (len(index) + SHARED_BLOCK - 2) // SHARED_BLOCK + 1
+    sets = apart(jax.vmap(of_block), first + jnp.arange(spanned, dtype=index.dtype))
+    flipped = jax.vmap(lambda one: _words(root, one, sets.shape[1]))(index) >> 31 == 1
+    return jnp.where(flipped[..., None], -1, 1) * take_rows(sets, index // SHARED_BLOCK - first)
+
+
+def _shifted(points: Array, root: Array, index: Array) -> Array:
+    return to_uniform(points ^ _words(root, index, len(points))[:, None])
+
+
+def _words(root: Array, index: Array, count: int) -> Array:
+    return apart(replicate_bits, root, index, count).ravel()[:count]
 
 
 def _draw_jointly(inference: Inference, key: Array, scoring: Scoring, with_level: bool) -> Array:

@@ -12,18 +12,26 @@ from jax import Array
 from ladjax.arguments.losses import check_row_count
 from ladjax.arguments.request import Request
 from ladjax.core.clusters import ClusterTable, cluster_moments, cluster_table
-from ladjax.core.contrasts import ContrastMoments, contrast_moments
+from ladjax.core.contrasts import (
+    ContrastMoments,
+    contrast_moments,
+    moments_from_sums,
+    one_pass_sums,
+)
 from ladjax.core.moments import Moments, merge_moments
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.devices import stage
 from ladjax.engine.job import Outputs
 from ladjax.engine.keys import Stream, stream_root
+from ladjax.engine.lending import lend, map_lent
 from ladjax.io.loss_table import row_blocks
+from ladjax.numerics.arrays import on_cpu
 from ladjax.numerics.philox import multiply_high, replicate_bits, to_uniform
 from ladjax.support.tracing import pytree, static
 
 _BLOCK_VALUES = 2**20
 _FEWEST_BLOCK_ROWS = 1024
+_FEWEST_MODELS_ON_HOST = 256
 
 
 class Evidence(NamedTuple):
@@ -59,6 +67,8 @@ def stream_moments(
     The rows are copied into blocks of one shape, a power of two, so that data sets of most lengths
     share a compilation. `n` is their total number, if it is known.
     """
+    if n_models >= _FEWEST_MODELS_ON_HOST and on_cpu():
+        return _moments_on_host(parts, n_models, sign)
     rows = 1 << (max(_BLOCK_VALUES // n_models, 1).bit_length() - 1)
     rows = max(rows if n is None else min(rows, 1 << (n - 1).bit_length()), _FEWEST_BLOCK_ROWS)
     empty = Moments._make(np.zeros(shape) for shape in ((), n_models, (n_models, n_models)))
@@ -78,6 +88,29 @@ def stream_moments(
     return add_block(total, block, used) if used else total
 
 
+def _moments_on_host(parts: Iterable[np.ndarray], n_models: int, sign: float) -> ContrastMoments:
+    """The same in NumPy, whose BLAS has the symmetric product that XLA lacks: half the work."""
+    n, mean, scatter, reference = 0, np.zeros(n_models), np.zeros((n_models, n_models)), 0
+    buffer = np.empty((2 * _FEWEST_BLOCK_ROWS + 1, n_models))
+    for _, part in (block for whole in parts for block in row_blocks(whole, len(buffer) - 1)):
+        if not len(part):
+            continue
+        if not n:
+            reference = int(np.argmin(sign * part.sum(axis=0, dtype=np.float64)))
+        rows = buffer[: len(part) + 1]
+        np.subtract(part, part[:, reference, None], out=rows[1:], dtype=np.float64)
+        rows[1:, reference] = part[:, reference]
+        own_mean, share = rows[1:].mean(axis=0), len(part) / (n + len(part))
+        rows[1:] -= own_mean
+        # The scatter between this block and those before it, as one more row.
+        rows[0] = np.sqrt(n * share) * (own_mean - mean)
+        scatter += rows.T @ rows
+        n, mean = n + len(part), mean + share * (own_mean - mean)
+    return ContrastMoments._make(
+        (Moments._make((np.float64(n), sign * mean, scatter)), np.int64(reference))
+    )
+
+
 @jax.jit
 def add_block(total: ContrastMoments, block: Array, used_rows: Array) -> ContrastMoments:
     """Merge in the first `used_rows` of a zero-padded block. The first block sets the reference."""
@@ -91,17 +124,35 @@ def _clustered_moments(losses: Array, cluster: Array, n_clusters: int) -> Contra
     return cluster_moments(cluster_table(losses, cluster, n_clusters))
 
 
-@stage
-def stack_stage(
-    shared: tuple[Array, Array], rows: tuple[Array, tuple[Array, Array | None]]
+def stack_evidence(
+    sign: float, bias: np.ndarray, rows: tuple[Array, tuple[Any, Any]]
 ) -> tuple[Evidence, Outputs]:
-    """The evidence of each matrix in a chunk, given the sign and the bias."""
-    (sign, bias), (_, inputs) = shared, rows
+    """The evidence of each matrix in a chunk: from one pass, or from two if that was inexact."""
+    index, (losses, delta_unit) = rows
+    chunk = index, lend(losses)
+    data, biases, inexact = stack_stage(Reading(sign, bias, one_pass=True), chunk)
+    if np.asarray(inexact).any():
+        data = stack_stage(Reading(sign, bias, one_pass=False), chunk)[0]
+    return Evidence(data, biases, delta_unit), {}
 
-    def one(losses: Array, delta_unit: Array | None) -> Evidence:
-        return Evidence(contrast_moments(sign * losses.astype(jnp.float64)), bias, delta_unit)
 
-    return jax.vmap(one)(*inputs), {}
+@pytree
+class Reading:
+    """How to read a stack."""
+
+    sign: Any
+    bias: Any
+    one_pass: bool = static()
+
+
+@stage
+def stack_stage(reading: Reading, rows: tuple[Array, Any]) -> tuple[ContrastMoments, Array, Any]:
+    """Each matrix's moments, its bias, and whether the moments are inexact."""
+    index, stack = rows
+    read = one_pass_sums if reading.one_pass else contrast_moments
+    found = map_lent(lambda losses: read(reading.sign * losses.astype(jnp.float64)), stack)
+    data, inexact = jax.vmap(moments_from_sums)(*found) if reading.one_pass else (found, None)
+    return data, jnp.tile(reading.bias, (len(index), 1)), inexact
 
 
 @pytree

@@ -14,11 +14,10 @@ from ladjax.engine.devices import stage
 from ladjax.engine.job import Outputs
 from ladjax.engine.keys import replicate_key
 from ladjax.engine.lapack_guard import taking_turns_at_lapack
-from ladjax.fitting.batch import Correction, Outcome, fit_one, stack_fitters
+from ladjax.fitting.batch import Correction, fit_in_sample, stack_fitters
 from ladjax.fitting.candidate import Fitter, Params
 from ladjax.fitting.data import Data, count_rows
-from ladjax.fitting.optimisers.restarts import largest_divisor
-from ladjax.numerics.arrays import on_cpu
+from ladjax.numerics.arrays import largest_divisor, on_cpu
 from ladjax.pipeline.moments import Evidence, Resampler, tabulate
 from ladjax.support.tracing import pytree, static
 
@@ -51,11 +50,8 @@ class Refitter:
         return cls([stack.fitters for stack in stacks], counts, positions, correction, values)
 
     def __call__(self, key: Array, data: Data, weights: Array) -> Refits:
-        def fit(fitter: Fitter) -> Outcome:
-            return fit_one(fitter, key, data, weights, self.correction)
-
         outcomes = [
-            lax.map(fit, stack) if stack.branches else jax.vmap(fit, axis_size=len(members))(stack)
+            fit_in_sample(stack, len(members), key, data, weights, self.correction)
             for stack, members in zip(self.stacks, self.positions, strict=True)
         ]
         order = np.argsort(np.concatenate(self.positions))
@@ -86,7 +82,7 @@ class Refitter:
         batch = largest_divisor(len(index), budget // (n * self.values_per_row))
         if batch == len(index):
             return jax.vmap(function)(index)
-        return lax.map(function, index, batch_size=batch)
+        return lax.map(function, index, batch_size=batch if batch > 1 else None)
 
 
 @taking_turns_at_lapack

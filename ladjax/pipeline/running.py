@@ -56,10 +56,12 @@ class Running:
                 store = Checkpoint(self.checkpoint, settings, probe, tolerance, code)
             yield Execution(self.progress, client, store)
 
-    def collect(self, job: Job, scoring: Scoring, describe: Callable[[], Description]) -> Arrays:
-        """Every replicate's outputs."""
+    def collect(
+        self, job: Job, scoring: Scoring, describe: Callable[[], Description], check: Any = None
+    ) -> Arrays:
+        """Every replicate's outputs. `check` is as in `Execution`."""
         with self.opened([job], scoring, describe) as execution:
-            return collect(job, execution)
+            return collect(job, replace(execution, check=check))
 
 
 def describe_request(request: Request, grid: np.ndarray, **settings: Any) -> Description:
@@ -78,7 +80,8 @@ def _probe(job: Job, client: Any) -> Arrays:
         return {}
     starts = range(0, _PROBED_REPLICATES, job.chunk_size)
     spans = [range(start, min(start + job.chunk_size, _PROBED_REPLICATES)) for start in starts]
-    chunks = [outputs for _, outputs in compute_chunks(replace(job, reduce=None), spans, client)]
+    whole = replace(job, reduce=None)
+    chunks = [outputs for _, outputs in compute_chunks(((whole, span) for span in spans), client)]
     return {
         f"{name}:{job.label}": np.concatenate([outputs[name] for outputs in chunks])
         for name in ("mean_loss", "scores")

@@ -66,8 +66,7 @@ def scoring_stage(plan: Plan, rows: tuple[Array, Evidence]) -> Outputs:
     if plan.keep == "reach":
         return kept | each(_reach, inference)
 
-    sample = partial(draw, root=plan.root, scoring=scoring, with_level=plan.keep == "draws")
-    draws = each(sample, inference, index, out_axis=1)
+    draws = draw(inference, index, plan.root, scoring, with_level=plan.keep == "draws")
     if plan.keep == "draws":
         return kept | each(_description, inference) | {"draws": draws.swapaxes(0, 1)}
 

@@ -12,6 +12,7 @@ from ladjax.arguments.request import Request, check_request
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
 from ladjax.engine.keys import Seed, Stream, stream_root
+from ladjax.pipeline.draws import SHARED_BLOCK
 from ladjax.pipeline.moments import table_evidence
 from ladjax.pipeline.scores import Plan, score_alone
 from ladjax.results.comparison import Comparison, gather_comparison
@@ -66,8 +67,9 @@ def compare(
         covariance: "full", or "diagonal" to ignore the dependence between models.
         within: "soft", or "hard" to credit only the best model of a class in each draw.
         sampler: "random"; "sobol" for randomised quasi-Monte Carlo draws, which have less error and
-            do best when `draws` is a power of 2; or "bartlett" for the paper's joint draws of Sigma
-            and mu, a slow reference. All three draw from the same posterior.
+            do best when `draws` is a power of 2; "shared" for such draws from points that
+            replicates share, the fastest in a study; or "bartlett" for the paper's joint draws of
+            Sigma and mu, a slow reference. All draw from the same posterior.
         names: The models' names, in place of those that `losses` has.
         groups: A label for each row, when rows with one label depend on each other. The clusters
             are then the independent units; delta stays per observation.
@@ -112,6 +114,8 @@ def compare_request(request: Request) -> Comparison:
     plan = Plan(stream_root(request.words, Stream.DRAWS), request.scoring, None, "draws")
     with jax.enable_x64(True):
         evidence, n = table_evidence(request)
-        count = _SOBOL_REPEATS if request.scoring.sampler == "sobol" else 0
-        repeats = (score_alone(plan, evidence, 1 + repeat)["draws"] for repeat in range(count))
+        count = 0 if request.scoring.points is None else _SOBOL_REPEATS
+        # Replicates of one block would share their points.
+        stride = SHARED_BLOCK if request.scoring.sampler == "shared" else 1
+        repeats = (score_alone(plan, evidence, stride * r)["draws"] for r in range(1, count + 1))
         return gather_comparison(request, n, score_alone(plan, evidence, 0), repeats)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ladjax.arguments.losses import check_finite
 from ladjax.arguments.options import Options, PerModel, Sampler
 from ladjax.arguments.prior import PriorLike
 from ladjax.arguments.request import Request, check_request
@@ -16,9 +17,9 @@ from ladjax.core.student import Covariance
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.checkpoint import digest
 from ladjax.engine.chunks import Execution, collect
-from ladjax.engine.job import Job
+from ladjax.engine.job import Arrays, Job
 from ladjax.engine.keys import Seed, Stream, stream_root
-from ladjax.pipeline.moments import stack_stage
+from ladjax.pipeline.moments import stack_evidence
 from ladjax.pipeline.running import Description, Running, describe_request
 from ladjax.pipeline.scores import Keep, Pipeline, Plan
 from ladjax.results.caveats import raise_caveats, require_in_range
@@ -97,7 +98,7 @@ def sweep(
     explainable = request.explainable()
     unit = explainable if tolerances.is_tau else None
 
-    source = partial(stack_stage, (request.sign, overfitting_bias(request.correction, request.n)))
+    source = partial(stack_evidence, request.sign, overfitting_bias(request.correction, request.n))
     memory = scoring.working_bytes(losses[0].size, tolerances.size)
 
     def job(grid: np.ndarray | None, keep: Keep) -> Job:
@@ -107,16 +108,23 @@ def sweep(
     grid = (
         _default_grid(job(None, "reach"), request) if tolerances.grid is None else tolerances.grid
     )
-    found = running.collect(job(grid, "scores"), scoring, partial(_describe, request, grid, unit))
+    describe, check = partial(_describe, request, grid, unit), partial(_check_chunk, request)
+    found = running.collect(job(grid, "scores"), scoring, describe, check)
     require_in_range(found["in_range"])
     caveats = raise_caveats(request.n, "observations", scoring, found["prior_decides"])
     delta, tau = tolerances.as_delta_and_tau(grid, explainable)
     return gather_replicates(request, found, delta, tau, [*request.table.caveats, *caveats])
 
 
+def _check_chunk(request: Request, span: range, outputs: Arrays) -> None:
+    """Losses that are not finite show in their means. Only then are they searched, to be named."""
+    if not np.isfinite(outputs["mean_loss"]).all():
+        check_finite(request.table.losses[span.start : span.stop], request.table.names, span.start)
+
+
 def _default_grid(first_pass: Job, request: Request) -> np.ndarray:
     """A grid that covers every replicate's switches, from a pass that draws nothing."""
-    found = collect(first_pass, Execution())
+    found = collect(first_pass, Execution(check=partial(_check_chunk, request)))
     require_in_range(found["in_range"])
     typical, largest = np.median(found["typical_gap"], axis=0), found["largest_gap"].max(axis=0)
     return covering_grid(typical, largest, request.complexity, request.tolerances.size)

@@ -165,7 +165,7 @@ def simulate(
         }, code
 
     with running.opened(jobs, scoring, describe) as execution:
-        by_size = [_add_up(job, execution) for job in jobs]
+        by_size = _add_up(jobs, execution)
     totals = {name: np.stack([one[name] for one in by_size]) for name in by_size[0]}
 
     everything = replicates * len(sizes)
@@ -231,9 +231,10 @@ def _target_sets(truth: np.ndarray, complexity: np.ndarray, grid: np.ndarray) ->
 _target_set = jax.jit(target_set)
 
 
-def _add_up(job: Job, execution: Execution) -> Arrays:
-    totals: Arrays = {}
-    for span, outputs in run_chunks(job, execution):
+def _add_up(jobs: list[Job], execution: Execution) -> list[Arrays]:
+    by_job: dict[Job, Arrays] = {job: {} for job in jobs}
+    for (job, span), outputs in run_chunks(jobs, execution):
+        totals = by_job[job]
         for name, values in outputs.items():
             if name != "scores":
                 totals[name] = totals.get(name, 0) + values
@@ -241,7 +242,7 @@ def _add_up(job: Job, execution: Execution) -> Arrays:
             if name not in totals:
                 totals[name] = np.empty((job.replicates, *values.shape[1:]), values.dtype)
             totals[name][span.start : span.stop] = values
-    return totals
+    return list(by_job.values())
 
 
 def _method_caveats(methods: list[str], not_finite: np.ndarray) -> list[str]:

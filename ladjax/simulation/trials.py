@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.core.contrasts import contrast_moments
+from ladjax.core.contrasts import moments_by_model
 from ladjax.engine.checkpoint import digest
 from ladjax.engine.devices import stage
 from ladjax.engine.job import Outputs
@@ -109,7 +109,7 @@ def trial_stage(work: Trials, index: Array) -> tuple[Evidence, Outputs, Outputs]
         )
         weights = {name: _apply(name, rule, trial) for name, rule in work.rules}
         outputs = endings | {"mean_loss": losses.mean(axis=0) + bias}
-        return Evidence(contrast_moments(losses), bias), weights, outputs
+        return Evidence(moments_by_model(losses.T), bias), weights, outputs
 
     return refitter.map(one, index, n)
 

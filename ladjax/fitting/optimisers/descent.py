@@ -126,7 +126,8 @@ def _lbfgs(problem: Problem, start: Array) -> tuple[_State, Callable[[_State], _
 
     # The first step's length is the gradient's, so measure both in units that make it 1.
     unit = jnp.maximum(jnp.abs(start), 1)
-    slope = jnp.linalg.norm(unit * jax.grad(problem.objective)(start))
+    first_value, first_gradient = jax.value_and_grad(problem.objective)(start)
+    slope = jnp.linalg.norm(unit * first_gradient)
     slope = jnp.where((slope > 0) & jnp.isfinite(slope), slope, 1)
 
     def objective(scaled: Array) -> Array:
@@ -137,7 +138,7 @@ def _lbfgs(problem: Problem, start: Array) -> tuple[_State, Callable[[_State], _
 
     def step(state: _State) -> _State:
         scaled = state.vector / unit
-        value, gradient = optax.value_and_grad_from_state(objective)(scaled, state=state.optimiser)
+        value, gradient = (optax.tree.get(state.optimiser, name) for name in ("value", "grad"))
         update, inner = optimiser.update(
             gradient, state.optimiser, scaled, value=value, grad=gradient, value_fn=objective
         )
@@ -145,7 +146,10 @@ def _lbfgs(problem: Problem, start: Array) -> tuple[_State, Callable[[_State], _
         vector = jnp.where(jnp.isfinite(reached), (scaled + update) * unit, state.vector)
         return _State(vector, inner, state.steps + 1, ~(reached < value))
 
-    return _State(start, optimiser.init(start), jnp.int32(0), jnp.bool_(False)), step
+    # The line search keeps each value and gradient. Given the first too, no step compiles its own.
+    known = {"value": first_value / slope, "grad": unit * first_gradient / slope}
+    inner = optax.tree.set(optimiser.init(start), **known)
+    return _State(start, inner, jnp.int32(0), jnp.bool_(False)), step
 
 
 def _custom(

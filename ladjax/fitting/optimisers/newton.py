@@ -1,23 +1,50 @@
-"""Newton's method for a loss that is convex in a linear predictor."""
+"""Newton's method for many models at once, each on some of the columns of one design."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
-from ladjax.numerics.arrays import matmul
-from ladjax.numerics.linalg import inverse_cholesky, solve_with
+from ladjax.numerics.arrays import matmul, on_cpu, take_rows
+from ladjax.numerics.linalg import solve_positive
 
-_MAX_STEPS = 200
-# In nats per observation. One more step is taken after it is met, which squares it.
-_DECREMENT_TOLERANCE = 1e-12
 _COLLINEAR_VARIANCE = 1e-12
+_LARGEST_TABLE_OF_PRODUCTS = 2**24
+# On a CPU a round advances this many models: enough to hide its overhead, and few enough that one
+# slow model does not keep the rest at work.
+_MODELS_IN_A_ROUND = 16
+
+
+class Objective(NamedTuple):
+    """A loss that is convex in a linear predictor.
+
+    Attributes:
+        losses: From one model's (n,) predictor and its dispersion to each row's loss.
+        refit: From the same to a better dispersion, and its gain in loss.
+        share: (n,) weights that sum to 1.
+        design: (columns, n), standardised.
+        weighted: Their product.
+        gram: For least squares, the weighted mean products of the columns. Every Hessian is then
+            a multiple of it.
+    """
+
+    losses: Callable[[Array, Array], Array]
+    refit: Callable[[Array, Array], tuple[Array, Array]]
+    share: Array
+    design: Array
+    weighted: Array
+    gram: Array | None
 
 
 class Newton(NamedTuple):
-    """`step` is the last full Newton step. It stays long when the optimum is at infinity."""
+    """Each model's state, by row.
+
+    `step` is the last full Newton step. It stays long when the optimum is at infinity.
+    """
 
     coefficients: Array
     dispersion: Array
@@ -28,77 +55,124 @@ class Newton(NamedTuple):
     steps: Array
     converged: Array
 
+    @classmethod
+    def at(cls, coefficients: Array, dispersion: Array, steps: Array) -> "Newton":
+        """Before anything has been evaluated."""
+        infinity, no_step = jnp.full_like(dispersion, jnp.inf), jnp.zeros_like(coefficients)
+        one, no = jnp.ones_like(dispersion), jnp.zeros_like(dispersion, bool)
+        return cls(coefficients, dispersion, infinity, no_step, one, infinity, steps, no)
+
+    @property
+    def solution(self) -> Array:
+        """The last step is taken without a check. It squares the decrement."""
+        return self.coefficients + jnp.where(self.converged[:, None], self.step, 0)
+
+
+def first_step(objective: Objective, active: Array, start: Array) -> Newton:
+    """Begin all models at one (columns,) point, where they share a gradient and a Hessian.
+
+    For least squares, the step that it finds leads to the solution.
+    """
+    alone = Newton.at(start[None], jnp.zeros(1, start.dtype), jnp.zeros(1, jnp.int32))
+    state = _advance(objective, None, alone, active, tolerance=-jnp.inf)
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(active), *leaf.shape[1:])), state)
+
 
 def newton(
-    loss: Callable[[Array, Array], Array],
-    refit_dispersion: Callable[[Array, Array], tuple[Array, Array]],
-    design: Array,
-    active: Array,
-    start: Array,
-    dispersion: Array,
+    objective: Objective, active: Array, state: Newton, tolerance: float, max_steps: int
 ) -> Newton:
-    """Minimise `loss(coefficients @ design, dispersion)`, halving any step that fails.
+    """Iterate until each model's decrement is below `tolerance`, halving any step that fails.
 
-    Args:
-        loss: A weighted mean over observations.
-        refit_dispersion: From a predictor and a dispersion to a better one and its gain in loss.
-        design: (columns, n), standardised.
-        active: (columns,); the other coefficients stay as they start.
-        start: (columns,).
-        dispersion: Its first value.
+    `active` is (models, columns); the other coefficients stay as they start.
     """
-    eps = jnp.finfo(design.dtype).eps
-    both_active = active[:, None] & active[None]
+    products = _products(objective, len(active))
 
-    def iterate(state: Newton) -> Newton:
-        trial = state.coefficients + state.step_size * state.step
-        predictor = matmul(trial, design)
-        dispersion, dispersion_gain = refit_dispersion(predictor, state.dispersion)
-        # Observations do not interact, so one tangent of ones gives every second derivative.
-        (value, slope), (_, curvature) = jax.jvp(
-            jax.value_and_grad(lambda eta: loss(eta, dispersion)),
-            (predictor,),
-            (jnp.ones_like(predictor),),
-        )
-        gradient = jnp.where(active, matmul(design, slope), 0)
-        hessian = jnp.where(both_active, matmul(design * curvature[None], design.T), 0)
-        ridge = jnp.where(active, 16 * eps * jnp.trace(hessian), 1)
-        step = -solve_with(inverse_cholesky(hessian + jnp.diag(ridge)), gradient)
-        decrement = -gradient @ step + dispersion_gain
+    def unfinished(state: Newton) -> Array:
+        return ~state.converged & (state.steps < max_steps)
 
-        steps = state.steps + 1
-        converged = decrement < jnp.maximum(_DECREMENT_TOLERANCE, eps)
-        accepted = Newton(
-            trial,
-            dispersion,
-            value,
-            step,
-            jnp.ones_like(value),
-            jnp.linalg.norm(gradient),
-            steps,
-            converged,
-        )
-        halved = state._replace(step_size=state.step_size / 2, steps=steps)
-        improved = (value <= state.value + jnp.sqrt(eps) * (1 + jnp.abs(value))) & jnp.isfinite(
-            value + decrement
-        )
-        return jax.tree.map(lambda new, old: jnp.where(improved, new, old), accepted, halved)
+    def advance(state: Newton, active: Array) -> Newton:
+        advanced = _advance(objective, products, state, active, tolerance)
+        return _choose(unfinished(state), advanced, state)
 
-    infinity, one = jnp.full((), jnp.inf, design.dtype), jnp.ones((), design.dtype)
-    first = Newton(
-        start,
-        dispersion,
-        infinity,
-        jnp.zeros_like(start),
-        one,
-        infinity,
-        jnp.int32(0),
-        jnp.bool_(False),
+    if len(active) <= _MODELS_IN_A_ROUND or not on_cpu():
+        return lax.while_loop(lambda s: unfinished(s).any(), lambda s: advance(s, active), state)
+
+    # With each model's state in one row, a round takes one gather and one scatter.
+    pack = jax.vmap(lambda one: ravel_pytree(one)[0])
+    unpack = jax.vmap(ravel_pytree(jax.tree.map(lambda leaf: leaf[0], state))[1])
+
+    def advance_some(rows: Array) -> Array:
+        some = lax.top_k(unfinished(unpack(rows)).astype(jnp.float32), _MODELS_IN_A_ROUND)[1]
+        advanced = advance(unpack(take_rows(rows, some)), take_rows(active, some))
+        return rows.at[some].set(pack(advanced), mode="promise_in_bounds", unique_indices=True)
+
+    return unpack(lax.while_loop(lambda r: unfinished(unpack(r)).any(), advance_some, pack(state)))
+
+
+def _advance(
+    objective: Objective, products: Array | None, state: Newton, active: Array, tolerance: float
+) -> Newton:
+    """Try each model's pending step. If the loss did not rise, take it and find the next."""
+    design, eps = objective.design, jnp.finfo(objective.design.dtype).eps
+    trial = state.coefficients + state.step_size[:, None] * state.step
+    predictor = matmul(trial, design)
+    dispersion, gain = jax.vmap(objective.refit)(predictor, state.dispersion)
+    losses, slope, curvature = _derivatives(
+        lambda predictor: jax.vmap(objective.losses)(predictor, dispersion), predictor
     )
-    last = lax.while_loop(
-        lambda state: ~state.converged & (state.steps < _MAX_STEPS), iterate, first
+    # On a CPU, XLA sums a row several times faster as a matrix product than as a reduction.
+    value = matmul(losses, objective.share)
+
+    # The small systems have the models last, so that their elimination vectorises.
+    free, diagonal = active.T, jnp.eye(len(design), dtype=design.dtype)[..., None]
+    gradient = jnp.where(free, matmul(slope, objective.weighted.T).T, 0)
+    hessian = jnp.where(free[:, None] & free[None], _hessians(objective, products, curvature), 0)
+    ridge = jnp.where(free, 16 * eps * jnp.trace(hessian)[None], 1)
+    step = -solve_positive(hessian + diagonal * ridge[None], gradient)
+    decrement = gain - (gradient * step).sum(axis=0)
+
+    steps, whole, norm = state.steps + 1, jnp.ones_like(value), jnp.linalg.norm(gradient, axis=0)
+    accepted = Newton(trial, dispersion, value, step.T, whole, norm, steps, decrement < tolerance)
+    halved = state._replace(step_size=state.step_size / 2, steps=steps)
+    no_worse = value <= state.value + jnp.sqrt(eps) * (1 + jnp.abs(value))
+    return _choose(no_worse & jnp.isfinite(value + decrement), accepted, halved)
+
+
+def _derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+    """The value, slope and curvature of a function that acts on each element alone."""
+    ones = jnp.ones_like(x)
+    (value, slope), (_, curvature) = jax.jvp(
+        lambda x: jax.jvp(function, (x,), (ones,)), (x,), (ones,)
     )
-    return last._replace(coefficients=last.coefficients + jnp.where(last.converged, last.step, 0))
+    return value, slope, curvature
+
+
+def _products(objective: Objective, n_models: int) -> Array | None:
+    """(pairs, n) weighted products of columns, if there are enough models to repay the table."""
+    columns, n = objective.design.shape
+    first, second = np.triu_indices(columns)
+    if n_models < columns or len(first) * n > _LARGEST_TABLE_OF_PRODUCTS:
+        return None
+    return take_rows(objective.weighted, first) * take_rows(objective.design, second)
+
+
+def _hessians(objective: Objective, products: Array | None, curvature: Array) -> Array:
+    """(columns, columns, models), from (models, n) second derivatives."""
+    design = objective.design
+    if objective.gram is not None:
+        return objective.gram[..., None] * curvature[:, 0][None, None]
+    if products is None:
+        return matmul(design[None] * curvature[:, None], objective.weighted.T).T
+    pair = np.zeros((len(design),) * 2, np.int32)
+    pair[np.triu_indices(len(design))] = range(len(products))
+    return take_rows(matmul(products, curvature.T), np.maximum(pair, pair.T))
+
+
+def _choose(condition: Array, if_true: Newton, if_false: Newton) -> Newton:
+    def by_row(first: Array, second: Array) -> Array:
+        return jnp.where(condition[:, None] if first.ndim == 2 else condition, first, second)
+
+    return jax.tree.map(by_row, if_true, if_false)
 
 
 def independent_columns(gram: Array, wanted: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ladjax.numerics.arrays import on_cpu
+from ladjax.numerics.arrays import largest_divisor, on_cpu
 
 # A batch of restarts waits for its slowest member, so on a CPU it should just fill the cache.
 _CPU_BATCH_VALUES = 2**16
@@ -22,11 +22,6 @@ def map_restarts(
     batch = largest_divisor(restarts, budget // values)
     arguments = jax.random.split(key, restarts), jnp.arange(restarts)
     return lax.map(lambda pair: function(*pair), arguments, batch_size=batch if batch > 1 else None)
-
-
-def largest_divisor(count: int, most: int) -> int:
-    """A batch size that divides `count`, and so leaves no remainder to compile separately."""
-    return max(size for size in range(1, max(min(most, count), 1) + 1) if count % size == 0)
 
 
 def best_restart(results: Any, value: Array, converged: Array, slack: Array | float) -> Any:

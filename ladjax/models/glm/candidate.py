@@ -5,29 +5,20 @@ from itertools import combinations
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Coordinates, Estimate, Fitter, Params, weighted_mean
+from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.data import Data, require_rows
-from ladjax.fitting.optimisers.newton import independent_columns, newton
-from ladjax.fitting.status import Status, first_that_holds
-from ladjax.models.gaussian import fitted_sd
 from ladjax.models.glm.data import GlmSource
-from ladjax.models.glm.families import FAMILIES, POISSON_LIKE_LOG_SHAPE
-from ladjax.numerics.arrays import matmul
+from ladjax.models.glm.families import FAMILIES
+from ladjax.models.glm.fitter import INTERCEPT, GlmFitter
 from ladjax.support.checks import distinct_names, one_of
-from ladjax.support.tracing import pytree, static
 
 FamilyName = Literal["gaussian", "bernoulli", "poisson", "negative_binomial"]
 ColumnName = str | int
 
-_INTERCEPT = "intercept"
 _MOST_SUBSET_COLUMNS = 12
-# At a finite optimum the last Newton step is near 1e-6; at one at infinity it stays near 1.
-_DIVERGING_STEP = 0.25
 
 
 class Glm(Candidate):
@@ -74,12 +65,12 @@ class Glm(Candidate):
         )
         self.response, self.offset = str(response), None if offset is None else str(offset)
         self.intercept = bool(intercept)
-        for reserved in (_INTERCEPT if intercept else None, FAMILIES[family].dispersion):
+        for reserved in (INTERCEPT if intercept else None, FAMILIES[family].dispersion):
             if reserved in self.columns:
                 raise InputError(
                     f"The column name {reserved!r} is also a parameter's. Rename the column."
                 )
-        terms = " + ".join(self.columns) or _INTERCEPT
+        terms = " + ".join(self.columns) or INTERCEPT
         if not intercept:
             terms = f"{' + '.join(self.columns)} (no intercept)".strip()
         self.name = f"{family}: {terms}" if name is None else str(name)
@@ -90,7 +81,8 @@ class Glm(Candidate):
         own = GlmSource(self.columns, self.response, self.offset)
         jax.eval_shape(lambda data: own.read(data, self.name), data)
         included = np.array([self.intercept, *(name in self.columns for name in columns)])
-        return GlmFitter(included, self.family, GlmSource(columns, self.response, self.offset))
+        source = GlmSource(columns, self.response, self.offset)
+        return GlmFitter(included, self.intercept, self.family, source)
 
     def check(self, data: Data) -> None:
         columns, y, offset = GlmSource(self.columns, self.response, self.offset).read(
@@ -146,102 +138,3 @@ def glm_candidates(
         for size in sizes
         for some in combinations(optional, size)
     ]
-
-
-@pytree
-class GlmFitter(Fitter):
-    """`included` masks the intercept and the columns, which are those of all the model's peers."""
-
-    included: Any
-    family: str = static()
-    source: GlmSource = static()
-
-    def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
-        family, has_intercept = FAMILIES[self.family], self.included[0]
-        raw, y, offset = self._arrays(data)
-        share = (weights / weights.sum())[None]
-        centre = jnp.where(has_intercept, (raw * share).sum(axis=1), 0).at[0].set(0)
-        spread = jnp.sqrt(((raw - centre[:, None]) ** 2 * share).sum(axis=1))
-        # What is left of a constant column after centring is rounding error.
-        spread = jnp.where(
-            spread > 1024 * jnp.finfo(y.dtype).eps * jnp.abs(centre), spread, jnp.inf
-        )
-        design = (raw - centre[:, None]) / spread[:, None]
-        active = independent_columns(matmul(design * share, design.T), jnp.asarray(self.included))
-
-        found = newton(
-            lambda eta, dispersion: weighted_mean(
-                family.loss(jnp.where(weights > 0, eta + offset, 0), y, dispersion), weights
-            ),
-            lambda eta, dispersion: family.refit(eta + offset, y, weights, dispersion),
-            design,
-            active,
-            start=jnp.zeros_like(centre)
-            .at[0]
-            .set(has_intercept * family.intercept(y, offset, weights)),
-            dispersion=jnp.zeros(()),
-        )
-        coefficients = found.coefficients / spread
-        coefficients = coefficients.at[0].add(-coefficients @ centre)
-
-        dispersion, exact, poisson_like = found.dispersion, jnp.bool_(False), jnp.bool_(False)
-        diverging = (
-            jnp.abs(matmul(found.step, design)).max(where=weights > 0, initial=0) > _DIVERGING_STEP
-        )
-        if self.family == "gaussian":
-            sd, exact = fitted_sd(y - offset - matmul(found.coefficients, design), y, weights)
-            dispersion, diverging = jnp.log(sd), jnp.bool_(False)
-        elif self.family == "negative_binomial":
-            poisson_like = dispersion > POISSON_LIKE_LOG_SHAPE
-        collinear = self.included & ~active
-        status = first_that_holds(
-            (exact, Status.EXACT_FIT),
-            (~found.converged, Status.STEP_LIMIT),
-            (diverging, Status.SEPARATED),
-            (collinear.any(), Status.COLLINEAR),
-            (poisson_like, Status.ON_BOUND),
-        )
-        runaway = jnp.abs(found.step) > _DIVERGING_STEP * jnp.abs(found.step).max()
-        runaway = runaway.at[0].set(runaway[0] & ~runaway[1:].any())
-        flagged = jnp.append(
-            jnp.where(status == Status.SEPARATED, runaway, collinear), status == Status.ON_BOUND
-        )
-        params = {"coefficients": coefficients, "log_dispersion": dispersion}
-        return Estimate(params, status, found.steps, found.gradient_norm, flagged)
-
-    def losses(self, params: Params, data: Data) -> Array:
-        raw, y, offset = self._arrays(data)
-        predictor = matmul(params["coefficients"], raw) + offset
-        return FAMILIES[self.family].loss(predictor, y, params["log_dispersion"])
-
-    def count_params(self) -> int:
-        return int(self.included.sum()) + (FAMILIES[self.family].dispersion is not None)
-
-    def coordinates(self, params: Params) -> Coordinates:
-        return Coordinates(
-            jnp.append(params["coefficients"], params["log_dispersion"]),
-            lambda vector: {"coefficients": vector[:-1], "log_dispersion": vector[-1]},
-            jnp.append(self.included, FAMILIES[self.family].dispersion is not None),
-        )
-
-    def labels(self) -> list[str]:
-        return [_INTERCEPT, *self.source.columns, FAMILIES[self.family].dispersion or ""]
-
-    def present(self, params: Params) -> Params:
-        values = [*params["coefficients"], np.exp(params["log_dispersion"])]
-        fitted = zip(self.labels(), values, [*self.included, bool(self.labels()[-1])], strict=True)
-        return {label: float(value) for label, value, included in fitted if included}
-
-    def values_per_row(self) -> int:
-        return 16 * (len(self.source.columns) + 2)
-
-    def _arrays(self, data: Data) -> tuple[Array, Array, Array]:
-        """The (1 + columns, n) design, the response and the offset."""
-        columns, y, offset = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf, float), self.source.read(data)
-        )
-        return (
-            jnp.stack([jnp.ones_like(y), *columns]),
-            y,
-            jnp.zeros_like(y) if offset is None else offset,
-        )

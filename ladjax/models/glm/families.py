@@ -12,6 +12,7 @@ from jax.scipy.special import gammaln, logit
 
 from ladjax.fitting.candidate import weighted_mean
 from ladjax.models.gaussian import fitted_sd, normal_loss
+from ladjax.numerics.logarithm import log
 
 # Beyond this shape a negative binomial is a Poisson for any practical purpose.
 POISSON_LIKE_LOG_SHAPE = math.log(1e7)
@@ -29,6 +30,7 @@ class Family(NamedTuple):
         dispersion: What the dispersion is called among the parameters, or None.
         valid: Which responses are possible.
         requirement: The same in words.
+        starts_in_float32: Whether the first Newton steps are worth taking in float32.
     """
 
     loss: Callable[[Array, Array, Array], Array]
@@ -37,6 +39,7 @@ class Family(NamedTuple):
     dispersion: str | None
     valid: Callable[[np.ndarray], np.ndarray]
     requirement: str
+    starts_in_float32: bool = False
 
 
 def _keep(predictor: Array, y: Array, weights: Array, dispersion: Array) -> tuple[Array, Array]:
@@ -50,7 +53,7 @@ def _refit_sd(predictor: Array, y: Array, weights: Array, log_sd: Array) -> tupl
 def _bernoulli_loss(log_odds: Array, y: Array, dispersion: Array) -> Array:
     """A softplus whose first two derivatives reuse its one exponential."""
     against = (1 - 2 * y) * log_odds
-    return jnp.where(against > 0, against, 0) + jnp.log(
+    return jnp.where(against > 0, against, 0) + log(
         1 + jnp.exp(jnp.where(against > 0, -against, against))
     )
 
@@ -108,6 +111,7 @@ FAMILIES = {
         None,
         lambda y: (y == 0) | (y == 1),
         "0 or 1",
+        starts_in_float32=True,
     ),
     "poisson": Family(
         lambda log_mean, y, _: jnp.exp(log_mean) - y * log_mean + gammaln(y + 1),
@@ -116,6 +120,7 @@ FAMILIES = {
         None,
         _is_count,
         "a count",
+        starts_in_float32=True,
     ),
     "negative_binomial": Family(
         _negative_binomial_loss, _log_intercept, _refit_shape, "shape", _is_count, "a count"

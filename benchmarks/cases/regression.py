@@ -1,0 +1,76 @@
+"""All-subsets regression studies: generate the data, fit every model, and score them."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import ladjax
+from benchmarks.measure import (
+    Measurement,
+    draws_for_equal_error,
+    first_call,
+    median_times,
+    require_same_means,
+    speed_up,
+)
+from benchmarks.peers.regression import numpy_regression_study, subset_losses, subset_masks
+from benchmarks.workloads import Regression
+
+_VARIANTS = {
+    "correlation 0.8": {"correlation": 0.8, "replicates": 1024},
+    "n = 100": {"n": 100},
+    "n = 2,000": {"n": 2000, "replicates": 512},
+    "3 predictors": {"predictors": 3},
+    "8 predictors": {"predictors": 8, "replicates": 128},
+}
+
+
+def logistic() -> list[Measurement]:
+    return [_against_numpy(Regression("bernoulli"), "Logistic regression study")]
+
+
+def linear() -> list[Measurement]:
+    return [_against_numpy(Regression("gaussian"), "Linear regression study")]
+
+
+def regression_variants() -> list[Measurement]:
+    return [
+        _against_numpy(replace(Regression(family), **changes), f"{kind}, {name}", repeats=3)
+        for family, kind in (("bernoulli", "Logistic"), ("gaussian", "Linear"))
+        for name, changes in _VARIANTS.items()
+    ]
+
+
+def _against_numpy(study: Regression, work: str, repeats: int = 5) -> Measurement:
+    # Small samples earn caveats, which have no bearing on speed.
+    warnings.simplefilter("ignore", ladjax.LadjaxWarning)
+    stack, counts = _checked_losses(study)
+    sweep = partial(ladjax.sweep, n_params=counts, delta=study.delta)
+    draws, details = draws_for_equal_error(sweep, stack, (128, 256, 512, 1024))
+    jax.clear_caches()
+    design = {"n": study.n, "replicates": study.replicates, "delta": study.delta}
+    scoring = {"methods": ["lad_soft"], "sampler": "shared", "draws": draws, "keep_scores": True}
+    ours = partial(ladjax.simulate, study, study.candidates(), **design, **scoring)
+    batched = partial(numpy_regression_study, study, study.replicates)
+    result, _, compiling = first_call(ours)
+    with threadpool_limits(1, "blas"):
+        require_same_means(result.scores[0, :, 0], batched(), "Batched NumPy")
+        times = median_times(ours, batched, repeats=repeats)
+    work = f"{work}, {draws} shared draws"
+    return speed_up(
+        work, "batched NumPy", *times, at_least=3, compile_seconds=compiling, details=details
+    )
+
+
+def _checked_losses(study: Regression, count: int = 32) -> tuple[np.ndarray, np.ndarray]:
+    """The peer's losses on some data sets, which must be ours, and the parameter counts."""
+    data = [study(jax.random.key(seed), study.n) for seed in range(count)]
+    x, y = (np.array(part, float) for part in zip(*data, strict=True))
+    stack = subset_losses(study.family, x.mT, y, subset_masks(study)).mT
+    fits = ladjax.fit(study.candidates(), (x[0], y[0]), baselines=False)
+    np.testing.assert_allclose(fits.losses, stack[0], atol=1e-9)
+    return stack, fits.n_params

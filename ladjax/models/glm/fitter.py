@@ -1,0 +1,187 @@
+"""Fit a set of GLMs as one problem, on the design that they share."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from ladjax.fitting.candidate import Coordinates, Estimate, Fitter, Params
+from ladjax.fitting.data import Data
+from ladjax.fitting.optimisers.newton import (
+    Newton,
+    Objective,
+    first_step,
+    independent_columns,
+    newton,
+)
+from ladjax.fitting.status import Status, first_that_holds
+from ladjax.models.gaussian import fitted_sd
+from ladjax.models.glm.data import GlmSource
+from ladjax.models.glm.families import FAMILIES, POISSON_LIKE_LOG_SHAPE
+from ladjax.numerics.arrays import matmul, on_cpu
+from ladjax.support.tracing import pytree, static
+
+INTERCEPT = "intercept"
+
+# Newton decrements, in nats per observation. The step after the rough one meets the final one.
+_ROUGH_TOLERANCE, _TOLERANCE = 3e-7, 1e-12
+_ROUGH_STEPS, _MAX_STEPS = 8, 200
+# Fewer models than this do not repay compiling the shared first step and the rough ones.
+_FEWEST_FOR_A_HEAD_START = 4
+# From this many losses a set fills a CPU core, and so need not wait for other data sets' fits.
+_FEWEST_LOSSES_ALONE = 2**11
+# At a finite optimum the last Newton step is near 1e-6; at one at infinity it stays near 1.
+_DIVERGING_STEP = 0.25
+
+
+@pytree
+class GlmFitter(Fitter):
+    """`included` masks the intercept and the columns, which are those of all the model's peers."""
+
+    included: Any
+    intercept: bool = static()
+    family: str = static()
+    source: GlmSource = static()
+
+    def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
+        found = self._fit_set(jnp.asarray(self.included)[None], *self._arrays(data), weights)
+        return jax.tree.map(lambda leaf: leaf[0], found)
+
+    def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Estimate:
+        fit: Any = self._fit_set
+        if on_cpu() and count * len(weights) >= _FEWEST_LOSSES_ALONE:
+            fit = sequential_vmap(fit)
+        return fit(jnp.asarray(self.included), *self._arrays(data), weights)
+
+    def losses(self, params: Params, data: Data) -> Array:
+        raw, y, offset = self._arrays(data)
+        predictor = matmul(params["coefficients"], raw) + offset
+        return FAMILIES[self.family].loss(predictor, y, params["log_dispersion"])
+
+    def count_params(self) -> int:
+        return int(self.included.sum()) + (FAMILIES[self.family].dispersion is not None)
+
+    def coordinates(self, params: Params) -> Coordinates:
+        return Coordinates(
+            jnp.append(params["coefficients"], params["log_dispersion"]),
+            lambda vector: {"coefficients": vector[:-1], "log_dispersion": vector[-1]},
+            jnp.append(self.included, FAMILIES[self.family].dispersion is not None),
+        )
+
+    def labels(self) -> list[str]:
+        return [INTERCEPT, *self.source.columns, FAMILIES[self.family].dispersion or ""]
+
+    def present(self, params: Params) -> Params:
+        values = [*params["coefficients"], np.exp(params["log_dispersion"])]
+        fitted = zip(self.labels(), values, [*self.included, bool(self.labels()[-1])], strict=True)
+        return {label: float(value) for label, value, included in fitted if included}
+
+    def values_per_row(self) -> int:
+        return 4 * (len(self.source.columns) + 4)
+
+    def _arrays(self, data: Data) -> tuple[Array, Array, Array]:
+        """The (1 + columns, n) design, the response and the offset."""
+        columns, y, offset = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf, float), self.source.read(data)
+        )
+        return (
+            jnp.stack([jnp.ones_like(y), *columns]),
+            y,
+            jnp.zeros_like(y) if offset is None else offset,
+        )
+
+    def _fit_set(
+        self, included: Array, raw: Array, y: Array, offset: Array, weights: Array
+    ) -> Estimate:
+        """The estimates of the models with these (models, 1 + columns) masks."""
+        share = (weights / weights.sum())[None]
+        centre = ((raw * share).sum(axis=1) * self.intercept).at[0].set(0)
+        spread = jnp.sqrt(((raw - centre[:, None]) ** 2 * share).sum(axis=1))
+        # What is left of a constant column after centring is rounding error.
+        varies = spread > 1024 * jnp.finfo(y.dtype).eps * jnp.abs(centre)
+        spread = jnp.where(varies, spread, jnp.inf)
+        design = (raw - centre[:, None]) / spread[:, None]
+        gram = matmul(design * share, design.T)
+        active = jax.vmap(partial(independent_columns, gram))(included)
+        found = self._minimise(active, gram, design, y, offset, weights)
+
+        def conclude(found: Newton, solution: Array, collinear: Array) -> Estimate:
+            dispersion, exact, diverging = found.dispersion, jnp.bool_(False), jnp.bool_(False)
+            if self.family == "gaussian":
+                sd, exact = fitted_sd(y - offset - matmul(solution, design), y, weights)
+                dispersion = jnp.log(sd)
+            else:
+                diverging = (
+                    (jnp.abs(matmul(found.step, design)) > _DIVERGING_STEP) & (weights > 0)
+                ).any()
+            poisson_like = (dispersion > POISSON_LIKE_LOG_SHAPE) & (
+                self.family == "negative_binomial"
+            )
+            status = first_that_holds(
+                (exact, Status.EXACT_FIT),
+                (~found.converged, Status.STEP_LIMIT),
+                (diverging, Status.SEPARATED),
+                (collinear.any(), Status.COLLINEAR),
+                (poisson_like, Status.ON_BOUND),
+            )
+            runaway = jnp.abs(found.step) > _DIVERGING_STEP * jnp.abs(found.step).max()
+            runaway = runaway.at[0].set(runaway[0] & ~runaway[1:].any())
+            flagged = jnp.append(
+                jnp.where(status == Status.SEPARATED, runaway, collinear), status == Status.ON_BOUND
+            )
+            coefficients = solution / spread
+            coefficients = coefficients.at[0].add(-coefficients @ centre)
+            params = {"coefficients": coefficients, "log_dispersion": dispersion}
+            return Estimate(params, status, found.steps, found.gradient_norm, flagged)
+
+        return jax.vmap(conclude)(found, found.solution, included & ~active)
+
+    def _minimise(
+        self, active: Array, gram: Array, design: Array, y: Array, offset: Array, weights: Array
+    ) -> Newton:
+        """A set gets a head start, in float32 where that is safe. Only float64 steps can finish."""
+        count, objective = len(active), self._objective(gram, design, y, offset, weights)
+        intercept = FAMILIES[self.family].intercept(y, offset, weights) if self.intercept else 0
+        start = jnp.zeros(len(design)).at[0].set(intercept)
+        if count < _FEWEST_FOR_A_HEAD_START:
+            state = Newton.at(
+                jnp.tile(start, (count, 1)), jnp.zeros(count), jnp.zeros(count, "int32")
+            )
+        elif not FAMILIES[self.family].starts_in_float32:
+            state = first_step(objective, active, start)
+        else:
+            rough = self._objective(
+                *(a.astype("float32") for a in (gram, design, y, offset, weights))
+            )
+            state = first_step(rough, active, start.astype("float32"))
+            state = newton(rough, active, state, _ROUGH_TOLERANCE, _ROUGH_STEPS)
+            state = Newton.at(state.solution.astype(float), jnp.zeros(count), state.steps)
+        return newton(objective, active, state, max(_TOLERANCE, jnp.finfo(y.dtype).eps), _MAX_STEPS)
+
+    def _objective(
+        self, gram: Array, design: Array, y: Array, offset: Array, weights: Array
+    ) -> Objective:
+        family = FAMILIES[self.family]
+        least_squares, share = self.family == "gaussian", weights / weights.sum()
+
+        def losses(predictor: Array, dispersion: Array) -> Array:
+            # An omitted row may overflow, and zero times that is not zero.
+            kept = (
+                predictor + offset
+                if least_squares
+                else jnp.where(weights > 0, predictor + offset, 0)
+            )
+            return family.loss(kept, y, dispersion)
+
+        return Objective(
+            losses,
+            lambda predictor, dispersion: family.refit(predictor + offset, y, weights, dispersion),
+            share,
+            design,
+            design * share[None],
+            gram if least_squares else None,
+        )
