@@ -50,7 +50,7 @@ def _against_numpy(study: Regression, work: str, repeats: int = 5) -> Measuremen
     warnings.simplefilter("ignore", ladjax.LadjaxWarning)
     stack, counts = _checked_losses(study)
     sweep = partial(ladjax.sweep, n_params=counts, delta=study.delta)
-    draws, details = draws_for_equal_error(sweep, stack, (128, 256, 512, 1024))
+    draws, details = draws_for_equal_error(sweep, stack, (128, 192, 256, 384, 512, 768))
     jax.clear_caches()
     design = {"n": study.n, "replicates": study.replicates, "delta": study.delta}
     scoring = {"methods": ["lad_soft"], "sampler": "shared", "draws": draws, "keep_scores": True}

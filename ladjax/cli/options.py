@@ -106,8 +106,9 @@ draws = click.option(
 )
 sampler = choice(
     "--sampler",
-    *("random", "sobol", "bartlett"),
-    help="sobol has less Monte Carlo error; bartlett draws Sigma too, as in the paper.",
+    *("random", "sobol", "shared", "bartlett"),
+    help="sobol and shared have less Monte Carlo error, and shared is the fastest in a study; "
+    "bartlett draws Sigma too, as in the paper.",
 )
 
 scoring = options(

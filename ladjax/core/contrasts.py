@@ -35,11 +35,10 @@ def contrast_moments(
 
     The best model is the reference because differences from a very poor one are all large.
     """
-    n, mean, residuals = centre(losses, weights)
     if reference is None:
-        reference = jnp.argmin(mean)
-    scatter = gram(to_contrasts(residuals, reference))
-    return ContrastMoments(Moments(n, to_contrasts(mean, reference), scatter), reference)
+        reference = jnp.argmin(centre(losses, weights)[1])
+    n, mean, residuals = centre(to_contrasts(losses, reference), weights)
+    return ContrastMoments(Moments(n, mean, gram(residuals)), reference)
 
 
 def moments_by_model(losses: Array) -> ContrastMoments:
@@ -59,10 +58,11 @@ def one_pass_sums(losses: Array) -> tuple[Array, Array]:
     (K + 1, K + 1) products of the rows less it, with a column of ones to give their sums.
     """
     last = losses.shape[1] - 1
-    first_row = losses[0] - jnp.where(jnp.arange(last + 1) < last, losses[0, last], 0)
-    origin = apart(jnp.append, first_row, -1.0)
-    pivot = jnp.where(jnp.arange(last + 2)[None] < last, losses[:, last:], 0)
-    return origin[:-1], gram(jnp.pad(losses, ((0, 0), (0, 1))) - pivot - origin[None])
+    column, pivot = jnp.arange(last + 2)[None], losses[:, last:]
+    first_row = losses[:1] - jnp.where(column[:, :-1] >= last, 0, pivot[:1])
+    origin = apart(lambda: jnp.pad(first_row, ((0, 0), (0, 1)), constant_values=-1))
+    rows = jnp.pad(losses, ((0, 0), (0, 1))) - jnp.where(column >= last, 0, pivot) - origin
+    return origin[0, :-1], gram(rows)
 
 
 def moments_from_sums(first_row: Array, raw: Array) -> tuple[ContrastMoments, Array]:

@@ -21,7 +21,7 @@ from ladjax.numerics.polar import independent_t, pairs_for, spherical_t
 
 Covariance = Literal["full", "diagonal"]
 
-_POWER_STEPS = 3
+_PRINCIPAL_AXES, _POWER_STEPS = 4, 3
 
 
 @partial(jax.jit, static_argnames="draws")
@@ -123,7 +123,7 @@ def _move_to_end(matrix: Array, index: Array, axis: int) -> Array:
     return jnp.where(position < index, matrix, jnp.where(position < last, following, moved))
 
 
-def along_principal_axes(posterior: GapPosterior, axes: int) -> GapPosterior:
+def along_principal_axes(posterior: GapPosterior) -> GapPosterior:
     """The same distribution, with the gaps' largest directions of variation drawn first.
 
     Sobol points are most even in their first coordinates, so this lowers their error. Each axis
@@ -151,7 +151,7 @@ def along_principal_axes(posterior: GapPosterior, axes: int) -> GapPosterior:
         return rows - 2 * matmul(rows, normal)[:, None] * normal[None]
 
     rows = jnp.vstack([posterior.factor, posterior.level_factor[:-1]])
-    rows = lax.fori_loop(0, min(axes, len(coordinate) - 1), place_axis, rows)
+    rows = lax.fori_loop(0, min(_PRINCIPAL_AXES, len(coordinate) - 1), place_axis, rows)
     level_factor = posterior.level_factor.at[:-1].set(rows[-1])
     return posterior._replace(factor=rows[:-1], level_factor=level_factor)
 

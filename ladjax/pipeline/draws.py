@@ -23,9 +23,8 @@ from ladjax.numerics.philox import replicate_bits, to_uniform
 from ladjax.numerics.polar import independent_t, spherical_t, stretch_to_t
 from ladjax.pipeline.posterior import Inference
 
-# How many consecutive replicates share a point set. A seed's draws depend on it, and on the axes.
+# How many consecutive replicates share a point set. A seed's draws depend on it.
 SHARED_BLOCK = 64
-_PRINCIPAL_AXES = {"sobol": 4, "shared": 6}
 # Bartlett matrices are drawn about this many entries at a time, whatever K and the draws are.
 _BARTLETT_BLOCK_VALUES = 2**20
 
@@ -49,7 +48,7 @@ def draw(
         own_t = partial(_own_t, root=root, scoring=scoring, pairs=pairs)
         standard = each(own_t, index, gaps.df.astype(jnp.float32))
     if scoring.points is not None:
-        gaps = each(partial(along_principal_axes, axes=_PRINCIPAL_AXES[scoring.sampler]), gaps)
+        gaps = each(along_principal_axes, gaps)
     return each(draw_means if with_level else draw_gaps, standard, gaps, out_axis=1)
 
 

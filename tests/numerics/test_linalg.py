@@ -39,3 +39,20 @@ def test_a_batch_of_triangular_systems_is_solved_and_squared(size, x64):
     )
     assert_allclose(np.moveaxis(solved, 2, 0), expected, atol=1e-12)
     assert_allclose(jax.jit(linalg.squares)(solved), expected.mT @ expected, atol=1e-12)
+
+
+def test_a_batch_of_systems_with_one_that_is_indefinite(x64):
+    rng = np.random.default_rng(0)
+    roots, vectors = rng.normal(size=(5, 4, 6)), rng.normal(size=(5, 4))
+    matrices = roots @ roots.mT
+    matrices[2, 3, 3] = -1
+    expected = np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    expected[2] = np.nan
+    assert_allclose(jax.jit(linalg.solve_positive)(matrices.T, vectors.T).T, expected)
+
+
+@pytest.mark.parametrize(("count", "axis"), [(7, 0), (131, 1)])
+def test_gram_matrices(count, axis, x64):
+    rows = np.random.default_rng(0).normal(size=(20, count))
+    found = jax.jit(linalg.gram, static_argnums=1)(np.moveaxis(rows, 0, axis), axis)
+    assert_allclose(found, rows.T @ rows, atol=1e-12)

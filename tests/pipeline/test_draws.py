@@ -118,3 +118,58 @@ def test_bartlett_with_more_models_than_are_unrolled():
     standard = (result.mean_draws - mean) / np.sqrt(np.diag(scale) / (strength * (df - 39)))
     assert standard.shape == (3001, 40)
     assert_alike(standard, stats.t(63).cdf)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+def test_shared_draws_are_unbiased_where_the_tails_are_heavy(covariance):
+    options = OPTIONS | {"covariance": covariance, "delta": [0.1, 0.4, 0.8]}
+    exact = ladjax.compare(LOSSES[:12], draws=1_000_000, **options)
+    copies = np.broadcast_to(LOSSES[:12], (256 * 64, 12, 7))
+    scores = ladjax.sweep(copies, draws=50, sampler="shared", **options).scores
+    blocks = scores.reshape(256, 64, 3, 7).mean(axis=1)
+    error = np.hypot(stats.sem(blocks), exact.mcse)
+    assert (abs(blocks.mean(axis=0) - exact.scores) <= 4 * error + 1e-6).all()
+
+    single = ladjax.compare(LOSSES[:12], draws=2**15, sampler="shared", **options)
+    mean, strength, scale, df = single.posterior
+    shape, centred = scale / (strength * (df - 6)), single.mean_draws - mean
+    assert_alike(centred / np.sqrt(np.diag(shape)), stats.t(15).cdf)
+    if covariance == "full":
+        assert_alike((centred @ np.linalg.inv(shape) * centred).sum(axis=1) / 7, stats.f(7, 15).cdf)
+
+
+@pytest.mark.slow
+def test_shared_draws_depend_on_the_seed_and_the_index_alone(lowers_for_cuda):
+    lowers_for_cuda("ladjax.pipeline.scores", "scoring_stage")
+    stack, options = (
+        sparse_normal_losses(replicates=150),
+        OPTIONS | {"sampler": "shared", "draws": 256},
+    )
+    whole = ladjax.sweep(stack, **options)
+    for count, chunk_size in ((150, 37), (70, 1)):
+        part = ladjax.sweep(stack[:count], chunk_size=chunk_size, **options)
+        assert_allclose(part.within_factor, whole.within_factor[:count], atol=1e-5)
+        assert_allclose(part.scores, whole.scores[:count], atol=1.001 / 256)
+
+    singles = [ladjax.compare(stack[0], seed=seed, **options) for seed in range(40)]
+    assert_allclose(singles[0].within_factor, whole.within_factor[0], atol=1e-5)
+    spread = np.std([single.scores for single in singles], axis=0, ddof=1)
+    reported, noisy = np.mean([single.mcse for single in singles], axis=0), spread > 0.002
+    assert noisy.sum() >= 3
+    assert_allclose(reported[noisy], spread[noisy], rtol=4 / np.sqrt(2 * 39))
+
+
+@pytest.mark.slow
+def test_sharing_adds_under_one_percent_to_the_variance_of_a_studys_mean():
+    stack, options = (
+        sparse_normal_losses(replicates=64),
+        OPTIONS | {"sampler": "shared", "draws": 192},
+    )
+    scores = ladjax.sweep(np.tile(stack, (100, 1, 1)), **options).scores.reshape(100, 64, 3, 7)
+    # The blocks hold the same data, so their means differ by the shared points' error alone.
+    from_points = scores.mean(axis=1).var(axis=0, ddof=1)
+    from_data = scores.var(axis=1, ddof=1).mean(axis=0) / 64
+    unsettled = from_data > 0.1**2 / 64
+    assert unsettled.sum() >= 6
+    assert (from_points < 0.01 * from_data)[unsettled].all()

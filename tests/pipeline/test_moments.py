@@ -1,5 +1,6 @@
 """Many models and long input."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import ladjax
 from ladjax import InputError
+from ladjax.pipeline import moments
+from ladjax.pipeline.moments import stack_evidence, stream_moments
 from tests.helpers import N_PARAMS, sparse_normal_losses
 
 LOSSES = sparse_normal_losses()
@@ -66,3 +69,75 @@ def test_changes_to_a_copy_on_write_mapping_survive(tmp_path):
 def test_bad_blocks_are_refused(blocks, message):
     with pytest.raises(InputError, match=message):
         ladjax.compare(iter(blocks), **OPTIONS)
+
+
+def awkward(kind):
+    """(6, 500, 7) losses, of which one replicate would defeat a naive single pass."""
+    stack, rng = sparse_normal_losses(replicates=6), np.random.default_rng(1)
+    if kind == "shared offset":
+        stack[3] += rng.normal(1e9, 1e7, size=(500, 1))
+    elif kind == "far first row":
+        stack[3, 0] += 1e7 * rng.normal(size=7)
+    elif kind == "wild last model":
+        stack[3, :, -1] += rng.exponential(1e9, 500)
+    elif kind == "distant last model":
+        stack[3, :, -1] = 1e12
+    elif kind == "duplicates":
+        stack[3, :, 1] = stack[3, :, 2] = stack[3, :, 2] - 5
+    return stack
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "plain",
+        "shared offset",
+        "far first row",
+        "wild last model",
+        "distant last model",
+        "duplicates",
+    ],
+)
+def test_a_stacks_moments_keep_their_digits(kind, x64):
+    stack = awkward(kind)
+    evidence, _ = stack_evidence(-1.0, np.zeros(7), (np.arange(6), (-stack, None)))
+    (_, means, scatters), references = jax.device_get(evidence.data)
+    for losses, mean, scatter, reference in zip(stack, means, scatters, references, strict=True):
+        exact = losses.astype(np.longdouble)
+        assert reference == (exact - exact[:, :1]).mean(axis=0).argmin()
+        exact -= exact[:, [reference]] * (np.arange(7) != reference)
+        centred = exact - exact.mean(axis=0)
+        spread = np.sqrt((centred**2).sum(axis=0))
+        # A loss near 1e12 is itself stored to no better than 1e-4.
+        stored = np.spacing(abs(mean)) * np.sqrt(500) * (abs(mean) > 1e11)
+        allowed = np.outer(spread, 1e-11 * spread + stored)
+        assert (abs(scatter - centred.T @ centred) <= allowed + allowed.T).all()
+        assert (abs(mean - exact.mean(axis=0)) <= 1e-13 * (spread + abs(mean))).all()
+
+
+def test_ordinary_stacks_are_read_once(monkeypatch):
+    readings, stage = [], moments.stack_stage
+    monkeypatch.setattr(
+        moments, "stack_stage", lambda *given: readings.append(given[0]) or stage(*given)
+    )
+    ladjax.sweep(awkward("shared offset"), **OPTIONS)
+    assert [reading.one_pass for reading in readings] == [True]
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize(("row", "column"), [(0, 6), (499, 2)])
+@pytest.mark.parametrize("tolerances", [{}, {"delta": None, "tau": [0.1, 0.2, 0.3], "noise": 11}])
+def test_a_stack_that_is_not_finite_is_refused_by_place(value, row, column, tolerances):
+    stack = awkward("plain")
+    stack[4, row, column] = value
+    with pytest.raises(InputError, match=f"replicate 4, row {row}, column {column}"):
+        ladjax.sweep(stack, **OPTIONS | tolerances)
+
+
+def test_moments_of_many_models_on_the_host():
+    losses = np.random.default_rng(0).normal(1e6, 1, size=(3000, 256))
+    (n, mean, scatter), reference = stream_moments(np.split(losses, [5, 5, 2500]), None, 256, -1.0)
+    contrasts = losses[:, [reference]] * (np.arange(256) != reference) - losses
+    assert n == 3000
+    assert_allclose(mean, contrasts.mean(axis=0), rtol=1e-10)
+    assert_allclose(scatter, 2999 * np.cov(contrasts.T), atol=1e-7)

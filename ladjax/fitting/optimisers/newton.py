@@ -175,16 +175,20 @@ def _choose(condition: Array, if_true: Newton, if_false: Newton) -> Newton:
     return jax.tree.map(by_row, if_true, if_false)
 
 
-def independent_columns(gram: Array, wanted: Array) -> Array:
-    """Which `wanted` columns are not combinations of earlier ones, given their correlations."""
-    tolerance = jnp.maximum(_COLLINEAR_VARIANCE, 64 * jnp.finfo(gram.dtype).eps)
+def unexplained_variance(gram: Array, wanted: Array) -> Array:
+    """(models, columns): the share of each column's variance that a model's earlier ones leave.
 
-    def eliminate(remainder: Array, column: Array) -> tuple[Array, Array]:
-        pivot = remainder[column, column]
-        keep = wanted[column] & (pivot > tolerance)
-        explained = jnp.outer(remainder[column], remainder[column]) / jnp.where(
-            keep, pivot, jnp.inf
-        )
-        return remainder - explained, keep
+    It is 0 for a column that is not `wanted`, or that is a combination of those before it.
+    """
+    tolerance = max(_COLLINEAR_VARIANCE, 64 * jnp.finfo(gram.dtype).eps)
 
-    return lax.scan(eliminate, gram, jnp.arange(len(gram)))[1]
+    def eliminate(remainder: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        column, is_wanted = step
+        row = lax.dynamic_index_in_dim(remainder, column, 0, False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, column, 0, False, allow_negative_indices=False)
+        keep = is_wanted & (pivot > tolerance)
+        explained = row[:, None] * row[None] * jnp.where(keep, 1 / pivot, 0)[None, None]
+        return remainder - explained, jnp.where(keep, pivot, 0)
+
+    by_model = jnp.broadcast_to(gram[..., None], (*gram.shape, len(wanted)))
+    return lax.scan(eliminate, by_model, (jnp.arange(len(gram)), wanted.T))[1].T

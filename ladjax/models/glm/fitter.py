@@ -1,6 +1,5 @@
 """Fit a set of GLMs as one problem, on the design that they share."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,8 +14,8 @@ from ladjax.fitting.optimisers.newton import (
     Newton,
     Objective,
     first_step,
-    independent_columns,
     newton,
+    unexplained_variance,
 )
 from ladjax.fitting.status import Status, first_that_holds
 from ladjax.models.gaussian import fitted_sd
@@ -34,6 +33,8 @@ _ROUGH_STEPS, _MAX_STEPS = 8, 200
 _FEWEST_FOR_A_HEAD_START = 4
 # From this many losses a set fills a CPU core, and so need not wait for other data sets' fits.
 _FEWEST_LOSSES_ALONE = 2**11
+# Above it, a least-squares solution from the Gram matrix gives losses to about 1e-10.
+_LEAST_MARGIN = 1e-3
 # At a finite optimum the last Newton step is near 1e-6; at one at infinity it stays near 1.
 _DIVERGING_STEP = 0.25
 
@@ -106,8 +107,8 @@ class GlmFitter(Fitter):
         spread = jnp.where(varies, spread, jnp.inf)
         design = (raw - centre[:, None]) / spread[:, None]
         gram = matmul(design * share, design.T)
-        active = jax.vmap(partial(independent_columns, gram))(included)
-        found = self._minimise(active, gram, design, y, offset, weights)
+        unexplained = unexplained_variance(gram, included)
+        found = self._minimise(unexplained, gram, design, y, offset, weights)
 
         def conclude(found: Newton, solution: Array, collinear: Array) -> Estimate:
             dispersion, exact, diverging = found.dispersion, jnp.bool_(False), jnp.bool_(False)
@@ -138,19 +139,28 @@ class GlmFitter(Fitter):
             params = {"coefficients": coefficients, "log_dispersion": dispersion}
             return Estimate(params, status, found.steps, found.gradient_norm, flagged)
 
-        return jax.vmap(conclude)(found, found.solution, included & ~active)
+        return jax.vmap(conclude)(found, found.solution, included & (unexplained == 0))
 
     def _minimise(
-        self, active: Array, gram: Array, design: Array, y: Array, offset: Array, weights: Array
+        self,
+        unexplained: Array,
+        gram: Array,
+        design: Array,
+        y: Array,
+        offset: Array,
+        weights: Array,
     ) -> Newton:
         """A set gets a head start, in float32 where that is safe. Only float64 steps can finish."""
-        count, objective = len(active), self._objective(gram, design, y, offset, weights)
+        active, count = unexplained > 0, len(unexplained)
+        objective = self._objective(gram, design, y, offset, weights)
         intercept = FAMILIES[self.family].intercept(y, offset, weights) if self.intercept else 0
         start = jnp.zeros(len(design)).at[0].set(intercept)
         if count < _FEWEST_FOR_A_HEAD_START:
             state = Newton.at(
                 jnp.tile(start, (count, 1)), jnp.zeros(count), jnp.zeros(count, "int32")
             )
+        elif self.family == "gaussian":
+            state = _accept_least_squares(first_step(objective, active, start), gram, unexplained)
         elif not FAMILIES[self.family].starts_in_float32:
             state = first_step(objective, active, start)
         else:
@@ -185,3 +195,17 @@ class GlmFitter(Fitter):
             design * share[None],
             gram if least_squares else None,
         )
+
+
+def _accept_least_squares(state: Newton, gram: Array, unexplained: Array) -> Newton:
+    """Mark as converged the solutions from the Gram matrix that need no refinement.
+
+    Their error, in residual standard deviations, grows as the columns become collinear and as the
+    residuals vanish. The step's squared length, in units of the response's variance, is R squared.
+    """
+    explained = (matmul(state.step, gram) * state.step).sum(axis=1) * jnp.exp(-2 * state.dispersion)
+    margin = jnp.where(unexplained > 0, unexplained, 1).min(axis=1) * jnp.sqrt(1 - explained)
+    accurate = (margin > _LEAST_MARGIN) & jnp.isfinite(state.value)
+    return state._replace(
+        converged=accurate, gradient_norm=jnp.where(accurate, 0, state.gradient_norm)
+    )

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +7,8 @@ from numpy.testing import assert_allclose
 
 import ladjax
 from ladjax import InputError, LadjaxWarning, models
-from tests.helpers import slow
+from ladjax.fitting.batch import stack_fitters
+from tests.helpers import assert_lowers_for_cuda, slow
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -114,3 +116,68 @@ def test_helpers_and_plain_matrices():
 def test_bad_tables_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         fit("bernoulli", **options)
+
+
+def awkward_table(kind, family):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(150, 5))
+    if kind == "ill-conditioned":
+        x[:, 1] = x[:, 0] + 1e-5 * x[:, 1]
+        x[:, 2] = 1e7 + 1e-1 * x[:, 2]
+    elif kind == "collinear":
+        x[:, 3], x[:, 4] = x[:, 0] - 2 * x[:, 1], 7.0
+    signal = x[:, 0] - x[:, 1] / 2
+    y = {
+        "gaussian": signal + rng.normal(size=150),
+        "bernoulli": 1.0 * (signal > rng.logistic(size=150)),
+        "poisson": 1.0 * rng.poisson(np.exp(signal + (12 if kind == "extreme" else 0))),
+    }[family]
+    if kind == "extreme" and family != "poisson":
+        y = signal if family == "gaussian" else 1.0 * (signal > 0)
+    elif kind == "rare level":
+        x[:, 4] = np.arange(150) < 3
+        y[:3] = 0
+    return x, y
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson"])
+@pytest.mark.parametrize("kind", ["plain", "ill-conditioned", "collinear", "extreme", "rare level"])
+def test_a_set_ends_as_its_models_do_alone(family, kind):
+    data, candidates = (
+        awkward_table(kind, family),
+        models.glm_candidates(family, range(5), subsets="all"),
+    )
+    together = ladjax.fit(candidates, data, baselines=False)
+    with jax.enable_x64(True):
+        for position, model in enumerate(candidates):
+            estimate, losses = fit_alone(model.fitter(data, candidates), data)
+            assert together.status[position] == models.Status(int(estimate.status)).name.lower()
+            if together.status[position] != "exact_fit":
+                # A count of a million has a loss that rounds at 1e-8, and 1e7 + x rounds at 1e-9.
+                rough = kind in ("ill-conditioned", "extreme")
+                assert_allclose(
+                    together.losses[:, position], losses, rtol=1e-9, atol=1e-6 if rough else 1e-9
+                )
+
+
+@jax.jit
+def fit_alone(fitter, data):
+    estimate = fitter.fit(jax.random.key(0), data, np.ones(150))
+    return estimate, fitter.losses(estimate.params, data)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
+def test_a_set_lowers_for_cuda(family, x64):
+    data, candidates = (
+        awkward_table("plain", family),
+        models.glm_candidates(family, range(5), subsets="all"),
+    )
+    (stack,) = stack_fitters([model.fitter(data, candidates) for model in candidates])
+    assert_lowers_for_cuda(
+        lambda fitters, data: fitters.fit_stack(jax.random.key(0), data, np.ones(150), 32),
+        stack.fitters,
+        data,
+    )
