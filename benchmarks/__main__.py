@@ -20,6 +20,7 @@ MODULES = {
     "scaling": ("many_models", "scaling", "streaming", "million"),
     "studies": ("brier", "custom"),
     "regression": ("logistic", "linear", "regression_variants"),
+    "rivals": ("mcs", "stacking", "numpy_generator"),
     "fitting": ("mixtures", "regressions", "admixture"),
     "command": ("command", "csv"),
 }

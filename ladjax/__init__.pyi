@@ -35,6 +35,7 @@ from .results.study import Study as Study
 from .selection.bootstrap import bootstrap as bootstrap
 from .selection.compare import compare as compare
 from .selection.sweep import sweep as sweep
+from .simulation.generators import regenerate as regenerate
 from .simulation.methods import Trial as Trial
 from .simulation.simulate import simulate as simulate
 

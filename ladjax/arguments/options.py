@@ -15,7 +15,7 @@ from ladjax.arguments.prior import PriorLike, resolve_prior
 from ladjax.core.factors import Classes, Within, complexity_classes
 from ladjax.core.posterior import NormalInverseWishart
 from ladjax.core.student import Covariance
-from ladjax.engine.checkpoint import digest
+from ladjax.engine.digests import digest
 from ladjax.engine.keys import Seed
 from ladjax.numerics.sobol import sobol_points
 from ladjax.support.checks import one_of, positive_number, whole_number

@@ -9,7 +9,7 @@ invalid value gives NaN.
 | `moments`, `posterior` | The posterior of step 3 |
 | `bartlett`, `student` | Its draws: of mu and Sigma, and of mu alone |
 | `factors`, `scores` | Algorithm 2, and its output |
-| `criteria` | The rival methods |
+| `criteria`, `rivals` | The rival methods, and some that it does not try |
 | `contrasts`, `clusters`, `influence` | Not there: precision, dependent rows, the prior's weight |
 """
 

@@ -125,10 +125,17 @@ def within_factor(ranking: Ranking, classes: Classes, temperature: Array, within
     return alone.at[classes.contenders].set(means)
 
 
+def plugin_probability(ranking: Ranking, classes: Classes, grid: Grid) -> Array:
+    """(deltas, K, ...): the share of draws in which a model is the best of the chosen class."""
+    is_best = within_weights(ranking, classes, jnp.zeros(()), "hard")
+    alone = jnp.ones((classes.of_model.size, *is_best.shape[1:]), is_best.dtype)
+    return mean_when_chosen(ranking, classes, grid, alone.at[classes.contenders].set(is_best))
+
+
 def mean_when_chosen(ranking: Ranking, classes: Classes, grid: Grid, values: Array) -> Array:
-    """(deltas, K): the mean of `values[k]` times the indicator that k's class is chosen."""
-    beyond_grid = grid.ascending.size
-    bins = jnp.pad(ranking.bins, ((1, 1), (0, 0)), constant_values=((beyond_grid, 0), (0, 0)))
+    """(deltas, K, ...): the mean of `values[k]` times the indicator that k's class is chosen."""
+    never = jnp.full((1, *ranking.bins.shape[1:]), grid.ascending.size, ranking.bins.dtype)
+    bins = jnp.concatenate([never, ranking.bins, jnp.zeros_like(never)])
     own_or_simpler = cumulative_totals(grid, take_rows(bins[1:], classes.of_model), values)
     simpler = cumulative_totals(grid, take_rows(bins[:-1], classes.of_model), values)
-    return (own_or_simpler - simpler) / values.shape[1]
+    return (own_or_simpler - simpler) / values.shape[-1]

@@ -18,6 +18,7 @@ from ladjax.core.factors import (
     between_factor,
     complexity_classes,
     mean_when_chosen,
+    plugin_probability,
     rank_draws,
     within_factor,
     within_weights,
@@ -171,8 +172,7 @@ def errors_kernel(
 @jax.jit
 def plugin_kernel(draws: Array, classes: Classes, delta: Array) -> Array:
     ranking, grid, undefined = _ranked(draws, classes, delta)
-    weights = within_weights(ranking, classes, jnp.zeros(()), "hard")
-    return jnp.where(undefined, jnp.nan, mean_when_chosen(ranking, classes, grid, weights))
+    return jnp.where(undefined, jnp.nan, plugin_probability(ranking, classes, grid))
 
 
 def _ranked(draws: Array, classes: Classes, delta: Array) -> tuple[Ranking, Grid, Array]:

@@ -1,17 +1,15 @@
 """A folder of finished chunks, from which a study resumes."""
 
-import hashlib
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ladjax.engine.job import Arrays
 from ladjax.errors import InputError, warn
-from ladjax.support.atomic import FilePath
 from ladjax.support.checks import listing
 from ladjax.support.storage import NewerFormatError, read_archive, write_archive
 
@@ -19,45 +17,63 @@ _MANIFEST = "study.ladjax"
 _CHUNK_NAME = re.compile(r"(?P<label>.+)_(?P<start>\d+)_(?P<stop>\d+)\.chunk")
 
 
-class Checkpoint:
-    """Opens or starts a folder for one study.
+class Description(NamedTuple):
+    """What makes two runs the same study. A name that ends in ":label" is about that job alone.
 
-    Args:
-        folder: Created if absent.
+    Attributes:
         settings: Plain values that a resumed study must repeat exactly.
-        probe: Results of the first few replicates, which must repeat to within `probe_tolerance`.
-            They stand for the user's code, which cannot be stored.
-        probe_tolerance: The absolute difference allowed in each.
-        code: Digests of code by the version that made them. Those of another version are ignored.
+        code: Digests that must repeat too. One that the folder lacks, as when another version of
+            JAX made it, is added.
+        about: What else it takes to build a result from the chunks. It is not compared.
+        hints: Digests whose change is only worth a warning.
     """
 
-    def __init__(
-        self,
-        folder: FilePath,
-        settings: dict[str, Any],
-        probe: Arrays,
-        probe_tolerance: dict[str, float],
-        code: dict[str, str],
-    ) -> None:
-        self.folder = Path(folder).expanduser()
-        manifest = read_manifest(self.folder, settings)
-        if manifest is None:
-            manifest = {
-                "id": secrets.token_hex(16),
-                "settings": settings,
-                "probe": probe,
-                "code": code,
-            }
-            write_archive(self.folder / _MANIFEST, "Study manifest", manifest)
-        same_code = all(
-            manifest["code"].get(version, found) == found for version, found in code.items()
-        )
-        if not same_code or not all(
-            _agree(manifest["probe"][name], values, probe_tolerance[name.split(":")[0]])
-            for name, values in probe.items()
+    settings: dict[str, Any]
+    code: Mapping[str, str] = {}
+    about: Mapping[str, Any] = {}
+    hints: Mapping[str, str] = {}
+
+
+class Checkpoint:
+    """The folder of one study, and its manifest."""
+
+    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+        self.folder, self.manifest, self.study_id = folder, manifest, manifest["id"]
+
+    @classmethod
+    def to_read(cls, folder: Path) -> "Checkpoint":
+        if not (folder / _MANIFEST).is_file():
+            raise InputError(f"{folder} is a folder, but not a checkpoint: it has no {_MANIFEST}.")
+        return cls(folder, read_archive(folder / _MANIFEST)[1])
+
+    @classmethod
+    def to_write(
+        cls, folder: Path, study: Description, probe: Arrays, tolerance: dict[str, float]
+    ) -> "Checkpoint":
+        """Start the folder, or check that it is this study's and record any new jobs.
+
+        `probe` has the first few replicates' results, which must repeat to within `tolerance`.
+        """
+        saved = read_manifest(folder, study.settings) or {"id": secrets.token_hex(16)}
+        code, probed = saved.get("code", {}), saved.get("probe", {})
+        if any(code.get(name, found) != found for name, found in study.code.items()) or not all(
+            _agree(probed.get(name, found), found, tolerance[name.partition(":")[0]])
+            for name, found in probe.items()
         ):
-            raise _another_study(self.folder, "its generator, models or methods give other results")
-        self.study_id = manifest["id"]
+            raise _another_study(folder, "its generator, models or methods give other results")
+        if any(saved.get("hints", {}).get(name, new) != new for name, new in study.hints.items()):
+            warn(
+                f"generate has changed since {folder} was begun. Its first replicates are the "
+                "same, so the study resumes. If the change affects any that were saved, name a "
+                "new folder."
+            )
+        given = study._asdict() | {"probe": probe}
+        manifest = saved | {part: {**given[part], **saved.get(part, {})} for part in given}
+        # The order in which the jobs were first run is the order of a loaded result.
+        manifest["about"] = {**saved.get("about", {}), **manifest["about"]}
+        if any(len(manifest[part]) > len(saved.get(part, {})) for part in given):
+            write_archive(folder / _MANIFEST, "Study manifest", manifest)
+        return cls(folder, manifest)
 
     def saved_spans(self, label: str, replicates: int) -> list[range]:
         """Spans within `replicates` that have a file and do not overlap, in order."""
@@ -69,8 +85,8 @@ class Checkpoint:
                 usable.append(span)
         return usable
 
-    def read(self, label: str, span: range) -> Arrays | None:
-        """A chunk's outputs. If the file is damaged or misplaced it is removed, with a warning."""
+    def read(self, label: str, span: range, repair: bool = True) -> Arrays | None:
+        """A chunk's outputs. A damaged or misplaced file gets a warning; to `repair`, it goes."""
         path = self._path(label, span)
         try:
             content = read_archive(path)[1]
@@ -80,8 +96,10 @@ class Checkpoint:
             raise
         except InputError:
             pass
-        warn(f"{path} is damaged or belongs elsewhere, so its replicates are computed again.")
-        path.unlink(missing_ok=True)
+        fate = "computed again" if repair else "left out"
+        warn(f"{path} is damaged or belongs elsewhere, so its replicates are {fate}.")
+        if repair:
+            path.unlink(missing_ok=True)
         return None
 
     def write(self, label: str, span: range, outputs: Arrays) -> None:
@@ -108,21 +126,15 @@ def read_manifest(folder: Path, settings: dict[str, Any]) -> dict[str, Any] | No
             f"{folder} holds other files, and no checkpoint. Name a new or empty folder."
         )
     manifest: dict[str, Any] = read_archive(folder / _MANIFEST)[1]
-    changed = [name for name, value in settings.items() if manifest["settings"].get(name) != value]
+    saved, changed = manifest["settings"], {}
+    for name, value in settings.items():
+        # A job that is new to the folder differs from nothing, unless its setting was study-wide.
+        subject, is_of_job, _ = name.partition(":")
+        if saved.get(name, saved.get(subject, value if is_of_job else None)) != value:
+            changed[subject] = True
     if changed:
         raise _another_study(folder, f"it differs in {listing(changed)}")
     return manifest
-
-
-def digest(arrays: Iterator[Any] | list[Any]) -> str:
-    """A hash of arrays' values, shapes and types, taken a piece at a time."""
-    running = hashlib.sha256()
-    for array in map(np.atleast_1d, arrays):
-        running.update(f"{array.dtype.str}{array.shape}".encode())
-        step = max(2**20 // max(array[:1].size, 1), 1)
-        for start in range(0, len(array), step):
-            running.update(array[start : start + step].tobytes())
-    return running.hexdigest()
 
 
 def _agree(saved: np.ndarray, found: np.ndarray, tolerance: float) -> bool:

@@ -28,6 +28,7 @@ class Stream(IntEnum):
     RESAMPLING = 4
     DATA = 5
     CHAINS = 6
+    TRUTH = 7
 
 
 def seed_words(seed: Any) -> np.ndarray:

@@ -78,9 +78,7 @@ def fit(  # type: ignore[misc]
     )
     recipe, root = Recipe(correction, n_folds), stream_root(words, Stream.FITS)
 
-    noise = _distinct(model.noise_model() for model in models) if baselines else []
-    # An in-sample flexible fit would be no floor for held-out losses.
-    floor = _distinct(model.floor_model() for model in models) if baselines and not n_folds else []
+    noise, floor = baseline_models(models, bool(n_folds)) if baselines else ([], [])
     fitters = prepare_fitters([*models, *noise, *floor], data)
     if recipe == Recipe():
         results = fit_everything(fitters, data, groups, root, recipe, None, progress)
@@ -127,6 +125,15 @@ def split_labels(source: Any, **labels: Any) -> tuple[Data, list[Any]]:
         for argument, value in labels.items()
     ]
     return as_data(source), aligned
+
+
+def baseline_models(
+    models: list[Candidate], held_out: bool
+) -> tuple[list[Candidate], list[Candidate]]:
+    """The families' noise models, and their flexible ones."""
+    # An in-sample flexible fit would be no floor for held-out losses.
+    floor = [] if held_out else _distinct(model.floor_model() for model in models)
+    return _distinct(model.noise_model() for model in models), floor
 
 
 def _distinct(models: Any) -> list[Candidate]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ladjax.engine.digests import fingerprint, program_digest, trace_afresh
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Coordinates, Estimate, Fitter, Params, closed_form
 from ladjax.fitting.data import Data
@@ -16,7 +17,7 @@ from ladjax.fitting.optimisers.descent import Descent, Problem, minimise
 from ladjax.fitting.optimisers.restarts import best_restart, map_restarts
 from ladjax.fitting.status import Status
 from ladjax.support.checks import positive_number, whole_number
-from ladjax.support.tracing import pytree, require_shape, static, traced_shape
+from ladjax.support.tracing import pytree, require_shape, static, traced_shape, users_code
 
 _LBFGS_STEPS, _LBFGS_TOLERANCE = 1000, 1e-5
 _OTHER_STEPS, _OTHER_TOLERANCE = 10_000, 1e-2
@@ -106,7 +107,12 @@ class Custom(Candidate):
             layout.check(params, self.name)
 
         row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
-        output = traced_shape(self.loss, params, row, subject=f"Model {self.name!r}: loss")
+        with users_code(f"Model {self.name!r}: loss"):
+            program, output = trace_afresh(self.loss, params, row)
+        version = program_digest(program)
+        if self.penalty is not None:
+            with users_code(f"Model {self.name!r}: penalty"):
+                version += fingerprint(self.penalty, params)
         need = f"Model {self.name!r}: loss must give one number for one observation"
         require_shape(output, (), need=need, fix="Sum over the observation's coordinates.")
         return CustomFitter(
@@ -121,10 +127,13 @@ class Custom(Candidate):
             max_steps=self.max_steps,
             tolerance=self.tolerance,
             n_params=layout.size if self.n_params is None else self.n_params,
+            version=version,
         )
 
     def predict(self, params: Params, x: Any) -> Any:
-        return jnp.exp(-jax.vmap(self.loss, (None, 0))(params, x))
+        fix = "predict gives its density, so pass whole observations in the form that fit took."
+        with users_code(f"Model {self.name!r}: loss", fix):
+            return jnp.exp(-jax.vmap(self.loss, (None, 0))(params, x))
 
 
 @pytree
@@ -140,6 +149,8 @@ class CustomFitter(Fitter):
     max_steps: int = static()
     tolerance: float = static()
     n_params: int = static()
+    # A loss that reads a changed global is the same function, and must still compile anew.
+    version: str = static()
 
     def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
         to_params = self.layout.to_params

@@ -67,7 +67,7 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
-def take_rows(array: Array, index: Array) -> Array:
+def take_rows(array: Array, index: Array | np.ndarray) -> Array:
     """`array[index]` for an index known to be in range. Bounds checks would stop vectorisation."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

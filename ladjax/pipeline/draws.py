@@ -84,7 +84,7 @@ def _shared_t(index: Array, df: Array, root: Array, scoring: Scoring, pairs: int
     return jnp.where(flipped[..., None], -1, 1) * take_rows(sets, index // SHARED_BLOCK - first)
 
 
-def _shifted(points: Array, root: Array, index: Array) -> Array:
+def _shifted(points: Any, root: Array, index: Array) -> Array:
     return to_uniform(points ^ _words(root, index, len(points))[:, None])
 
 

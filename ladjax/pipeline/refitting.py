@@ -1,6 +1,8 @@
 """Moments from fits made inside a compiled replicate."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +13,7 @@ from jax import Array, lax
 from ladjax.core.clusters import cluster_moments
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.devices import stage
+from ladjax.engine.digests import fingerprint, library_digest
 from ladjax.engine.job import Outputs
 from ladjax.engine.keys import replicate_key
 from ladjax.engine.lapack_guard import taking_turns_at_lapack
@@ -76,13 +79,50 @@ class Refitter:
             },
         )
 
-    def map(self, function: Callable[[Array], Any], index: Array, n: int) -> Any:
+    def held_out(self, key: Array, data: Data, fold: Array, folds: int) -> tuple[Array, Array]:
+        """(n, K) losses under the fits that left out each row's fold, and (K,) worst statuses."""
+        training = (fold[None] != jnp.arange(folds)[:, None]).astype(float)
+        refits = jax.vmap(partial(replace(self, correction="count"), key, data))(training)
+        losses = jnp.where(training[..., None] == 0, refits.losses, 0).sum(axis=0)
+        return losses, refits.endings["status"].max(axis=0)
+
+    def fingerprint(self, data: Data) -> str:
+        """A hash of how the models are fitted to data of these shapes, for `fitters_version`."""
+
+        def fit(root: Array, data: Data) -> Array:
+            return self(replicate_key(root, 0), data, jnp.ones(count_rows(data))).losses
+
+        with jax.enable_x64(True):
+            return fingerprint(fit, np.zeros(2, np.uint32), data)
+
+    def map(self, function: Callable[[Any], Any], rows: Any, n: int) -> Any:
         """`jax.vmap` over a chunk, in batches small enough for a CPU's cache or a GPU's memory."""
         budget = 2**19 if on_cpu() else 2**27
-        batch = largest_divisor(len(index), budget // (n * self.values_per_row))
-        if batch == len(index):
-            return jax.vmap(function)(index)
-        return lax.map(function, index, batch_size=batch if batch > 1 else None)
+        count = count_rows(rows)
+        batch = largest_divisor(count, budget // (n * self.values_per_row))
+        if batch == count > 1:
+            return jax.vmap(function)(rows)
+        return lax.map(function, rows, batch_size=batch if batch > 1 else None)
+
+
+@pytree
+class Baselines:
+    """The candidates' noise models, and after them any flexible ones."""
+
+    refitter: Refitter
+    n_noise: int = static()
+
+    def explainable(self, own_means: Any, candidates_means: Any) -> Array:
+        """The delta at which tau is 1, from mean losses. A baseline may have none."""
+        means = jnp.where(jnp.isfinite(own_means), own_means, jnp.inf)
+        floor = means[self.n_noise :].min(initial=jnp.inf)
+        best = jnp.where(jnp.isfinite(floor), floor, jnp.min(candidates_means))
+        return means[: self.n_noise].min() - best
+
+
+def fitters_version() -> str:
+    """What a `Refitter`'s fingerprint depends on besides its models."""
+    return f"jax {jax.__version__}, ladjax {library_digest()}, {'CPU' if on_cpu() else 'GPU'}"
 
 
 @taking_turns_at_lapack

@@ -10,7 +10,7 @@ import numpy as np
 
 from ladjax.arguments.options import Scoring
 from ladjax.arguments.request import Request
-from ladjax.engine.checkpoint import Checkpoint, read_manifest
+from ladjax.engine.checkpoint import Checkpoint, Description, read_manifest
 from ladjax.engine.chunks import Execution, choose_chunk_size, collect, compute_chunks
 from ladjax.engine.cluster import connected
 from ladjax.engine.job import Arrays, Job
@@ -19,8 +19,6 @@ from ladjax.support.atomic import FilePath
 _PROBED_REPLICATES = 8
 # On another device a draw or two may round to the other side of a tolerance.
 _DRAWS_THAT_MAY_DIFFER = 3
-
-Description = tuple[dict[str, Any], dict[str, str]]
 
 
 @dataclass(frozen=True)
@@ -42,18 +40,17 @@ class Running:
     ) -> Iterator[Execution]:
         """Connect to the cluster and open the checkpoint, if there are any.
 
-        `describe` gives the study's settings and the digests of its code. The number of replicates
-        is not among them, so that a study can be extended.
+        The number of replicates is no part of a description, so that a study can be extended.
         """
         with connected(self.client) as client:
             store = None
             if self.checkpoint is not None:
-                settings, code = describe()
-                settings |= scoring.settings()
-                read_manifest(Path(self.checkpoint).expanduser(), settings)
-                probe = {name: found for job in jobs for name, found in _probe(job, client).items()}
+                study, folder = describe(), Path(self.checkpoint).expanduser()
+                study = study._replace(settings=study.settings | scoring.settings())
+                read_manifest(folder, study.settings)
+                probe = _probe(jobs, client)
                 tolerance = {"mean_loss": 0.0, "scores": _DRAWS_THAT_MAY_DIFFER / scoring.draws}
-                store = Checkpoint(self.checkpoint, settings, probe, tolerance, code)
+                store = Checkpoint.to_write(folder, study, probe, tolerance)
             yield Execution(self.progress, client, store)
 
     def collect(
@@ -64,25 +61,28 @@ class Running:
             return collect(job, replace(execution, check=check))
 
 
-def describe_request(request: Request, grid: np.ndarray, **settings: Any) -> Description:
+def describe_request(
+    request: Request, grid: np.ndarray, about: dict[str, Any], **settings: Any
+) -> Description:
     """What a sweep and a bootstrap both record, with their own `settings`."""
-    return settings | {
+    settings |= {
         "seed": request.words.tolist(),
         "names": request.table.names,
         "complexity": request.complexity.tolist(),
         "delta": [float(f"{value:.9g}") for value in grid],
-    }, {}
-
-
-def _probe(job: Job, client: Any) -> Arrays:
-    """The first replicates' results. A sweep needs none: its inputs are hashed."""
-    if job.inputs is not None:
-        return {}
-    starts = range(0, _PROBED_REPLICATES, job.chunk_size)
-    spans = [range(start, min(start + job.chunk_size, _PROBED_REPLICATES)) for start in starts]
-    whole = replace(job, reduce=None)
-    chunks = [outputs for _, outputs in compute_chunks(((whole, span) for span in spans), client)]
-    return {
-        f"{name}:{job.label}": np.concatenate([outputs[name] for outputs in chunks])
-        for name in ("mean_loss", "scores")
     }
+    return Description(settings, about=about | {"n": request.n})
+
+
+def _probe(jobs: Sequence[Job], client: Any) -> Arrays:
+    """The first replicates' results. A sweep needs none: its inputs are hashed."""
+    chunks = [
+        (whole, range(start, min(start + whole.chunk_size, _PROBED_REPLICATES)))
+        for whole in (replace(job, reduce=None) for job in jobs if job.inputs is None)
+        for start in range(0, _PROBED_REPLICATES, whole.chunk_size)
+    ]
+    parts: dict[str, list[np.ndarray]] = {}
+    for (job, _), outputs in compute_chunks(chunks, client):
+        for name in ("mean_loss", "scores"):
+            parts.setdefault(f"{name}:{job.label}", []).append(outputs[name])
+    return {name: np.concatenate(found) for name, found in parts.items()}

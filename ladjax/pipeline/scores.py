@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from ladjax.core.factors import (
     Within,
     between_factor,
     complexity_classes,
+    plugin_probability,
     rank_draws,
     within_factor,
 )
@@ -23,7 +24,7 @@ from ladjax.core.influence import prior_decides
 from ladjax.core.scores import errors_kernel, factors_kernel, plugin_kernel
 from ladjax.engine.devices import stage
 from ladjax.engine.job import Outputs
-from ladjax.numerics.arrays import map_rows
+from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, lesser, map_rows, row_sums
 from ladjax.numerics.histogram import sort_grid
 from ladjax.pipeline.draws import draw
 from ladjax.pipeline.moments import Evidence
@@ -31,11 +32,12 @@ from ladjax.pipeline.posterior import Inference, infer
 from ladjax.support.tracing import pytree, static
 
 GRID_BUCKET = 512
+COVERAGE_LEVEL = 0.95
 # A gap lies beyond this many normal standard deviations too rarely to matter in a default grid.
 _REACH = 4.5
 
 Source = Callable[[tuple[Array, Any]], tuple[Evidence, Outputs]]
-Keep = Literal["reach", "draws", "scores", "scores_and_hard"]
+Keep = Literal["reach", "draws", "scores"]
 
 
 @pytree
@@ -47,13 +49,17 @@ class Plan:
         scoring: The options.
         grid: The tolerances to score at, in units of each replicate's `delta_unit`.
         keep: How far to go, and what to return: how far the gaps reach, the posterior with its
-            draws, the scores, or those and the hard scores of the same draws.
+            draws, or the scores.
+        also: What else to derive from the draws beside the scores: "hard" or "plugin".
+        true_gaps: (K,). With them it also returns which of the gaps' intervals cover them.
     """
 
     root: Any
     scoring: Scoring
     grid: Any
     keep: Keep = static()
+    also: tuple[str, ...] = static(default=())
+    true_gaps: Any = None
 
 
 @stage
@@ -77,13 +83,26 @@ def scoring_stage(plan: Plan, rows: tuple[Array, Evidence]) -> Outputs:
     within = partial(within_factor, ranking, scoring.classes, temperature.astype(draws.dtype))
     kept["within_factor"] = within(scoring.within).T
     kept["scores"] = between * kept["within_factor"][:, None]
-    if plan.keep == "scores_and_hard":
-        kept["hard_scores"] = between * within("hard").T[:, None]
+    if "hard" in plan.also:
+        kept["hard"] = between * within("hard").T[:, None]
+    if "plugin" in plan.also:
+        kept["plugin"] = jnp.moveaxis(plugin_probability(ranking, scoring.classes, grid), 2, 0)
+    if plan.true_gaps is not None:
+        kept["covered"] = _covered(draws, plan.true_gaps.astype(draws.dtype)).T
     deltas = plan.grid[None] * unit[:, None]
     kept["prior_decides"] = each(
         prior_decides, inference.influence, inference.gaps.location, deltas
     )
     return kept
+
+
+def _covered(draws: Array, true_gaps: Array) -> Array:
+    """(K, replicates): whether the central interval of each gap holds the truth, by counting."""
+    best = reduce(lesser, draws) if len(draws) <= MOST_UNROLLED_ROWS else draws.min(axis=0)
+    below = row_sums((draws - best[None] <= true_gaps[:, None, None]).astype(draws.dtype))
+    tail = (1 - COVERAGE_LEVEL) / 2 * draws.shape[-1]
+    # No gap is below zero, so a true gap of zero cannot lie above the interval.
+    return (below >= tail) & ((below <= draws.shape[-1] - tail) | (true_gaps[:, None] == 0))
 
 
 def _reach(inference: Inference) -> Outputs:

@@ -3,12 +3,14 @@
 from ladjax.plots.comparison import gaps, score_path, scores
 from ladjax.plots.fits import fitted
 from ladjax.plots.populations import ancestry, evanno
-from ladjax.plots.replicates import brier, stability
+from ladjax.plots.replicates import stability
+from ladjax.plots.studies import brier, design
 from ladjax.plots.style import save
 
 __all__ = [
     "ancestry",
     "brier",
+    "design",
     "evanno",
     "fitted",
     "gaps",

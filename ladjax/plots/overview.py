@@ -3,7 +3,8 @@
 from typing import Any
 
 from ladjax.plots.comparison import overview
-from ladjax.plots.replicates import stability, study_overview
+from ladjax.plots.replicates import stability
+from ladjax.plots.studies import study_overview
 from ladjax.plots.style import Figure, save
 from ladjax.results.comparison import Comparison
 from ladjax.results.replicates import Replicates

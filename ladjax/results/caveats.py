@@ -32,14 +32,14 @@ def raise_caveats(n: int, unit: str, scoring: Scoring, prior_decides: np.ndarray
         )
     if prior_decides.any():
         share = f" in {prior_decides.sum():,} of {prior_decides.size:,} replicates"
-        caveats.append(prior_caveat(scoring, share if prior_decides.ndim else ""))
+        caveats.append(prior_caveat(scoring.scaled_prior, share if prior_decides.ndim else ""))
     return warned(caveats)
 
 
-def prior_caveat(scoring: Scoring, where: str) -> str:
+def prior_caveat(scaled: bool, where: str) -> str:
     fix = (
         "Give a smaller scale in ladjax.Prior, or leave out models far worse than the rest."
-        if scoring.scaled_prior
+        if scaled
         else 'If the losses are in small units, use prior="scaled", which also rescales the '
         "temperature. If the models are near-duplicates, use a larger tolerance."
     )

@@ -40,7 +40,9 @@ class Replicates(Shown):
         within_factor: (B, K).
         mean_loss: (B, K) mean losses, with any bias correction.
         complexity: (K,).
-        n: The number of observations in each replicate.
+        n: The number of observations in each replicate. None from a checkpoint of format
+            version 1, which also lacks `original_scores`, and the deltas behind a grid of tau.
+        index: (B,) which replicates these are, if they come from a checkpoint. Otherwise None.
         draws: The number of posterior draws in each.
         covariance: As given.
         within: As given.
@@ -56,7 +58,8 @@ class Replicates(Shown):
     within_factor: np.ndarray
     mean_loss: np.ndarray
     complexity: np.ndarray
-    n: int
+    n: int | None
+    index: np.ndarray | None = None
     draws: int
     covariance: Covariance
     within: Within
@@ -131,7 +134,9 @@ class Replicates(Shown):
     def to_frame(self) -> "pd.DataFrame":
         """The scores in tidy form, with a row for each replicate, tolerance and model."""
         return tidy_frame(
-            replicate=np.arange(len(self.scores))[:, None, None],
+            replicate=(np.arange(len(self.scores)) if self.index is None else self.index)[
+                :, None, None
+            ],
             delta=self.delta[..., None],
             tau=None if self.tau is None else self.tau[..., None],
             model=np.array(self.names, object),
@@ -168,9 +173,10 @@ class Replicates(Shown):
                 f"Showing {len(rows)} of {counted(len(grid), 'tolerance')} and {len(shown)} of "
                 f"{counted(len(self.names), 'model')}. summary() has them all."
             )
+        rows_each = "" if self.n is None else f" of {counted(self.n, 'observation')}"
         title = (
             f"LaD scores of {counted(len(self.names), 'model')} in "
-            f"{counted(len(self.scores), 'replicate')} of {counted(self.n, 'observation')} "
+            f"{counted(len(self.scores), 'replicate')}{rows_each} "
             f"({describe_draws(self.draws, self.sampler, self.covariance, self.within)})"
         )
         table = Table(f"Share of replicates with a score above 0.5, at each {scale}", columns)

@@ -1,40 +1,77 @@
 """The result of a simulation study."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
+from ladjax.errors import InputError
 from ladjax.results.display import Shown, spaced_rows
-from ladjax.support.report import Column, Report, Table, counted, tidy_frame
+from ladjax.support.checks import one_of, whole_number
+from ladjax.support.report import Column, Report, Table, counted, data_frame, tidy_frame
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+Quantity = Literal["brier", "exact", "size"]
+# Factors and measures become columns too, and so must have other names.
+COLUMN_NAMES = (
+    *("delta", "tau", "method", "model", "brier", "exact", "size", "se", "difference"),
+    *("replicate", "replicates", "failed", "unconverged", "reason", "in_target", "tied"),
+    *("frequency", "frequency_se", "mean_score", "mean_score_se", "coverage", "coverage_se"),
+    *("true_loss", "true_gap", "true_gap_se"),
+)
+_REASONS = "no finite loss", "a method gave no weights", "a fit did not converge"
+_MOST_CELLS, _METHODS_ACROSS = 40, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Study(Shown):
     """How each method did, from `ladjax.simulate`. Standard errors are over replicates.
 
+    A cell is a sample size with a level of each factor. Arrays run over the rows of `design`.
+
     Attributes:
         names: The K models.
         methods: The methods' names.
-        n: (sizes,) sample sizes.
-        delta: (deltas,).
+        n: (cells,) sample sizes.
+        factors: Each factor's level in each cell.
+        delta: (deltas,), or None if the tolerances were given as `tau`.
+        tau: (deltas,), or None.
         complexity: (K,).
-        target: (deltas, K) booleans, the true target sets. None without `true_losses`.
-        replicates: How many data sets there were at each sample size.
+        target: (deltas, K) booleans, the true target sets; (cells, deltas, K) with a design, or
+            with a truth that depends on n. None without `true_losses`.
+        true_losses: (cells, K), as given or estimated.
+        true_gaps: (cells, K) distances from the best model, with ties made exact.
+        true_gaps_se: Their standard errors, which are zero unless they were estimated.
+        tied: (cells, K), true where an estimate was within its error of a better model's, and so
+            was taken to equal it.
+        replicates: How many data sets there were in each cell.
+        finished: (cells,) the same by cell. They can differ in a loaded checkpoint.
         threshold: The weight above which a model counts as selected.
-        brier: (sizes, methods, deltas) mean Brier losses, or None. Lower is better.
+        brier: (cells, methods, deltas) mean Brier losses, or None. Lower is better.
         brier_se: Their standard errors.
-        mean_score: (sizes, methods, deltas, K) mean weights.
+        exact: (cells, methods, deltas) shares of replicates that select just the target set.
+        exact_se: Their standard errors.
+        size: (cells, methods, deltas) mean numbers of models selected.
+        size_se: Their standard errors.
+        paired: What `differences` reports, for every pair of methods.
+        mean_score: (cells, methods, deltas, K) mean weights.
         mean_score_se: Their standard errors.
-        frequency: (sizes, methods, deltas, K) shares of replicates that select each model.
+        frequency: (cells, methods, deltas, K) shares of replicates that select each model.
         frequency_se: Their standard errors.
-        failed: (sizes, methods) replicates with no finite loss or weights. They are left out of
+        coverage: (cells, K) shares of replicates whose 95% interval holds the true gap. None
+            without `true_losses` or a method that uses the full posterior.
+        coverage_se: Their standard errors.
+        measures: (cells,) means of each of your measures, by name.
+        measures_se: Their standard errors.
+        failed: (cells, methods) replicates with no finite loss or weights. They are left out of
             the averages.
-        unconverged: (sizes,) replicates in which a fit did not converge. They are kept.
-        scores: (sizes, replicates, methods, deltas, K) in float32 with NaN where a replicate
+        unconverged: (cells,) replicates in which a fit did not converge. They are kept.
+        first_failures: What `failures` reports.
+        scores: (cells, replicates, methods, deltas, K) in float32 with NaN where a replicate
             failed, if `keep_scores` was given. Otherwise None.
         caveats: Reasons to doubt the result. Each was also issued as a warning.
     """
@@ -42,85 +79,240 @@ class Study(Shown):
     names: list[str]
     methods: list[str]
     n: np.ndarray
-    delta: np.ndarray
+    factors: dict[str, list[Any]] = field(default_factory=dict)
+    delta: np.ndarray | None
+    tau: np.ndarray | None = None
     complexity: np.ndarray
     target: np.ndarray | None
+    true_losses: np.ndarray | None = None
+    true_gaps: np.ndarray | None = None
+    true_gaps_se: np.ndarray | None = None
+    tied: np.ndarray | None = None
     replicates: int
+    finished: np.ndarray | None = None
     threshold: float
     brier: np.ndarray | None
     brier_se: np.ndarray | None
+    exact: np.ndarray | None = None
+    exact_se: np.ndarray | None = None
+    size: np.ndarray | None = None
+    size_se: np.ndarray | None = None
+    paired: dict[str, np.ndarray] = field(default_factory=dict)
     mean_score: np.ndarray
     mean_score_se: np.ndarray
     frequency: np.ndarray
     frequency_se: np.ndarray
+    coverage: np.ndarray | None = None
+    coverage_se: np.ndarray | None = None
+    measures: dict[str, np.ndarray] = field(default_factory=dict)
+    measures_se: dict[str, np.ndarray] = field(default_factory=dict)
     failed: np.ndarray
     unconverged: np.ndarray
+    first_failures: list[np.ndarray] = field(default_factory=list)
     scores: np.ndarray | None
     caveats: list[str]
+    _data_of: Callable[[int, int], Any] | None = field(default=None, metadata={"saved": False})
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A row per n, method and delta: `brier` and its `se`, and the counts of failures."""
-        return tidy_frame(
-            delta=self.delta,
-            n=self.n[:, None, None],
-            method=np.array(self.methods, object)[:, None],
-            brier=self.brier,
-            se=self.brier_se,
-            replicates=self.replicates,
-            failed=self.failed[..., None],
-            unconverged=self.unconverged[:, None, None],
+    def __getstate__(self) -> dict[str, Any]:
+        """A result can be pickled, whether or not its generator can."""
+        return self.__dict__ | {"_data_of": None}
+
+    @property
+    def design(self) -> "pd.DataFrame":
+        """A row per cell: n and the factors."""
+        return data_frame(n=self.n, **self.factors)
+
+    def to_frame(self, of: Quantity = "brier") -> "pd.DataFrame":
+        """A row per cell, method and tolerance, with the counts of failures and any measures.
+
+        Args:
+            of: What to report with its `se`: the Brier loss, how often the selected set is
+                exactly the target set, or its size.
+        """
+        mean, error = (None, None) if of == "brier" and self.brier is None else self.estimates(of)
+        return self._by_method({of: mean, "se": error})
+
+    def differences(self, method: str, of: Quantity = "brier") -> "pd.DataFrame":
+        """As `to_frame`, with each method's `difference` from `method` and that one's `se`.
+
+        The differences are paired by replicate, so their errors are usually far below those of
+        the two means. A negative difference in Brier loss favours the row's method.
+        """
+        mean, position = (
+            self.estimates(of)[0],
+            self.methods.index(one_of(method, "method", self.methods)),
         )
+        if of not in self.paired:
+            raise InputError(_NOT_RECORDED)
+        difference, error = self.paired[of][:, :, :, position]
+        return self._by_method({of: mean, "difference": difference, "se": error})
+
+    def estimates(self, of: Quantity) -> tuple[np.ndarray, np.ndarray]:
+        """The (cells, methods, deltas) means of a quantity, and their standard errors."""
+        if getattr(self, one_of(of, "of", get_args(Quantity))) is None:
+            raise InputError(_NO_TRUTH if self.target is None and of != "size" else _NOT_RECORDED)
+        return getattr(self, of), getattr(self, f"{of}_se")
 
     def summary(self) -> "pd.DataFrame":
-        """A row per n, method, delta and model: its selection frequency and its mean weight."""
+        """A row per cell, method, tolerance and model: its selection frequency and mean weight."""
+        scale, grid = self._tolerances
         return tidy_frame(
-            delta=self.delta[:, None],
-            n=self.n[:, None, None, None],
+            **{scale: grid[:, None]},
+            **self._cell_columns(3),
             method=np.array(self.methods, object)[:, None, None],
             model=np.array(self.names, object),
-            in_target=self.target,
+            in_target=None if self.target is None else self._targets[:, None],
             frequency=self.frequency,
             frequency_se=self.frequency_se,
             mean_score=self.mean_score,
             mean_score_se=self.mean_score_se,
         )
 
+    def truth(self) -> "pd.DataFrame":
+        """A row per cell and model: its true loss and gap, and how often LaD's interval held it."""
+        if self.true_gaps is None:
+            raise InputError(_NO_TRUTH if self.target is None else _NOT_RECORDED)
+        return tidy_frame(
+            **self._cell_columns(1),
+            model=np.array(self.names, object),
+            true_loss=self.true_losses,
+            true_gap=self.true_gaps,
+            true_gap_se=self.true_gaps_se,
+            tied=self.tied,
+            coverage=self.coverage,
+            coverage_se=self.coverage_se,
+        )
+
+    def failures(self) -> "pd.DataFrame":
+        """Up to 100 troubled replicates of each cell, and why. The index is the cell's position."""
+        cell = np.repeat(range(len(self.first_failures)), list(map(len, self.first_failures)))
+        replicate, reason = np.concatenate([np.empty((0, 2), int), *self.first_failures]).T
+        frame = self.design.iloc[cell].rename_axis("cell")
+        return frame.assign(replicate=replicate, reason=np.array(_REASONS)[reason])
+
+    def regenerate(self, cell: int, replicate: int) -> Any:
+        """The data set of one replicate. `cell` is its row in `design`; both count from 0."""
+        if self._data_of is None:
+            raise InputError("A saved study holds no code. Call ladjax.regenerate with generate.")
+        return self._data_of(whole_number(cell, "cell", 0, len(self.n) - 1), replicate)
+
+    @property
+    def _tolerances(self) -> tuple[str, np.ndarray]:
+        return ("tau", np.asarray(self.tau)) if self.delta is None else ("delta", self.delta)
+
+    @property
+    def _targets(self) -> np.ndarray:
+        return np.broadcast_to(np.asarray(self.target), self.frequency[:, 0].shape)
+
+    def _cell_columns(self, later_axes: int) -> dict[str, np.ndarray]:
+        shape = -1, *[1] * later_axes
+        return {name: column.to_numpy().reshape(shape) for name, column in self.design.items()}
+
+    def _by_method(self, columns: dict[str, Any]) -> "pd.DataFrame":
+        scale, grid = self._tolerances
+        measured = {
+            name + suffix: values[name][:, None, None]
+            for name in self.measures
+            for suffix, values in (("", self.measures), ("_se", self.measures_se))
+        }
+        return tidy_frame(
+            **{scale: grid},
+            **self._cell_columns(2),
+            method=np.array(self.methods, object)[:, None],
+            **columns,
+            replicates=self.replicates if self.finished is None else self.finished[:, None, None],
+            failed=self.failed[..., None],
+            unconverged=self.unconverged[:, None, None],
+            **measured,
+        )
+
     def _report(self) -> Report:
-        rows = spaced_rows(len(self.delta))
-        tables = []
-        for row in rows:
-            columns = [Column("method", self.methods, numeric=False)]
-            for size, n in enumerate(self.n):
-                cells = [self._cell(size, method, row) for method in range(len(self.methods))]
-                columns.append(Column(f"n = {n:,}", cells))
-            tables.append(Table(self._heading(row), columns))
+        grid = self._tolerances[1]
+        rows = spaced_rows(len(grid))
+        tables = [table for row in rows for table in self._tables(row)]
+        if self.measures:
+            columns = [
+                Column(
+                    name,
+                    [
+                        f"{m:.4g} ({e:.2g})"
+                        for m, e in zip(mean, self.measures_se[name], strict=True)
+                    ][:_MOST_CELLS],
+                )
+                for name, mean in self.measures.items()
+            ]
+            tables.append(Table("Measures: mean (standard error)", self._levels() + columns))
         notes = [
             f"Replicates that failed and are left out: {self.failed.min(axis=1).sum():,}. "
             f"Replicates with an unconverged fit, which are kept: {self.unconverged.sum():,}."
         ]
-        if len(rows) < len(self.delta):
+        if self.tied is not None and self.tied.any():
             notes.append(
-                f"Showing {len(rows)} of {len(self.delta):,} tolerances. to_frame() has them all."
+                "The true losses are estimates. Differences within their error were taken to be "
+                f"ties in {counted(self.tied.any(axis=1).sum(), 'cell')}; truth() lists them."
             )
+        if len(rows) < len(grid) or len(self.n) > _MOST_CELLS:
+            notes.append(
+                f"Showing {len(rows)} of {counted(len(grid), 'tolerance')} and "
+                f"{min(len(self.n), _MOST_CELLS)} of {counted(len(self.n), 'cell')}. to_frame() "
+                "has them all."
+            )
+        up_to = "up to " * (self.finished is not None and len(set(self.finished)) > 1)
         title = (
             f"Simulation study of {counted(len(self.methods), 'method')} and "
-            f"{counted(len(self.names), 'model')}, with {counted(self.replicates, 'replicate')} at "
-            "each n"
+            f"{counted(len(self.names), 'model')}, with {up_to}"
+            f"{counted(self.replicates, 'replicate')} "
+            + (f"in each of {counted(len(self.n), 'cell')}" if self.factors else "at each n")
         )
         return Report(title, tables, notes, self.caveats)
 
-    def _heading(self, row: int) -> str:
-        if self.target is None:
-            return f"delta = {self.delta[row]:.3g}: the model selected most often, and how often"
-        target = ", ".join(np.array(self.names)[self.target[row]][:4])
-        return f"delta = {self.delta[row]:.3g}, target {target}: mean Brier loss (standard error)"
+    def _levels(self) -> list[Column]:
+        levels = {"n": self.n.tolist()} | self.factors
+        return [
+            Column(name, list(map(level_text, column[:_MOST_CELLS])))
+            for name, column in levels.items()
+        ]
 
-    def _cell(self, size: int, method: int, row: int) -> str:
-        if self.brier is None or self.brier_se is None:
-            frequency = self.frequency[size, method, row]
-            return (
-                f"{self.names[frequency.argmax()]} {frequency.max():.3f}"
-                if frequency.max() > 0
-                else "none"
-            )
-        return f"{self.brier[size, method, row]:.3f} ({self.brier_se[size, method, row]:.3f})"
+    def _tables(self, row: int) -> list[Table]:
+        cells, methods = range(min(len(self.n), _MOST_CELLS)), range(len(self.methods))
+        if not self.factors:
+            columns = [Column("method", self.methods, numeric=False)]
+            columns += [
+                Column(f"n = {self.n[c]:,}", [self._entry(c, m, row) for m in methods])
+                for c in cells
+            ]
+            return [Table(self._heading(row), columns)]
+        columns = [
+            Column(self.methods[m], [self._entry(c, m, row) for c in cells]) for m in methods
+        ]
+        return [
+            Table(self._heading(row), self._levels() + columns[start : start + _METHODS_ACROSS])
+            for start in methods[::_METHODS_ACROSS]
+        ]
+
+    def _heading(self, row: int) -> str:
+        scale, grid = self._tolerances
+        if self.target is None:
+            return f"{scale} = {grid[row]:.3g}: the model selected most often, and how often"
+        first, *others = self._targets[:, row]
+        same = all(np.array_equal(first, other) for other in others)
+        target = f", target {', '.join(np.array(self.names)[first][:4])}" if same else ""
+        return f"{scale} = {grid[row]:.3g}{target}: mean Brier loss (standard error)"
+
+    def _entry(self, cell: int, method: int, row: int) -> str:
+        if self.brier is not None and self.brier_se is not None:
+            return f"{self.brier[cell, method, row]:.3f} ({self.brier_se[cell, method, row]:.3f})"
+        share = self.frequency[cell, method, row]
+        return f"{self.names[share.argmax()]} {share.max():.3f}" if share.max() > 0 else "none"
+
+
+_NO_TRUTH = "That needs the truth. Give true_losses to simulate."
+_NOT_RECORDED = "This study was saved in format version 1, which lacks that. Run it again."
+
+
+def describe_cell(levels: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {level_text(level)}" for name, level in levels.items())
+
+
+def level_text(level: Any) -> str:
+    return f"{level:.10g}" if isinstance(level, float) else str(level)

@@ -14,7 +14,8 @@ from ladjax.arguments.prior import PriorLike
 from ladjax.arguments.request import Request, check_request
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
-from ladjax.engine.checkpoint import digest
+from ladjax.engine.checkpoint import Description
+from ladjax.engine.digests import digest
 from ladjax.engine.keys import Seed, Stream, stream_root
 from ladjax.errors import InputError
 from ladjax.fitting.assembly import status_counts
@@ -23,10 +24,11 @@ from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.fit import fit, prepare_fitters
 from ladjax.fitting.fits import Fits
 from ladjax.pipeline.moments import Resampler, resample_stage, tabulate
-from ladjax.pipeline.refitting import Refitter, refit_stage
-from ladjax.pipeline.running import Description, Running, describe_request
+from ladjax.pipeline.refitting import Refitter, fitters_version, refit_stage
+from ladjax.pipeline.running import Running, describe_request
 from ladjax.pipeline.scores import Pipeline, Plan, Source
 from ladjax.results.caveats import fit_caveats, require_in_range
+from ladjax.results.comparison import Comparison
 from ladjax.results.replicates import Replicates, gather_replicates
 from ladjax.selection.compare import compare_request
 from ladjax.support.atomic import FilePath
@@ -116,7 +118,7 @@ def bootstrap(
     plan = Plan(stream_root(request.words, Stream.DRAWS), scoring, original.delta, "scores")
     running = Running(chunk_size, progress, client, checkpoint)
     memory = scoring.working_bytes(resampler.n_units, len(original.delta))
-    describe = partial(_describe, request, original.delta, fits, weights, correction)
+    describe = partial(_describe, request, original, fits, weights, correction)
     found = running.collect(
         running.job(Pipeline(source, plan), replicates, memory), scoring, describe
     )
@@ -158,12 +160,14 @@ def _source(
 
 
 def _describe(
-    request: Request, grid: np.ndarray, fits: Fits | None, weights: str, correction: Correction
+    request: Request, original: Comparison, fits: Fits | None, weights: str, correction: Correction
 ) -> Description:
     inputs = [request.table.losses, request.sign] if fits is None else jax.tree.leaves(fits.data)
-    return describe_request(
+    about = {"delta": original.delta, "tau": original.tau, "caveats": original.caveats}
+    study = describe_request(
         request,
-        grid,
+        original.delta,
+        about | {"original_scores": original.scores},
         kind="bootstrap",
         input=digest(inputs),
         groups=request.clusters and digest([request.clusters.of_row]),
@@ -171,3 +175,7 @@ def _describe(
         correction=correction,
         n_params=None if request.n_params is None else request.n_params.tolist(),
     )
+    if fits is None or fits.candidates is None:
+        return study
+    refitter = Refitter.of(prepare_fitters(fits.candidates, fits.data), correction)
+    return study._replace(code={f"models, {fitters_version()}": refitter.fingerprint(fits.data)})

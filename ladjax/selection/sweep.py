@@ -15,12 +15,13 @@ from ladjax.arguments.tolerances import covering_grid
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
 from ladjax.core.units import overfitting_bias
-from ladjax.engine.checkpoint import digest
+from ladjax.engine.checkpoint import Description
 from ladjax.engine.chunks import Execution, collect
+from ladjax.engine.digests import digest
 from ladjax.engine.job import Arrays, Job
 from ladjax.engine.keys import Seed, Stream, stream_root
 from ladjax.pipeline.moments import stack_evidence
-from ladjax.pipeline.running import Description, Running, describe_request
+from ladjax.pipeline.running import Running, describe_request
 from ladjax.pipeline.scores import Keep, Pipeline, Plan
 from ladjax.results.caveats import raise_caveats, require_in_range
 from ladjax.results.replicates import Replicates, gather_replicates
@@ -108,11 +109,12 @@ def sweep(
     grid = (
         _default_grid(job(None, "reach"), request) if tolerances.grid is None else tolerances.grid
     )
-    describe, check = partial(_describe, request, grid, unit), partial(_check_chunk, request)
+    delta, tau = tolerances.as_delta_and_tau(grid, explainable)
+    about = {"delta": delta, "tau": tau, "caveats": list(request.table.caveats)}
+    describe, check = partial(_describe, request, grid, unit, about), partial(_check_chunk, request)
     found = running.collect(job(grid, "scores"), scoring, describe, check)
     require_in_range(found["in_range"])
     caveats = raise_caveats(request.n, "observations", scoring, found["prior_decides"])
-    delta, tau = tolerances.as_delta_and_tau(grid, explainable)
     return gather_replicates(request, found, delta, tau, [*request.table.caveats, *caveats])
 
 
@@ -130,10 +132,13 @@ def _default_grid(first_pass: Job, request: Request) -> np.ndarray:
     return covering_grid(typical, largest, request.complexity, request.tolerances.size)
 
 
-def _describe(request: Request, grid: np.ndarray, unit: np.ndarray | None) -> Description:
+def _describe(
+    request: Request, grid: np.ndarray, unit: np.ndarray | None, about: dict[str, Any]
+) -> Description:
     return describe_request(
         request,
         grid,
+        about,
         kind="sweep",
         input=digest([request.table.losses, request.sign]),
         n_params=request.correction.tolist(),

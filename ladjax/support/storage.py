@@ -16,7 +16,7 @@ import numpy as np
 from ladjax.errors import InputError
 from ladjax.support.atomic import FilePath, atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _INDEX = "ladjax.json"
 _LARGEST_INLINE_ARRAY = 32

@@ -1,7 +1,7 @@
 """What JAX traces: dataclasses that it can take apart, and checks that need shapes alone."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
 
@@ -14,9 +14,9 @@ from ladjax.support.checks import abbreviate
 Class = TypeVar("Class", bound=type)
 
 
-def static() -> Any:
+def static(**default: Any) -> Any:
     """Marks a hashable field of a `pytree` that is compiled in."""
-    return field(metadata={"static": True})
+    return field(metadata={"static": True}, **default)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -35,20 +35,28 @@ def require_shape(value: Any, *shapes: tuple[int | None, ...], need: str, fix: s
     raise InputError(f"{need}, not {getattr(value, 'shape', abbreviate(value))}. {fix}".strip())
 
 
-def traced_shape(function: Callable[..., Any], *arguments: Any, subject: str) -> Any:
-    """The shapes that `function` returns. Nothing is compiled or computed."""
+@contextmanager
+def users_code(
+    subject: str, fix: str = "Check that it matches the parameters and the structure of the data."
+) -> Iterator[None]:
+    """Explain the errors that a user's function raises while it is traced."""
     try:
-        return jax.eval_shape(function, *arguments)
+        yield
     except InputError:
         raise
     except jax.errors.JAXTypeError as error:
         raise InputError(
             f"{subject} cannot be traced by JAX. Use jax.numpy in place of NumPy, "
-            "SciPy and math, and jnp.where in place of if."
+            f"SciPy and math, and jnp.where in place of if. {fix}"
         ) from error
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        detail = " ".join(str(error).split())[:200]
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        detail = " ".join(str(error).split())[:200].rstrip(".")
         raise InputError(
-            f"{subject} failed with {type(error).__name__}: {detail}. Check that it "
-            "matches the parameters and the structure of the data."
+            f"{subject} failed with {type(error).__name__}: {detail}. {fix}"
         ) from error
+
+
+def traced_shape(function: Callable[..., Any], *arguments: Any, subject: str) -> Any:
+    """The shapes that `function` returns. Nothing is compiled or computed."""
+    with users_code(subject):
+        return jax.eval_shape(function, *arguments)

@@ -88,7 +88,7 @@ def rarely_different(key, n):
 def test_another_studys_folder_is_refused_and_left_alone(tmp_path):
     study(16, checkpoint=tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    for change in ({"seed": 1}, {"n": 60}, {"delta": 0.1}, {"draws": 500}, {"prior": "scaled"}):
+    for change in ({"seed": 1}, {"folds": 5}, {"delta": 0.1}, {"draws": 500}, {"prior": "scaled"}):
         with pytest.raises(
             InputError, match=f"another study: it differs in '{next(iter(change))}'"
         ):
@@ -118,6 +118,7 @@ def test_sweeps_and_bootstraps_resume_and_refuse_other_input(entry, tmp_path):
     first = getattr(ladjax, entry)(losses, **options)
     next(tmp_path.glob("*.chunk")).unlink()
     assert_allclose(getattr(ladjax, entry)(losses, **options).scores, first.scores)
+    assert str(ladjax.load(tmp_path)) == str(first)
     losses.flat[-1] += 1e-9
     with pytest.raises(InputError, match="differs in 'input'"):
         getattr(ladjax, entry)(losses, **options)

@@ -11,7 +11,8 @@ def assert_accepts(now, released, name):
     """Positions and defaults stay. Anything new is optional, and comes after the old positions."""
     by_position = [argument for argument in released if " positional" in argument]
     assert now[: len(by_position)] == by_position, name
-    assert set(released) <= set(now), name
+    # A required keyword may become optional.
+    assert set(released) <= {*now, *(" ".join(one.split()[:2]) for one in now)}, name
     required = [one for one in set(now) - set(released) if len(one.split()) == 2]
     assert [one for one in required if " var_" not in one] == [], name
 

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ladjax
+from tests.released import calls
 
 SAVED = Path(__file__).parents[1] / "saved/version_1"
 DATA = np.column_stack([1 + np.sin(np.arange(40)), np.cos(np.arange(40) * 2)])
@@ -47,3 +48,20 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     folder = shutil.copytree(SAVED / "checkpoint", tmp_path / "checkpoint")
     assert_allclose(study(8, checkpoint=folder).brier, ladjax.load(SAVED / "Study.ladjax").brier)
     assert_allclose(study(12, checkpoint=folder).brier, study(12).brier, atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
+@pytest.mark.parametrize("name", calls.INTERRUPTED)
+def test_a_version_1_checkpoint_gives_its_result_so_far(name):
+    found = ladjax.load(calls.CHECKPOINTS / name)
+    assert "4 replicates" in str(found)
+    with np.load(calls.RECORD) as record:
+        released, finished = record[f"{name}/scores"], [0, 1, 4, 5]
+    if name.startswith("simulate"):
+        assert_allclose(found.mean_score, released[:, finished].mean(axis=1), atol=1e-6)
+        assert found.to_frame()["replicates"].eq(4).all()
+        with pytest.raises(ladjax.InputError, match="format version 1"):
+            found.differences("bic")
+    else:
+        assert found.to_frame()["replicate"].unique().tolist() == finished
+        assert_allclose(found.scores, released[finished])

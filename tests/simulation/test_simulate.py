@@ -29,15 +29,11 @@ def own_rule(trial):
 
 def test_every_method_against_an_independent_calculation(lowers_for_cuda):
     lowers_for_cuda("ladjax.simulation.trials", "trial_stage", "scoring_stage")
-    methods = [*sparse_normal.METHODS, "one_se", own_rule]
+    methods = [*sparse_normal.METHODS, "one_se", "plugin", own_rule]
     options = {"n": 50, "replicates": 32, "delta": sparse_normal.DELTA, "keep_scores": True}
-    study = ladjax.simulate(
-        fixed_data,
-        sparse_normal.candidates(),
-        methods=methods,
-        true_losses=sparse_normal.true_losses() - 9,
-        **options,
-    )
+    options |= {"methods": methods, "true_losses": sparse_normal.true_losses() - 9}
+    with pytest.warns(LadjaxWarning, match='ignores its key.*generator="numpy"'):
+        study = ladjax.simulate(fixed_data, sparse_normal.candidates(), **options)
     mean = dict(zip(study.methods, study.mean_score[0], strict=True))
 
     losses = sparse_normal_losses(50)
@@ -52,6 +48,10 @@ def test_every_method_against_an_independent_calculation(lowers_for_cuda):
         assert_allclose(
             mean[method], single.scores, atol=4 * 0.5 * np.sqrt(1 / 40_000 + 1 / 32_000)
         )
+    full = ladjax.compare(losses, n_params=N_PARAMS, delta=sparse_normal.DELTA, draws=40_000)
+    assert_allclose(
+        mean["plugin"], full.plugin_probabilities, atol=2 * np.sqrt(1 / 40_000 + 1 / 32_000)
+    )
     for method, alpha in {"bayes": 1e15, "coarsened_10": 10, "coarsened_100": 100}.items():
         variance = (alpha + 50) / (alpha * 50) + 100 * MASKS
         evidence = stats.norm.logpdf(FIXED.mean(axis=0), scale=np.sqrt(variance)).sum(axis=1)
@@ -130,7 +130,26 @@ def test_custom_candidates_and_failed_replicates():
     ("options", "message"),
     [
         ({"generate": lambda key, n: np.random.default_rng(key).normal(size=(n, 6))}, "generate"),
-        ({"n": 60}, "gave 50 rows"),
+        ({"n": 60, "generate": fixed_data}, "gave 50 rows"),
+        ({"generate": lambda rng, n: rng.normal(size=(n, 6))}, 'give generator="numpy"'),
+        ({"generator": "numpy"}, "replicate 0 of the cell n = 50, generate raised TypeError"),
+        ({"n": None}, "Give the sample sizes once"),
+        ({"design": {"effect": [1]}}, "unexpected keyword argument 'effect'"),
+        ({"design": {"effect": [1, 1.0]}}, "effect = 1 twice"),
+        ({"design": {"effect": []}}, "at least one cell"),
+        ({"design": {"effect": [np.nan]}}, "no level of 'effect'"),
+        ({"design": {"noise": [lambda: 0]}}, "dict of name to value"),
+        ({"design": {"method": [1]}}, "also a column"),
+        ({"design": [1, 2]}, "design must be a dict"),
+        ({"true_losses": "estimated"}, "one of 'estimate'"),
+        ({"true_losses": lambda effect: 0}, "At n = 50, true_losses failed"),
+        ({"delta": None, "tau": 0.1, "true_losses": np.ones(7)}, "true_explainable"),
+        ({"tau": 0.1}, "not both"),
+        ({"folds": 51}, "above the limit of 50"),
+        ({"methods": ["cv_1"]}, "Unknown method"),
+        ({"measures": {"all": lambda trial: trial.bias}}, "Measure 'all' must have the shape"),
+        ({"measures": {"mean": lambda trial: np.asarray(trial.bias)[0]}}, "cannot be traced"),
+        ({"measures": {"se": own_rule}}, "used twice"),
         ({"n": [50, 50]}, "different sample sizes"),
         ({"methods": ["lad"]}, "Unknown method 'lad'"),
         ({"methods": ["coarsened_0"]}, "Unknown method"),
@@ -147,7 +166,7 @@ def test_custom_candidates_and_failed_replicates():
 )
 def test_bad_studies_are_refused(options, message):
     given = {
-        "generate": fixed_data,
+        "generate": sparse_normal.generate,
         "candidates": sparse_normal.candidates(),
         "n": 50,
         "delta": 0.1,

@@ -36,6 +36,11 @@ def from_sklearn(
         y: Their true classes.
         held_out: Whether these rows were kept from the fitting. If so, there is no bias correction.
     """
+    if not isinstance(estimators, Mapping):
+        raise InputError(
+            f"estimators must be a dict of name to fitted estimator, not a "
+            f"{type(estimators).__name__}. A search counts as its best estimator."
+        )
     if y is not None:
         y = np.ravel(align_by_index({"X": X, "y": y})["y"])
     columns, counts = {}, []

@@ -170,7 +170,9 @@ class GlmFitter(Fitter):
             state = first_step(rough, active, start.astype("float32"))
             state = newton(rough, active, state, _ROUGH_TOLERANCE, _ROUGH_STEPS)
             state = Newton.at(state.solution.astype(float), jnp.zeros(count), state.steps)
-        return newton(objective, active, state, max(_TOLERANCE, jnp.finfo(y.dtype).eps), _MAX_STEPS)
+        return newton(
+            objective, active, state, max(_TOLERANCE, float(jnp.finfo(y.dtype).eps)), _MAX_STEPS
+        )
 
     def _objective(
         self, gram: Array, design: Array, y: Array, offset: Array, weights: Array

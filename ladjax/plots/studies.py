@@ -1,0 +1,157 @@
+"""Pictures of simulation studies."""
+
+from itertools import groupby
+
+import numpy as np
+
+from ladjax.errors import InputError
+from ladjax.plots.style import (
+    Axes,
+    Figure,
+    as_text,
+    axes_or_new,
+    heat_map,
+    new_figure,
+    series_style,
+)
+from ladjax.results.study import Quantity, Study, level_text
+from ladjax.support.checks import listing
+
+_MOST_PANELS, _MOST_MARKED_CELLS = 4, 48
+_SYMBOLS = {"delta": "δ", "tau": "τ"}
+_QUANTITIES = {"brier": "Brier loss", "exact": "share exactly right", "size": "models selected"}
+
+
+def brier(study: Study, ax: Axes = None, *, delta: float | None = None) -> Axes:
+    """Each method's mean Brier loss against n, with one standard error, at one of the deltas."""
+    if study.brier is None or study.brier_se is None:
+        raise InputError("There is no Brier loss without the truth. Give true_losses to simulate.")
+    if study.factors:
+        raise InputError("This study has factors besides n. Draw it with ladjax.plots.design.")
+    scale, grid = study._tolerances
+    (rows,) = np.nonzero(np.isclose(grid, grid[0] if delta is None else delta, atol=0))
+    if not rows.size:
+        raise InputError(f"The study has no {scale} of {delta}. It has {listing(grid)}.")
+    is_own, ax, order = ax is None, axes_or_new(ax), np.argsort(study.n)
+    for index, method in enumerate(study.methods):
+        place = np.arange(len(order)) + 0.4 * ((index + 0.5) / len(study.methods) - 0.5)
+        mean, error = (values[order, index, rows[0]] for values in (study.brier, study.brier_se))
+        ax.errorbar(
+            place,
+            mean,
+            error,
+            **series_style(index),
+            linewidth=1,
+            markersize=5,
+            label=as_text(method),
+        )
+    ax.set_xticks(range(len(order)), [f"{n:,}" for n in study.n[order]])
+    ax.set(
+        xlabel="n",
+        ylabel="Brier loss (lower is better)",
+        title=f"{_SYMBOLS[scale]} = {grid[rows[0]]:.3g}",
+    )
+    ax.set_xlim(-0.5, len(order) - 0.5)
+    if is_own:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def study_overview(study: Study) -> Figure:
+    """The whole design; or Brier loss against n; or without the truth, the last n's selections."""
+    scale, grid = study._tolerances
+    if study.factors:
+        return design(study, of="size" if study.brier is None else "brier")
+    if study.brier is None:
+        figure, axes = new_figure(len(study.methods), len(study.names), width=4, sharey=True)
+        for method, frequency, ax in zip(
+            study.methods, study.frequency[study.n.argmax()], axes, strict=True
+        ):
+            heat_map(ax, grid, frequency, study.names, "share selected")
+            ax.set(
+                title=f"{as_text(method)}, n = {study.n.max():,}",
+                xlabel=f"tolerance {_SYMBOLS[scale]}",
+            )
+        return figure
+    rows = _spaced(grid)
+    figure, axes = new_figure(len(rows), width=3.8 + 1.6 / len(rows), sharey=True)
+    for row, ax in zip(rows, axes, strict=True):
+        brier(study, ax, delta=grid[row]).label_outer()
+    axes[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
+
+
+def design(study: Study, *, of: Quantity = "brier") -> Figure:
+    """A whole design in one figure, with a panel for each of up to four tolerances.
+
+    The cells run from left to right as nested loops, with n innermost, and the rows below give
+    their levels. Bars are one standard error. `of` is as in `Study.to_frame`.
+    """
+    import matplotlib.pyplot as plt
+
+    (mean, error), (scale, grid) = study.estimates(of), study._tolerances
+    levels = study.factors | {"n": study.n.tolist()}
+    varying = {name: column for name, column in levels.items() if len(set(column)) > 1} or levels
+    order = np.lexsort([_ranks(column) for column in reversed(varying.values())])
+    outer = [[column[cell] for column in list(varying.values())[:-1]] for cell in order]
+    runs = [list(run) for _, run in groupby(range(len(order)), outer.__getitem__)]
+    rows, heights = _spaced(grid), [2.2] * len(_spaced(grid)) + [0.3 * len(varying)]
+    figure, axes = plt.subplots(
+        len(heights),
+        figsize=(min(max(7, 3.5 + 0.45 * len(order)), 20), sum(heights) + 0.7),
+        height_ratios=heights,
+        sharex=True,
+        layout="constrained",
+    )
+    for row, ax in zip(rows, axes, strict=False):
+        for index, method in enumerate(study.methods):
+            style = series_style(index) | {"markersize": 4 * (len(order) <= _MOST_MARKED_CELLS)}
+            # A gap after each run keeps the lines from joining cells that differ in outer factors.
+            x, y, bar = (
+                np.concatenate([[*values[run], np.nan] for run in runs])
+                for values in (
+                    np.arange(len(order)),
+                    mean[order, index, row],
+                    error[order, index, row],
+                )
+            )
+            x += 0.4 * ((index + 0.5) / len(study.methods) - 0.5)
+            ax.errorbar(x, y, bar, **style, linewidth=1, label=as_text(method))
+        for run in runs[1:]:
+            ax.axvline(run[0] - 0.5, color="0.85", linewidth=0.8, zorder=0)
+        ax.set(ylabel=_QUANTITIES[of], title=f"{_SYMBOLS[scale]} = {grid[row]:.3g}", xticks=[])
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    _draw_levels(axes[-1], {name: [column[c] for c in order] for name, column in varying.items()})
+    return figure
+
+
+def _spaced(grid: np.ndarray) -> np.ndarray:
+    return np.unique(np.linspace(0, len(grid) - 1, _MOST_PANELS).round().astype(int))
+
+
+def _ranks(levels: list[object]) -> list[float]:
+    """Numbers in ascending order, and other levels in the order given."""
+    numbers = [level for level in levels if isinstance(level, int | float)]
+    return numbers if len(numbers) == len(levels) else list(map(levels.index, levels))
+
+
+def _draw_levels(ax: Axes, levels: dict[str, list[object]]) -> None:
+    """A row for each factor, innermost first, with a box for each run of one level."""
+    columns = list(levels.values())
+    count = len(columns[0])
+    # About how many characters fit in the width of one cell.
+    room = 13 * (ax.figure.get_figwidth() - 2.5) / count
+    for depth in range(len(columns)):
+        keys = list(zip(*columns[: depth + 1], strict=True))
+        row, distinct = len(columns) - 1 - depth, list(dict.fromkeys(columns[depth]))
+        for key, run in groupby(range(count), keys.__getitem__):
+            cells, text = list(run), as_text(level_text(key[-1]))
+            shade = str(0.95 - 0.3 * distinct.index(key[-1]) / len(distinct))
+            ax.barh(row, len(cells), 0.9, cells[0] - 0.5, color=shade, edgecolor="white")
+            if len(text) <= room * len(cells) or cells[0] == 0:
+                ax.text(
+                    np.mean(cells), row, text, ha="center", va="center", fontsize=8, clip_on=True
+                )
+    ax.set_yticks(range(len(levels)), [as_text(name) for name in reversed(levels)])
+    ax.set(xlim=(-0.5, count - 0.5), ylim=(len(levels) - 0.5, -0.5), frame_on=False)
+    ax.tick_params(length=0)
