@@ -21,6 +21,7 @@ REDUCED = {
     "ties_and_brier": "sizes, replicates = [50, 100], 64",
     "thermal_curves": "",
     "brook_trout": "ks, n_runs, fish = range(1, 4), 2, slice(None, None, 40)",
+    "variable_selection": "sizes, effects, replicates = [100], [0.5], 32",
     "large_study": "sizes, replicates = [50], 200",
 }
 # They run a job on this machine and stop it, which is all that dask-jobqueue asks of SLURM.

@@ -57,7 +57,7 @@ def check_losses(table: LossTable) -> None:
         raise InputError("The stack holds no replicates. Give at least one loss matrix.")
     check_row_count(losses.shape[-2])
     if losses.ndim == 2:
-        _check_all_finite(table)
+        check_all_finite(table)
 
 
 def check_row_count(n: int) -> None:
@@ -115,11 +115,11 @@ def column_means(table: LossTable) -> np.ndarray:
     sums = (np.einsum("...nk->...k", block, dtype=np.float64) for _, block in _blocks(losses))
     total = np.asarray(np.concatenate(list(sums)) if losses.ndim == 3 else sum(sums))
     if not np.isfinite(total).all():
-        _check_all_finite(table)
+        check_all_finite(table)
     return total / losses.shape[-2]
 
 
-def _check_all_finite(table: LossTable) -> None:
+def check_all_finite(table: LossTable) -> None:
     for start, block in _blocks(table.losses):
         check_finite(block, table.names, start)
 

@@ -15,8 +15,10 @@ from ladjax.arguments.prior import PriorLike, resolve_prior
 from ladjax.core.factors import Classes, Within, complexity_classes
 from ladjax.core.posterior import NormalInverseWishart
 from ladjax.core.student import Covariance
+from ladjax.engine.checkpoint import FORMULAS
 from ladjax.engine.digests import digest
 from ladjax.engine.keys import Seed
+from ladjax.errors import InputError
 from ladjax.numerics.sobol import sobol_points
 from ladjax.support.checks import one_of, positive_number, whole_number
 from ladjax.support.limits import MOST_DRAWS, MOST_TOLERANCES, require_memory
@@ -24,6 +26,7 @@ from ladjax.support.report import counted
 from ladjax.support.tracing import pytree, static
 
 Sampler = Literal["random", "sobol", "shared", "bartlett"]
+Dependence = Literal["serial"] | None
 PerModel = Any  # A sequence in the models' order, or a dict or Series by name.
 
 
@@ -38,6 +41,7 @@ class Options:
     prior: PriorLike
     temperature: float | None
     sampler: Sampler
+    dependence: Dependence = None
     covariance: Covariance = "full"
     within: Within = "soft"
     n_params: PerModel = None
@@ -51,17 +55,22 @@ class Options:
 
 @pytree
 class Scoring:
-    """How to get from moments to scores. Only a change in a static field compiles anew."""
+    """How to get from moments to scores. Only a change in a static field compiles anew.
+
+    `n_params` is None unless the losses are in-sample.
+    """
 
     classes: Classes
     prior: NormalInverseWishart
     temperature: np.float64 | None
     points: np.ndarray | None
+    n_params: np.ndarray | None
     scaled_prior: bool = static()
     draws: int = static()
     covariance: Covariance = static()
     within: Within = static()
     sampler: Sampler = static()
+    dependence: Dependence = static()
 
     @property
     def n_models(self) -> int:
@@ -71,6 +80,8 @@ class Scoring:
         """Plain values, which a run must share with the checkpoint that it resumes."""
         plain = {one.name: getattr(self, one.name) for one in fields(self) if one.metadata}
         prior = [digest(jax.tree.leaves(self.prior)), plain.pop("scaled_prior")]
+        if self.scaled_prior:
+            plain[FORMULAS] = 2
         return plain | {"prior": prior, "temperature": self.temperature and float(self.temperature)}
 
     def working_bytes(self, input_values: int, deltas: int) -> int:
@@ -81,7 +92,11 @@ class Scoring:
 
 
 def check_scoring(
-    options: Options, complexity: np.ndarray, deltas: int, replicates: int | None
+    options: Options,
+    complexity: np.ndarray,
+    n_params: np.ndarray | None,
+    deltas: int,
+    replicates: int | None,
 ) -> Scoring:
     """Check the options, and that memory can hold `replicates` results: None for `compare`."""
     n_models, draws = len(complexity), whole_number(options.draws, "draws")
@@ -97,14 +112,23 @@ def check_scoring(
     prior, scaled = resolve_prior(options.prior, n_models)
     given, draws = options.temperature, whole_number(draws, "draws", most=MOST_DRAWS)
     sampler = one_of(options.sampler, "sampler", get_args(Sampler))
+    if options.dependence is not None:
+        one_of(options.dependence, "dependence", ["serial"])
+        if options.groups is not None:
+            raise InputError(
+                "Give groups or dependence, not both. groups allows for any dependence within a "
+                "group. For a panel with few units, sum over them and score the series of totals."
+            )
     return Scoring(
         classes=complexity_classes(complexity, unroll=replicates is not None),
         prior=prior,
         temperature=None if given is None else np.float64(positive_number(given, "temperature")),
         points=sobol_points(2 * n_models, draws) if sampler in ("sobol", "shared") else None,
+        n_params=None if n_params is None else np.asarray(n_params, np.float64),
         scaled_prior=scaled,
         draws=draws,
         covariance=one_of(options.covariance, "covariance", get_args(Covariance)),
         within=one_of(options.within, "within", get_args(Within)),
         sampler=sampler,
+        dependence=options.dependence,
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ladjax.arguments.groups import Clusters, check_groups, per_cluster
+from ladjax.arguments.groups import Clusters, check_groups
 from ladjax.arguments.losses import as_table, check_losses, checked_blocks, column_means, loss_sign
 from ladjax.arguments.options import Options, PerModel, Scoring, check_scoring
 from ladjax.arguments.tolerances import Tolerances, check_tolerances
@@ -81,11 +81,12 @@ def check_request(
     complexity, n_params, correction = _check_sizes(table, options)
     tolerances = check_tolerances(options, sign, table)
     replicates = len(table.losses) if ndim == 3 else replicates
-    scoring = check_scoring(options, complexity, tolerances.size, replicates)
-    clusters = check_groups(
-        options.groups, losses if rows_of is None else rows_of, len(table.losses)
-    )
-    scoring, words = per_cluster(scoring, table.losses, clusters), seed_words(options.seed)
+    scoring = check_scoring(options, complexity, n_params, tolerances.size, replicates)
+    labelled = losses if rows_of is None else rows_of
+    if ndim == 3 and isinstance(losses, list | tuple):
+        labelled = losses[0]
+    clusters = check_groups(options.groups, labelled, table.losses.shape[-2])
+    words = seed_words(options.seed)
     return Request(
         table, blocks, sign, complexity, n_params, correction, clusters, tolerances, scoring, words
     )

@@ -125,6 +125,9 @@ scoring = options(
     click.option(
         "--temperature", type=float, help="Of the within-class factor.  [default: n^0.45]"
     ),
+    click.option(
+        "--dependence", type=click.Choice(["serial"]), help="The rows are a series in time order."
+    ),
     choice("--covariance", "full", "diagonal", help="Of the losses."),
     choice("--within", "soft", "hard", help="How models of equal complexity share credit."),
 )

@@ -48,6 +48,8 @@ def show_comparison(
             [name for name, score in zip(result.names, row, strict=True) if score > 0.5]
             for row in result.scores
         ]
-        return fields | {"selected": selected} | (more or {})
+        checks = result.diagnostics().astype(object).reset_index()
+        diagnostics = checks.where(checks.notna(), None).to_dict("records")
+        return fields | {"selected": selected, "diagnostics": diagnostics} | (more or {})
 
     show(result, content, **outputs)

@@ -10,7 +10,9 @@ invalid value gives NaN.
 | `bartlett`, `student` | Its draws: of mu and Sigma, and of mu alone |
 | `factors`, `scores` | Algorithm 2, and its output |
 | `criteria`, `rivals` | The rival methods, and some that it does not try |
-| `contrasts`, `clusters`, `influence` | Not there: precision, dependent rows, the prior's weight |
+| `contrasts`, `scaling`, `influence` | Not there: precision, and the prior's units and weight |
+| `clusters`, `serial` | Not there: dependent rows |
+| `confidence`, `diagnostics` | Not there: a confidence set, and checks of the assumptions |
 """
 
 from ladjax.core.bartlett import JointDraws, sample_inverse_wishart, sample_joint

@@ -1,11 +1,13 @@
 """Moments when whole clusters of rows are the independent units, and under resampling.
 
-The mean loss per observation is a ratio: the clusters' total loss over their total size. To first
-order its error is that of a plain mean of (total - mean * size) / mean size, one value for each
-cluster. Those values take the place of the rows, so delta stays per observation.
+The mean loss per observation is the clusters' total loss over their total size. Its variance comes
+from leaving out one cluster at a time, which stays right when they are few or uneven.
+
+Reference: Bell and McCaffrey (2002), Bias reduction in standard errors for linear regression with
+multi-stage samples.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,9 @@ from jax import Array
 
 from ladjax.core.contrasts import ContrastMoments, to_contrasts
 from ladjax.core.moments import Moments, centred_moments
+from ladjax.core.posterior import Information
 from ladjax.numerics.arrays import matmul
+from ladjax.numerics.linalg import gram
 
 # Up to here a table of all pairwise products is small enough to beat a product per replicate.
 _MOST_TABULATED_COLUMNS = 24
@@ -39,16 +43,35 @@ def cluster_table(losses: Array, cluster: Array | None, n_clusters: int) -> Clus
     return ClusterTable(rows, to_contrasts(mean, reference), reference)
 
 
-def cluster_moments(table: ClusterTable, weights: Array | None = None) -> ContrastMoments:
-    """The moments that stand for the losses, with each cluster counted `weights` times."""
-    n, mean, scatter = (
-        centred_moments(table.rows) if weights is None else _weighted(table.rows, weights)
-    )
-    size = mean[-1]
-    shift = mean[:-1] / size
-    cross = jnp.outer(shift, scatter[-1, :-1])
-    scatter = scatter[:-1, :-1] - cross - cross.T + scatter[-1, -1] * jnp.outer(shift, shift)
-    return ContrastMoments(Moments(n, table.centre + shift, scatter / size**2), table.reference)
+def row_moments(table: ClusterTable, weights: Array) -> ContrastMoments:
+    """The moments of independent rows, with each counted `weights` times."""
+    n, mean, scatter = _weighted(table.rows[:, :-1], weights)
+    return ContrastMoments(Moments(n, table.centre + mean, scatter), table.reference)
+
+
+def cluster_moments(
+    table: ClusterTable, weights: Array | None = None
+) -> tuple[ContrastMoments, Information]:
+    """Moments of as many rows, whose mean would be as uncertain if they were independent.
+
+    Each cluster is counted `weights` times. The degrees of freedom depend on the sizes alone.
+    """
+    totals, sizes = table.rows[:, :-1], table.rows[:, -1]
+    count, n = len(sizes), sizes.sum()
+    weights = jnp.ones_like(sizes) if weights is None else weights
+    share, weighted_n = sizes / n, matmul(weights, sizes)
+    shift = matmul(weights, totals) / weighted_n
+    scale = jnp.sqrt(weights * (count - 1) / count) * n / (weighted_n * (1 - share))
+    scatter = gram((totals - jnp.outer(sizes, shift)) * scale[:, None])
+    data = ContrastMoments(Moments(n, table.centre + shift, scatter), table.reference)
+    return data, Information(cluster_df(sizes), jnp.asarray(count, sizes.dtype))
+
+
+def cluster_df(sizes: Any) -> Any:
+    """One less than the number of clusters if they are even, and otherwise fewer. NumPy or JAX."""
+    share = sizes / sizes.sum()
+    leverage = share**2 / (1 - share)
+    return 1 / ((share**2).sum() + leverage.sum() ** 2 - (leverage**2).sum())
 
 
 def _weighted(rows: Array, weights: Array) -> Moments:

@@ -19,6 +19,7 @@ from ladjax.numerics.linalg import gram
 
 # One pass is trusted when it keeps 12 of the 16 digits of every variance.
 _MOST_CANCELLATION = 1e4
+_TIE_ROUNDING = 2**-44
 
 
 class ContrastMoments(NamedTuple):
@@ -87,7 +88,10 @@ def moments_from_sums(first_row: Array, raw: Array) -> tuple[ContrastMoments, Ar
     coarse = jnp.where((best != last) & ~is_last, n * mean**2 / _MOST_CANCELLATION, 0)
     terms = against_best(jnp.diagonal(raw)[:-1] + coarse, sign=1)
     inexact = (terms > _MOST_CANCELLATION * jnp.diagonal(moments.scatter)).any()
-    return ContrastMoments(moments, best), inexact
+    # The reference decides the draws, so a tie for the best must not be broken by this rounding.
+    magnitude = jnp.abs(moments.mean[best]) + jnp.sqrt(terms[best] / n)
+    tied = (jnp.abs(moments.mean) <= _TIE_ROUNDING * magnitude) & ~_is_entry(mean, best)
+    return ContrastMoments(moments, best), inexact | tied.any()
 
 
 def to_contrasts(values: Array, reference: Array, axis: int = -1) -> Array:

@@ -1,13 +1,14 @@
 """How the prior's scale compares with the data's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ladjax.core.contrasts import ContrastMoments
 from ladjax.core.posterior import NormalInverseWishart, marginal_df
+
+_DROWNING = 4
 
 
 class PriorInfluence(NamedTuple):
@@ -15,34 +16,21 @@ class PriorInfluence(NamedTuple):
 
     Attributes:
         gap_scale: (K,) posterior scales of the gaps.
-        drowned: (K,), true where the prior supplies most of the gap's variance. False for the
-            reference and for its duplicates, whose gaps have no variance to drown.
+        data_scale: (K,) what they would be without the prior. For fitted models that includes the
+            variation that the fitting adds to a difference, and that its rows do not show.
         small_units: True if the prior drowns most gaps and most of the losses themselves.
     """
 
     gap_scale: Array
-    drowned: Array
+    data_scale: Array
     small_units: Array
 
 
-def loss_unit(data: ContrastMoments) -> Array:
-    """The size of a typical difference in loss between models, on one observation.
-
-    It is the root of the median variance of the differences from the reference. Where no
-    difference varies, their squared means stand in; where the models are identical, it is 1.
-    """
-    others = jnp.arange(data.moments.mean.size) != data.reference
-
-    def median_of_positive(values: Array) -> Array:
-        return jnp.nanmedian(jnp.where(others & (values > 0), values, jnp.nan))
-
-    variance = median_of_positive(jnp.diagonal(data.moments.scatter) / data.moments.n)
-    fallback = jnp.nan_to_num(median_of_positive(data.moments.mean**2), nan=1.0)
-    return jnp.sqrt(jnp.where(jnp.isnan(variance), fallback, variance))
-
-
 def prior_influence(
-    prior: NormalInverseWishart, posterior: NormalInverseWishart, data: ContrastMoments
+    prior: NormalInverseWishart,
+    posterior: NormalInverseWishart,
+    data: ContrastMoments,
+    n_params: Any,
 ) -> PriorInfluence:
     """Compare a prior with the data that updated it. All three are in contrast form."""
     scatter = data.moments.scatter
@@ -56,20 +44,28 @@ def prior_influence(
 
     losses_drowned = loss_variances(prior.scale) > loss_variances(scatter)
     variance = jnp.diagonal(posterior.scale) / (posterior.strength * marginal_df(posterior))
+    own = jnp.diagonal(scatter)
+    if n_params is not None:
+        own += jnp.maximum(jnp.abs(n_params - n_params[data.reference]), 1) / 2
     return PriorInfluence(
         gap_scale=jnp.where(others, jnp.sqrt(variance), 0),
-        drowned=drowned,
+        data_scale=jnp.sqrt(jnp.where(distinct, own / data.moments.n**2, variance)) * others,
         small_units=(2 * drowned.sum() > distinct.sum()) & (losses_drowned.mean() > 0.5),
     )
 
 
-def prior_decides(influence: PriorInfluence, gaps: Array, delta: Array | np.ndarray) -> Array:
-    """Whether the prior, not the data, sets the uncertainty that matters at these tolerances.
+def prior_decides(influence: PriorInfluence, gaps: Any, delta: Any, rank: Any) -> Any:
+    """Whether the prior leaves open, at most of these tolerances, a choice that the data settle.
 
-    Near-duplicate models always have a drowned gap, but it decides nothing at tolerances more
-    than two posterior scales away. So short of small units, most tolerances must be that close.
-    NumPy arguments are handled in NumPy, with nothing to compile.
+    Near-duplicate models always have a gap that is mostly the prior's. That matters only for a
+    model simpler than any that is surely within delta, by `rank`. NumPy or JAX.
     """
-    near = abs(gaps[:, None] - delta[None]) <= 2 * influence.gap_scale[:, None]
-    touched = (near & influence.drowned[:, None]).any(axis=0)
-    return influence.small_units | (touched.mean() > 0.5)
+    xp, (scale, own, small_units) = gaps.__array_namespace__(), influence
+    distance = gaps[:, None] - delta[None]
+    surely_within = distance + 2 * scale[:, None] <= 0
+    simpler = rank[:, None] < xp.where(surely_within, rank[:, None], len(rank)).min(
+        0, keepdims=True
+    )
+    blurred = (abs(distance) <= 2 * scale[:, None]) & (abs(distance) > 3 * own[:, None])
+    touched = (simpler & blurred & (scale > _DROWNING * own)[:, None]).any(axis=0)
+    return small_units | (touched.mean() > 0.5)

@@ -45,6 +45,18 @@ class NormalInverseGamma(NamedTuple):
     shape: Array
 
 
+class Information(NamedTuple):
+    """What dependent rows are worth.
+
+    Attributes:
+        df: The degrees of freedom of the estimated variance of their mean.
+        units: How many independent observations the temperature counts.
+    """
+
+    df: Array
+    units: Array
+
+
 def default_prior(n_models: int, dtype: DTypeLike = float) -> NormalInverseWishart:
     """The paper's prior: mean 0, strength 0.01, identity scale, K + 2 degrees of freedom."""
     return NormalInverseWishart(
@@ -72,6 +84,17 @@ def update_posterior(prior: NormalInverseWishart, moments: Moments) -> NormalInv
     require_square_scale(prior)
     merged = merge_moments(Moments(prior.strength, prior.mean, prior.scale), moments)
     return NormalInverseWishart(merged.mean, merged.n, merged.scatter, prior.df + moments.n)
+
+
+def with_fewer_df(posterior: NormalInverseWishart, n: Array, df: Array) -> NormalInverseWishart:
+    """The posterior when the scatter of its n rows has only `df` degrees of freedom.
+
+    mu is then t with those, about the same centre. The prior stays per row: it adds as much
+    variance as it would to independent rows, and its own df count for as little as a row does.
+    """
+    size = posterior.mean.size
+    rows = jnp.maximum(posterior.df - size - DEFAULT_EXTRA_DF, n)
+    return posterior._replace(scale=posterior.scale * (df / n), df=df * (rows / n) + (size - 1))
 
 
 def diagonal_variant(distribution: NormalInverseWishart) -> NormalInverseGamma:

@@ -13,6 +13,8 @@ from ladjax.errors import InputError, warn
 from ladjax.support.checks import listing
 from ladjax.support.storage import NewerFormatError, read_archive, write_archive
 
+# A setting that is raised when a result is corrected, so that old chunks and new never mix.
+FORMULAS = "formulas"
 _MANIFEST = "study.ladjax"
 _CHUNK_NAME = re.compile(r"(?P<label>.+)_(?P<start>\d+)_(?P<stop>\d+)\.chunk")
 
@@ -132,6 +134,12 @@ def read_manifest(folder: Path, settings: dict[str, Any]) -> dict[str, Any] | No
         subject, is_of_job, _ = name.partition(":")
         if saved.get(name, saved.get(subject, value if is_of_job else None)) != value:
             changed[subject] = True
+    if FORMULAS in changed and FORMULAS not in saved and changed.keys() <= {FORMULAS, "prior"}:
+        raise InputError(
+            f"{folder} is of another study: it differs in 'prior', or was made before results with "
+            "groups or a scaled prior were corrected. Name a new folder. ladjax.load still opens "
+            "this one."
+        )
     if changed:
         raise _another_study(folder, f"it differs in {listing(changed)}")
     return manifest

@@ -1,6 +1,6 @@
-"""Where the moments come from: one table, a stack of tables, or one table resampled."""
+"""From a loss matrix to its evidence, and from a stack of them."""
 
-from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,29 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.arguments.losses import check_row_count
-from ladjax.arguments.request import Request
-from ladjax.core.clusters import ClusterTable, cluster_moments, cluster_table
+from ladjax.arguments.groups import Clusters
+from ladjax.arguments.options import Scoring
+from ladjax.core.clusters import cluster_moments, cluster_table
 from ladjax.core.contrasts import (
     ContrastMoments,
     contrast_moments,
     moments_from_sums,
     one_pass_sums,
 )
-from ladjax.core.moments import Moments, merge_moments
-from ladjax.core.units import overfitting_bias
+from ladjax.core.posterior import Information
+from ladjax.core.scaling import largest_deviations
+from ladjax.core.serial import run_sums, serial_moments
 from ladjax.engine.devices import stage
 from ladjax.engine.job import Outputs
-from ladjax.engine.keys import Stream, stream_root
 from ladjax.engine.lending import lend, map_lent
-from ladjax.io.loss_table import row_blocks
-from ladjax.numerics.arrays import on_cpu
-from ladjax.numerics.philox import multiply_high, replicate_bits, to_uniform
 from ladjax.support.tracing import pytree, static
-
-_BLOCK_VALUES = 2**20
-_FEWEST_BLOCK_ROWS = 1024
-_FEWEST_MODELS_ON_HOST = 256
 
 
 class Evidence(NamedTuple):
@@ -41,99 +34,52 @@ class Evidence(NamedTuple):
         data: The moments of its losses.
         bias: (K,) corrections to their means.
         delta_unit: The tolerance that a grid point of 1 stands for, if it is not 1.
+        information: What its rows are worth, if they are dependent.
+        largest: (K,) the contrasts' largest deviations, if the prior is scaled.
     """
 
     data: ContrastMoments
     bias: Any
     delta_unit: Array | None = None
+    information: Information | None = None
+    largest: Array | None = None
 
 
-def table_evidence(request: Request) -> tuple[Evidence, int]:
-    """The evidence of the one data set that `compare` takes, and its number of rows."""
-    losses, sign, n = request.table.losses, request.sign, request.n
-    if request.clusters is not None:
-        data = _clustered_moments(np.multiply(losses, sign, dtype=np.float64), *request.clusters)
-    else:
-        data = stream_moments(request.blocks or [losses], n or None, losses.shape[1], sign)
-        check_row_count(n := int(data.moments.n))
-    return Evidence(data, overfitting_bias(request.correction, n)), n
+@pytree
+class Rows:
+    """How a data set's rows depend on each other, and whether the prior needs their extremes."""
 
+    cluster: Any
+    n_clusters: int = static()
+    serial: bool = static()
+    scaled_prior: bool = static()
 
-def stream_moments(
-    parts: Iterable[np.ndarray], n: int | None, n_models: int, sign: float
-) -> ContrastMoments:
-    """Contrast moments of `sign` times the rows of `parts`. Call it under `jax.enable_x64`.
+    @classmethod
+    def of(cls, scoring: Scoring, clusters: Clusters | None = None) -> "Rows":
+        cluster, count = clusters or (None, 0)
+        return cls(cluster, count, scoring.dependence == "serial", scoring.scaled_prior)
 
-    The rows are copied into blocks of one shape, a power of two, so that data sets of most lengths
-    share a compilation. `n` is their total number, if it is known.
-    """
-    if n_models >= _FEWEST_MODELS_ON_HOST and on_cpu():
-        return _moments_on_host(parts, n_models, sign)
-    rows = 1 << (max(_BLOCK_VALUES // n_models, 1).bit_length() - 1)
-    rows = max(rows if n is None else min(rows, 1 << (n - 1).bit_length()), _FEWEST_BLOCK_ROWS)
-    empty = Moments._make(np.zeros(shape) for shape in ((), n_models, (n_models, n_models)))
-    total = ContrastMoments._make((empty, np.int64(0)))
-    # Two buffers take turns: one is filled while the other is read, and no fresh memory is touched.
-    (block, spare), used = np.zeros((2, rows, n_models)), 0
-    for part in (piece for whole in parts for _, piece in row_blocks(whole, rows)):
-        while len(part):
-            taken, part = part[: rows - used], part[rows - used :]
-            np.multiply(taken, sign, out=block[used : used + len(taken)], dtype=np.float64)
-            used += len(taken)
-            if used == rows:
-                # The spare buffer is free once the previous block is done.
-                total = add_block(jax.block_until_ready(total), block, used)
-                block, spare, used = spare, block, 0
-    block[used:] = 0
-    return add_block(total, block, used) if used else total
+    @property
+    def need_moments_alone(self) -> bool:
+        return self.cluster is None and not self.serial and not self.scaled_prior
 
+    def evidence(self, losses: Array, bias: Any, data: ContrastMoments | None = None) -> Evidence:
+        """Of (n, K) losses. `data` are their moments as independent rows, if those are at hand."""
+        information = None
+        if self.cluster is not None:
+            data, information = cluster_moments(
+                cluster_table(losses, self.cluster, self.n_clusters)
+            )
+        elif data is None:
+            data = contrast_moments(losses)
+        if self.serial:
+            data, information = serial_moments(data, run_sums(losses, data))
+        return self.completed(Evidence(data, bias, None, information), losses)
 
-def _moments_on_host(parts: Iterable[np.ndarray], n_models: int, sign: float) -> ContrastMoments:
-    """The same in NumPy, whose BLAS has the symmetric product that XLA lacks: half the work."""
-    n, mean, scatter, reference = 0, np.zeros(n_models), np.zeros((n_models, n_models)), 0
-    buffer = np.empty((2 * _FEWEST_BLOCK_ROWS + 1, n_models))
-    for _, part in (block for whole in parts for block in row_blocks(whole, len(buffer) - 1)):
-        if not len(part):
-            continue
-        if not n:
-            reference = int(np.argmin(sign * part.sum(axis=0, dtype=np.float64)))
-        rows = buffer[: len(part) + 1]
-        np.subtract(part, part[:, reference, None], out=rows[1:], dtype=np.float64)
-        rows[1:, reference] = part[:, reference]
-        own_mean, share = rows[1:].mean(axis=0), len(part) / (n + len(part))
-        rows[1:] -= own_mean
-        # The scatter between this block and those before it, as one more row.
-        rows[0] = np.sqrt(n * share) * (own_mean - mean)
-        scatter += rows.T @ rows
-        n, mean = n + len(part), mean + share * (own_mean - mean)
-    return ContrastMoments._make(
-        (Moments._make((np.float64(n), sign * mean, scatter)), np.int64(reference))
-    )
-
-
-@jax.jit
-def add_block(total: ContrastMoments, block: Array, used_rows: Array) -> ContrastMoments:
-    """Merge in the first `used_rows` of a zero-padded block. The first block sets the reference."""
-    reference = jnp.where(total.moments.n == 0, jnp.argmin(block.sum(axis=0)), total.reference)
-    added = contrast_moments(block, jnp.arange(len(block)) < used_rows, reference)
-    return ContrastMoments(merge_moments(total.moments, added.moments), reference)
-
-
-@partial(jax.jit, static_argnums=2)
-def _clustered_moments(losses: Array, cluster: Array, n_clusters: int) -> ContrastMoments:
-    return cluster_moments(cluster_table(losses, cluster, n_clusters))
-
-
-def stack_evidence(
-    sign: float, bias: np.ndarray, rows: tuple[Array, tuple[Any, Any]]
-) -> tuple[Evidence, Outputs]:
-    """The evidence of each matrix in a chunk: from one pass, or from two if that was inexact."""
-    index, (losses, delta_unit) = rows
-    chunk = index, lend(losses)
-    data, biases, inexact = stack_stage(Reading(sign, bias, one_pass=True), chunk)
-    if np.asarray(inexact).any():
-        data = stack_stage(Reading(sign, bias, one_pass=False), chunk)[0]
-    return Evidence(data, biases, delta_unit), {}
+    def completed(self, evidence: Evidence, losses: Any) -> Evidence:
+        if not self.scaled_prior:
+            return evidence
+        return evidence._replace(largest=largest_deviations(losses, evidence.data.reference))
 
 
 @pytree
@@ -142,53 +88,31 @@ class Reading:
 
     sign: Any
     bias: Any
+    rows: Rows
     one_pass: bool = static()
 
 
-@stage
-def stack_stage(reading: Reading, rows: tuple[Array, Any]) -> tuple[ContrastMoments, Array, Any]:
-    """Each matrix's moments, its bias, and whether the moments are inexact."""
-    index, stack = rows
-    read = one_pass_sums if reading.one_pass else contrast_moments
-    found = map_lent(lambda losses: read(reading.sign * losses.astype(jnp.float64)), stack)
-    data, inexact = jax.vmap(moments_from_sums)(*found) if reading.one_pass else (found, None)
-    return data, jnp.tile(reading.bias, (len(index), 1)), inexact
-
-
-@pytree
-class Resampler:
-    """Draws a weight for each independent unit: a row, or a cluster of rows."""
-
-    root: Any
-    cluster: Any
-    n_units: int = static()
-    weights: str = static()
-
-    @classmethod
-    def of(cls, request: Request, weights: str) -> "Resampler":
-        cluster, n_units = request.clusters or (None, request.n)
-        return cls(stream_root(request.words, Stream.RESAMPLING), cluster, n_units, weights)
-
-    def __call__(self, index: Array) -> Array:
-        """(units,) weights that sum to the number of units."""
-        bits = replicate_bits(self.root, index, self.n_units).ravel()[: self.n_units]
-        if self.weights == "bayesian":
-            exponential = -jnp.log(to_uniform(bits)).astype(jnp.float64)
-            return exponential / exponential.mean()
-        chosen = multiply_high(bits, self.n_units)
-        counts = jnp.zeros(self.n_units, jnp.int32).at[chosen].add(1, mode="promise_in_bounds")
-        return counts.astype(jnp.float64)
-
-
-@jax.jit
-def tabulate(losses: Array, resampler: Resampler) -> ClusterTable:
-    return cluster_table(losses, resampler.cluster, resampler.n_units)
-
-
-@stage
-def resample_stage(
-    shared: tuple[Resampler, ClusterTable, Array], rows: tuple[Array, None]
+def stack_evidence(
+    reading: Reading, rows: tuple[Array, tuple[Any, Any]]
 ) -> tuple[Evidence, Outputs]:
-    """The evidence of each resample in a chunk."""
-    resampler, table, bias = shared
-    return jax.vmap(lambda one: Evidence(cluster_moments(table, resampler(one)), bias))(rows[0]), {}
+    """The evidence of each matrix in a chunk. It is read again if one pass was inexact."""
+    index, (losses, delta_unit) = rows
+    chunk = index, lend(losses)
+    evidence, inexact = stack_stage(reading, chunk)
+    if reading.one_pass and np.asarray(inexact).any():
+        evidence = stack_stage(replace(reading, one_pass=False), chunk)[0]
+    return evidence._replace(delta_unit=delta_unit), {}
+
+
+@stage
+def stack_stage(reading: Reading, rows: tuple[Array, Any]) -> tuple[Evidence, Any]:
+    """Each matrix's evidence, and whether one pass left it inexact."""
+    index, stack = rows
+    read: Any = (
+        one_pass_sums if reading.one_pass else partial(reading.rows.evidence, bias=reading.bias)
+    )
+    found = map_lent(lambda losses: read(reading.sign * losses.astype(jnp.float64)), stack)
+    if not reading.one_pass:
+        return found, None
+    data, inexact = jax.vmap(moments_from_sums)(*found)
+    return Evidence(data, jnp.tile(reading.bias, (len(index), 1))), inexact

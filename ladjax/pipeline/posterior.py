@@ -7,8 +7,9 @@ from jax import Array
 
 from ladjax.arguments.options import Scoring
 from ladjax.core.contrasts import from_contrasts, to_contrasts, transform
-from ladjax.core.influence import PriorInfluence, loss_unit, prior_influence
-from ladjax.core.posterior import NormalInverseWishart, update_posterior
+from ladjax.core.influence import PriorInfluence, prior_influence
+from ladjax.core.posterior import NormalInverseWishart, update_posterior, with_fewer_df
+from ladjax.core.scaling import loss_unit, unseen_scatter
 from ladjax.core.student import GapPosterior, gap_posterior
 from ladjax.core.units import default_temperature
 from ladjax.pipeline.moments import Evidence
@@ -39,23 +40,28 @@ class Inference(NamedTuple):
 def infer(evidence: Evidence, scoring: Scoring) -> Inference:
     """Correct the moments for bias, and update the prior with them."""
     moments, reference = evidence.data
-    unit = loss_unit(evidence.data) if scoring.scaled_prior else 1.0
-    prior = scoring.prior
-    prior = prior._replace(mean=prior.mean * unit, scale=prior.scale * unit**2)
-    prior = transform(prior, to_contrasts, reference)
+    largest, information, prior = evidence.largest, evidence.information, scoring.prior
+    unit = 1.0 if largest is None else loss_unit(evidence.data, largest)
+    stated = prior._replace(mean=prior.mean * unit, scale=prior.scale * unit**2)
+    stated = widened = transform(stated, to_contrasts, reference)
+    if largest is not None:
+        unseen = unseen_scatter(evidence.data, largest, scoring.n_params)
+        widened = stated._replace(scale=stated.scale + jnp.diagonal(prior.scale).mean() * unseen)
     corrected = moments._replace(mean=moments.mean + to_contrasts(evidence.bias, reference))
-    posterior = update_posterior(prior, corrected)
+    posterior = update_posterior(widened, corrected)
+    if information is not None:
+        posterior = with_fewer_df(posterior, moments.n, information.df)
     gaps = gap_posterior(posterior, reference, scoring.covariance)
 
-    largest = jnp.maximum(jnp.abs(gaps.location).max(), jnp.abs(gaps.factor).max(initial=0))
-    large_enough = (largest > SMALLEST_SCALE) | (scoring.n_models == 1)
-    given = scoring.temperature
+    reach = jnp.maximum(jnp.abs(gaps.location).max(), jnp.abs(gaps.factor).max(initial=0))
+    large_enough = (reach > SMALLEST_SCALE) | (scoring.n_models == 1)
+    given, units = scoring.temperature, moments.n if information is None else information.units
     return Inference(
         contrasts=posterior,
         reference=reference,
         gaps=gaps,
         mean_loss=from_contrasts(corrected.mean, reference),
-        temperature=default_temperature(moments.n) / unit if given is None else jnp.asarray(given),
-        influence=prior_influence(prior, posterior, evidence.data),
-        in_range=large_enough & (largest < LARGEST_SCALE) & jnp.isfinite(gaps.level_factor).all(),
+        temperature=default_temperature(units) / unit if given is None else jnp.asarray(given),
+        influence=prior_influence(stated, posterior, evidence.data, scoring.n_params),
+        in_range=large_enough & (reach < LARGEST_SCALE) & jnp.isfinite(gaps.level_factor).all(),
     )

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ladjax.core.clusters import cluster_moments
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.devices import stage
 from ladjax.engine.digests import fingerprint, library_digest
@@ -21,7 +20,8 @@ from ladjax.fitting.batch import Correction, fit_in_sample, stack_fitters
 from ladjax.fitting.candidate import Fitter, Params
 from ladjax.fitting.data import Data, count_rows
 from ladjax.numerics.arrays import largest_divisor, on_cpu
-from ladjax.pipeline.moments import Evidence, Resampler, tabulate
+from ladjax.pipeline.moments import Evidence, Rows
+from ladjax.pipeline.resampling import Resampler, tabulate
 from ladjax.support.tracing import pytree, static
 
 
@@ -128,19 +128,19 @@ def fitters_version() -> str:
 @taking_turns_at_lapack
 @stage
 def refit_stage(
-    shared: tuple[Resampler, Refitter, Data, Array], rows: tuple[Array, None]
+    shared: tuple[Resampler, Rows, Refitter, Data, Array], chunk: tuple[Array, None]
 ) -> tuple[Evidence, Outputs]:
     """The evidence of each resample in a chunk, with the candidates fitted to it afresh."""
-    resampler, refitter, data, fit_root = shared
+    resampler, rows, refitter, data, fit_root = shared
 
     def one(index: Array) -> tuple[Evidence, Outputs]:
         unit_weights = resampler(index)
-        weights = unit_weights if resampler.cluster is None else unit_weights[resampler.cluster]
+        weights = unit_weights if rows.cluster is None else unit_weights[rows.cluster]
         refits = refitter(replicate_key(fit_root, index), data, weights)
         # A row that was left out may have no finite loss, and zero times that is not zero.
         stand_in = refits.losses[jnp.argmax(weights)]
         losses = jnp.where(weights[:, None] > 0, refits.losses, stand_in[None])
-        moments = cluster_moments(tabulate(losses, resampler), unit_weights)
-        return Evidence(moments, refits.bias), refits.endings
+        table = tabulate(losses, rows)
+        return resampler.evidence(index, rows, losses, refits.bias, table), refits.endings
 
-    return refitter.map(one, rows[0], count_rows(data))
+    return refitter.map(one, chunk[0], count_rows(data))

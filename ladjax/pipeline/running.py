@@ -10,9 +10,10 @@ import numpy as np
 
 from ladjax.arguments.options import Scoring
 from ladjax.arguments.request import Request
-from ladjax.engine.checkpoint import Checkpoint, Description, read_manifest
+from ladjax.engine.checkpoint import FORMULAS, Checkpoint, Description, read_manifest
 from ladjax.engine.chunks import Execution, choose_chunk_size, collect, compute_chunks
 from ladjax.engine.cluster import connected
+from ladjax.engine.digests import digest
 from ladjax.engine.job import Arrays, Job
 from ladjax.support.atomic import FilePath
 
@@ -71,6 +72,9 @@ def describe_request(
         "complexity": request.complexity.tolist(),
         "delta": [float(f"{value:.9g}") for value in grid],
     }
+    if request.clusters is not None:
+        settings |= {"groups": digest([request.clusters.of_row]), FORMULAS: 2}
+    settings.setdefault("groups", None)
     return Description(settings, about=about | {"n": request.n})
 
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from ladjax.arguments.options import Scoring
 from ladjax.arguments.tolerances import covering_grid
+from ladjax.core.confidence import confidence_set, simultaneous_margins
 from ladjax.core.factors import (
     Within,
     between_factor,
@@ -33,6 +34,7 @@ from ladjax.support.tracing import pytree, static
 
 GRID_BUCKET = 512
 COVERAGE_LEVEL = 0.95
+_SET_DRAWS = 2048
 # A gap lies beyond this many normal standard deviations too rarely to matter in a default grid.
 _REACH = 4.5
 
@@ -50,7 +52,7 @@ class Plan:
         grid: The tolerances to score at, in units of each replicate's `delta_unit`.
         keep: How far to go, and what to return: how far the gaps reach, the posterior with its
             draws, or the scores.
-        also: What else to derive from the draws beside the scores: "hard" or "plugin".
+        also: What else to derive from the draws beside the scores: "hard", "plugin" or "set".
         true_gaps: (K,). With them it also returns which of the gaps' intervals cover them.
     """
 
@@ -90,10 +92,21 @@ def scoring_stage(plan: Plan, rows: tuple[Array, Evidence]) -> Outputs:
     if plan.true_gaps is not None:
         kept["covered"] = _covered(draws, plan.true_gaps.astype(draws.dtype)).T
     deltas = plan.grid[None] * unit[:, None]
-    kept["prior_decides"] = each(
-        prior_decides, inference.influence, inference.gaps.location, deltas
-    )
+    decides = partial(prior_decides, rank=scoring.classes.of_model)
+    kept["prior_decides"] = each(decides, inference.influence, inference.gaps.location, deltas)
+    if "set" in plan.also:
+        kept["set"] = each(
+            partial(_confidence_set, scoring), inference, evidence.data.moments.n, deltas
+        )
     return kept
+
+
+def _confidence_set(scoring: Scoring, inference: Inference, n: Array, delta: Array) -> Array:
+    gaps, counts = inference.gaps, scoring.n_params
+    fitting = jnp.zeros(scoring.n_models) if counts is None else counts / (2 * n**2)
+    margins = simultaneous_margins(gaps.factor, gaps.df, fitting, COVERAGE_LEVEL, _SET_DRAWS)
+    found = confidence_set(gaps.location, margins, scoring.classes.of_model, delta)
+    return found.astype(jnp.float32)
 
 
 def _covered(draws: Array, true_gaps: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ladjax.arguments.options import Scoring
 from ladjax.errors import InputError, warned
 from ladjax.fitting.assembly import count_endings, sandwich_fallback
 from ladjax.io.loss_table import LossTable
@@ -20,20 +19,6 @@ def require_in_range(in_range: np.ndarray) -> None:
         f"{SMALLEST_SCALE:g} to {LARGEST_SCALE:g}. Rescale the losses, or leave out a model whose "
         "losses have blown up."
     )
-
-
-def raise_caveats(n: int, unit: str, scoring: Scoring, prior_decides: np.ndarray) -> list[str]:
-    """Warn about too few independent units and a prior that drowns the data, and return it."""
-    caveats = []
-    if n <= scoring.n_models:
-        caveats.append(
-            f"There are only {n:,} {unit} for {scoring.n_models:,} models, so the prior fills in "
-            "part of the covariance. Check that rows are observations, not models."
-        )
-    if prior_decides.any():
-        share = f" in {prior_decides.sum():,} of {prior_decides.size:,} replicates"
-        caveats.append(prior_caveat(scoring.scaled_prior, share if prior_decides.ndim else ""))
-    return warned(caveats)
 
 
 def prior_caveat(scaled: bool, where: str) -> str:

@@ -1,15 +1,16 @@
 """The result of comparing the models of one data set."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ladjax.arguments.options import Sampler
+from ladjax.arguments.options import Dependence, Sampler
 from ladjax.arguments.request import Request
 from ladjax.arguments.tolerances import check_grid
 from ladjax.core import criteria
@@ -21,9 +22,20 @@ from ladjax.core.student import Covariance
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.job import Outputs
 from ladjax.engine.keys import Seed, Stream, replicate_key, seed_words, stream_root
+from ladjax.errors import warned
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.pipeline.scores import KeptDraws
-from ladjax.results.caveats import integration_caveats, raise_caveats, require_in_range
+from ladjax.pipeline.sketch import Sketch
+from ladjax.results.caveats import integration_caveats, require_in_range
+from ladjax.results.diagnostics import (
+    Check,
+    Findings,
+    cluster_check,
+    result_checks,
+    row_checks,
+    size_checks,
+)
+from ladjax.results.differences import Differences
 from ladjax.results.display import (
     MOST_MODELS,
     MOST_NAMES_IN_A_CELL,
@@ -73,6 +85,8 @@ class Comparison(Shown):
         covariance: As given to `compare`.
         within: As given to `compare`.
         sampler: As given to `compare`.
+        dependence: As given to `compare`.
+        checks: What `diagnostics` reports. None in a result of format version 1.
         caveats: Reasons to doubt the result. Each was also issued as a warning.
     """
 
@@ -96,6 +110,8 @@ class Comparison(Shown):
     covariance: Covariance
     within: Within
     sampler: Sampler
+    dependence: Dependence = None
+    checks: list[Check] | None = None
     caveats: list[str]
 
     # These two cost several times what the scores do, so they wait until they are asked for.
@@ -169,15 +185,48 @@ class Comparison(Shown):
             peak_score=peaks,
         )
 
-    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+    def probability_within(self, delta: float) -> np.ndarray:
+        """(K,) posterior probabilities of being within `delta` of the best model."""
+        return np.asarray((self._draws.gaps_to_best() <= _one_tolerance(delta)).mean(axis=0))
+
+    def confidence_set(self, delta: float, level: float = 0.95) -> list[str]:
+        """Models that include every best one of the simplest within `delta`, at this confidence.
+
+        It is frequentist, asymptotic and conservative. Unlike the scores, it allows for the number
+        of models.
+        """
+        kept = self._differences.plausible(
+            self._margins(level), self.complexity, _one_tolerance(delta)
+        )
+        return list(compress(self.names, kept))
+
+    def diagnostics(self) -> "pd.DataFrame":
+        """A row per check of the assumptions: its `statistic`, `limit`, `verdict` and `caveat`.
+
+        A check fails only beyond its limit, and some only if the answer could change. Those that do
+        not apply are left out. Passing them all does not prove the assumptions.
+        """
+        checks = self.checks
+        if checks is None:
+            checks = result_checks(self._findings())
+            checks += [cluster_check(self.n_groups)] if self.n_groups else []
+        name, statistic, limit, caveat = zip(*checks, strict=True)
+        verdict = ["fail" if text else "pass" for text in caveat]
+        columns = {"statistic": statistic, "limit": limit, "verdict": verdict, "caveat": caveat}
+        return data_frame(check=name, **columns).set_index("check")
+
+    def summary(self, level: float = 0.95, *, simultaneous: bool = False) -> "pd.DataFrame":
         """A row per model: its `gap` to the best with a central credible interval, and its sizes.
 
         The gap is the posterior mean of mu[k] - min(mu), so even the best model's is above 0
-        while another could be better.
+        while another could be better. With `simultaneous`, the intervals are confidence intervals
+        that hold for all the models at once, however many are tied.
         """
         tail = (1 - probability(level, "level")) / 2
         gaps = self._draws.gaps_to_best()
         lower, upper = np.quantile(gaps, [tail, 1 - tail], axis=0)
+        if simultaneous:
+            lower, upper = self._differences.bounds(self._margins(level))
         return data_frame(
             model=self.names,
             complexity=self.complexity,
@@ -223,8 +272,37 @@ class Comparison(Shown):
     def _draws(self) -> KeptDraws:
         return KeptDraws(self.mean_draws, self.complexity, self.temperature, self.within)
 
+    @cached_property
+    def _differences(self) -> Differences:
+        return Differences.of(self)
+
+    @cached_property
+    def _known_margins(self) -> dict[float, np.ndarray]:
+        return {}
+
+    def _margins(self, level: float) -> np.ndarray:
+        if (level := probability(level, "level")) not in self._known_margins:
+            self._known_margins[level] = self._differences.margins(level)
+        return self._known_margins[level]
+
+    def _findings(self) -> Findings:
+        return Findings(
+            self.names,
+            self.complexity,
+            self.n_params,
+            self.n,
+            self._differences.gaps,
+            self._differences.errors_from,
+            self.delta,
+            self.scores,
+            self.within_factor,
+            self.temperature if self.within == "soft" else None,
+        )
+
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> Self:
+        if content.get("checks") is not None:
+            content["checks"] = [Check(**check) for check in content["checks"]]
         return cls(posterior=NormalInverseWishart(**content.pop("posterior")), **content)
 
     def _report(self) -> Report:
@@ -247,6 +325,7 @@ class Comparison(Shown):
                 "summary() and to_frame() have them all."
             )
         groups = f" in {self.n_groups:,} groups" if self.n_groups else ""
+        groups += " in time order" * (self.dependence == "serial")
         draws = describe_draws(len(self.mean_draws), self.sampler, self.covariance, self.within)
         title = (
             f"LaD comparison of {counted(len(self.names), 'model')} on "
@@ -255,8 +334,12 @@ class Comparison(Shown):
         return Report(title, tables, notes, self.caveats)
 
 
+def _one_tolerance(delta: float) -> float:
+    return float(check_grid(finite_number(delta, "delta"), "delta")[0])
+
+
 def gather_comparison(
-    request: Request, n: int, found: Outputs, repeats: Iterable[Any]
+    request: Request, sketch: Sketch, found: Outputs, repeats: Iterable[Any]
 ) -> Comparison:
     """The result, from what the pipeline kept. `repeats` are for the spread of Sobol scores."""
     require_in_range(found["in_range"])
@@ -272,9 +355,7 @@ def gather_comparison(
     repeated = [draws._replace(mean_draws=repeat.T).scores(delta) for repeat in repeats]
 
     caveats = [*request.table.caveats, *integration_caveats(request.table, draws, delta)]
-    units = (n, "observations") if clusters is None else (clusters.total, "groups")
-    drowned = np.asarray(prior_decides(found["influence"], found["gaps"], delta))
-    return Comparison(
+    result = Comparison(
         names=request.table.names,
         delta=delta,
         tau=tau,
@@ -284,10 +365,10 @@ def gather_comparison(
         sobol_spread=np.std(repeated, axis=0, ddof=1) if repeated else None,
         mean_draws=draws.mean_draws,
         mean_loss=np.array(found["mean_loss"]),
-        bias=overfitting_bias(request.correction, n),
+        bias=overfitting_bias(request.correction, sketch.n),
         complexity=request.complexity,
         n_params=request.n_params,
-        n=n,
+        n=sketch.n,
         n_groups=None if clusters is None else clusters.total,
         explainable=None if explainable is None else float(explainable),
         posterior=found["posterior"],
@@ -295,5 +376,14 @@ def gather_comparison(
         covariance=scoring.covariance,
         within=scoring.within,
         sampler=scoring.sampler,
-        caveats=caveats + raise_caveats(*units, scoring, drowned),
+        dependence=scoring.dependence,
+        checks=[],
+        caveats=caveats,
     )
+    drowned = prior_decides(found["influence"], found["gaps"], delta, scoring.classes.of_model)
+    findings = result._findings()
+    checks = size_checks(request, sketch.n, np.asarray(drowned))
+    checks += row_checks(sketch, findings, bool(scoring.dependence), bool(clusters))
+    checks += result_checks(findings)
+    failed = warned([check.caveat for check in checks if check.caveat])
+    return replace(result, checks=checks, caveats=caveats + failed)

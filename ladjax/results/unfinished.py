@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ladjax.engine.checkpoint import Checkpoint
+from ladjax.engine.checkpoint import FORMULAS, Checkpoint
 from ladjax.engine.job import Arrays
 from ladjax.errors import InputError
 from ladjax.fitting.assembly import status_counts
@@ -33,6 +33,15 @@ def _nothing_yet(store: Checkpoint) -> InputError:
     return InputError(f"{store.folder} has no finished chunk yet. Let the study run for longer.")
 
 
+def _outdated(settings: dict[str, Any]) -> list[str]:
+    if FORMULAS in settings or not (settings.get("groups") or settings["prior"][1]):
+        return []
+    return [
+        "These results were made before a correction for groups and the scaled prior, and may be "
+        "too sure. Run the study again in a new folder."
+    ]
+
+
 def _study(store: Checkpoint, settings: dict[str, Any], about: dict[str, Any]) -> Study:
     # Format version 1 has one target for the sample sizes that its settings list.
     cells = {
@@ -48,6 +57,7 @@ def _study(store: Checkpoint, settings: dict[str, Any], about: dict[str, Any]) -
     if not begun:
         raise _nothing_yet(store)
     notes = list(dict.fromkeys(note for label in begun for note in cells[label].get("caveats", ())))
+    notes += _outdated(settings)
     return gather_study(
         settings, [cells[one] for one in begun], [totals[one] for one in begun], notes
     )
@@ -75,7 +85,7 @@ def _replicates(store: Checkpoint, settings: dict[str, Any], about: dict[str, An
         values if values is None or values.ndim == 1 else values[index]
         for values in (about.get("delta", stated[0]), about.get("tau", stated[1]))
     )
-    caveats = list(about.get("caveats", ()))
+    caveats = [*about.get("caveats", ()), *_outdated(settings)]
     if "status" in found:
         failed, fell_back = (~found["in_range"]).sum(), found["fell_back"].sum()
         endings = status_counts(found["status"])

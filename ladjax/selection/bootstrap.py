@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ladjax.arguments.options import Options, PerModel, Sampler
+from ladjax.arguments.options import Dependence, Options, PerModel, Sampler
 from ladjax.arguments.prior import PriorLike
 from ladjax.arguments.request import Request, check_request
 from ladjax.core.factors import Within
@@ -23,8 +23,9 @@ from ladjax.fitting.batch import Correction
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.fit import fit, prepare_fitters
 from ladjax.fitting.fits import Fits
-from ladjax.pipeline.moments import Resampler, resample_stage, tabulate
+from ladjax.pipeline.moments import Rows
 from ladjax.pipeline.refitting import Refitter, fitters_version, refit_stage
+from ladjax.pipeline.resampling import Resampler, resample_stage, tabulate
 from ladjax.pipeline.running import Running, describe_request
 from ladjax.pipeline.scores import Pipeline, Plan, Source
 from ladjax.results.caveats import fit_caveats, require_in_range
@@ -58,6 +59,7 @@ def bootstrap(
     covariance: Covariance = "full",
     within: Within = "soft",
     sampler: Sampler = "random",
+    dependence: Dependence = None,
     names: Sequence[str] | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
@@ -76,6 +78,7 @@ def bootstrap(
         data: The candidates' data, as for `ladjax.fit`.
         weights: "multinomial" draws rows with replacement; "bayesian" draws Dirichlet weights.
         groups: A cluster label for each row. Whole clusters are then resampled.
+        dependence: With "serial", blocks of consecutive rows are resampled.
         correction: As for `ladjax.fit`, when refitting.
 
     Returns:
@@ -104,11 +107,14 @@ def bootstrap(
         covariance=covariance,
         within=within,
         sampler=sampler,
+        dependence=dependence,
         names=names,
         groups=groups,
     )
     replicates = whole_number(replicates, "replicates", most=MOST_REPLICATES)
     one_of(weights, "weights", ("multinomial", "bayesian"))
+    if dependence is not None and weights == "bayesian":
+        raise InputError('A time series is resampled in blocks. Leave out weights="bayesian".')
     fits = _fit_if_candidates(losses, data, correction, seed)
     request = check_request(fits or losses, options, replicates=replicates, rows_of=data)
     original, scoring = compare_request(request), request.scoring
@@ -117,7 +123,9 @@ def bootstrap(
     source = _source(request, resampler, fits, correction, original.bias)
     plan = Plan(stream_root(request.words, Stream.DRAWS), scoring, original.delta, "scores")
     running = Running(chunk_size, progress, client, checkpoint)
-    memory = scoring.working_bytes(resampler.n_units, len(original.delta))
+    is_reweighted = dependence is None and groups is None
+    values = resampler.n_units * (1 if is_reweighted else scoring.n_models)
+    memory = scoring.working_bytes(values, len(original.delta))
     describe = partial(_describe, request, original, fits, weights, correction)
     found = running.collect(
         running.job(Pipeline(source, plan), replicates, memory), scoring, describe
@@ -147,16 +155,18 @@ def _fit_if_candidates(losses: Any, data: Any, correction: Correction, seed: See
 def _source(
     request: Request, resampler: Resampler, fits: Fits | None, correction: Correction, bias: Any
 ) -> Source:
+    rows = Rows.of(request.scoring, request.clusters)
     if fits is None or fits.candidates is None:
         with jax.enable_x64(True):
             signed = np.multiply(request.table.losses, request.sign, dtype=np.float64)
-            return partial(resample_stage, (resampler, tabulate(signed, resampler), bias))
+            losses = None if rows.need_moments_alone else jax.device_put(signed)
+            return partial(resample_stage, (resampler, rows, losses, bias, tabulate(signed, rows)))
     refitter = Refitter.of(prepare_fitters(fits.candidates, fits.data), correction)
     refitter, root = (
         replace(refitter, n_params=request.n_params),
         stream_root(request.words, Stream.FITS),
     )
-    return partial(refit_stage, (resampler, refitter, fits.data, root))
+    return partial(refit_stage, (resampler, rows, refitter, fits.data, root))
 
 
 def _describe(
@@ -170,7 +180,6 @@ def _describe(
         about | {"original_scores": original.scores},
         kind="bootstrap",
         input=digest(inputs),
-        groups=request.clusters and digest([request.clusters.of_row]),
         weights=weights,
         correction=correction,
         n_params=None if request.n_params is None else request.n_params.tolist(),

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 from numpy.typing import ArrayLike
 
-from ladjax.arguments.options import Options, PerModel, Sampler
+from ladjax.arguments.options import Dependence, Options, PerModel, Sampler
 from ladjax.arguments.prior import PriorLike
 from ladjax.arguments.request import Request, check_request
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
 from ladjax.engine.keys import Seed, Stream, stream_root
 from ladjax.pipeline.draws import SHARED_BLOCK
-from ladjax.pipeline.moments import table_evidence
 from ladjax.pipeline.scores import Plan, score_alone
+from ladjax.pipeline.table import table_evidence
 from ladjax.results.comparison import Comparison, gather_comparison
 
 # The spread over this many fresh randomisations gives a Sobol score's error to about 13%.
@@ -38,6 +38,7 @@ def compare(
     covariance: Covariance = "full",
     within: Within = "soft",
     sampler: Sampler = "random",
+    dependence: Dependence = None,
     names: Sequence[str] | None = None,
     groups: Any = None,
 ) -> Comparison:
@@ -70,6 +71,7 @@ def compare(
             do best when `draws` is a power of 2; "shared" for such draws from points that
             replicates share, the fastest in a study; or "bartlett" for the paper's joint draws of
             Sigma and mu, a slow reference. All draw from the same posterior.
+        dependence: "serial" when the rows are in time order, and may depend on their neighbours.
         names: The models' names, in place of those that `losses` has.
         groups: A label for each row, when rows with one label depend on each other. The clusters
             are then the independent units; delta stays per observation.
@@ -101,6 +103,7 @@ def compare(
         covariance=covariance,
         within=within,
         sampler=sampler,
+        dependence=dependence,
         names=names,
         groups=groups,
     )
@@ -113,9 +116,9 @@ def compare_request(request: Request) -> Comparison:
         request.explainable()
     plan = Plan(stream_root(request.words, Stream.DRAWS), request.scoring, None, "draws")
     with jax.enable_x64(True):
-        evidence, n = table_evidence(request)
+        evidence, sketch = table_evidence(request)
         count = 0 if request.scoring.points is None else _SOBOL_REPEATS
         # Replicates of one block would share their points.
         stride = SHARED_BLOCK if request.scoring.sampler == "shared" else 1
         repeats = (score_alone(plan, evidence, stride * r)["draws"] for r in range(1, count + 1))
-        return gather_comparison(request, n, score_alone(plan, evidence, 0), repeats)
+        return gather_comparison(request, sketch, score_alone(plan, evidence, 0), repeats)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ladjax.arguments.losses import check_finite
-from ladjax.arguments.options import Options, PerModel, Sampler
+from ladjax.arguments.losses import check_all_finite, check_finite
+from ladjax.arguments.options import Dependence, Options, PerModel, Sampler
 from ladjax.arguments.prior import PriorLike
 from ladjax.arguments.request import Request, check_request
 from ladjax.arguments.tolerances import covering_grid
@@ -20,10 +20,12 @@ from ladjax.engine.chunks import Execution, collect
 from ladjax.engine.digests import digest
 from ladjax.engine.job import Arrays, Job
 from ladjax.engine.keys import Seed, Stream, stream_root
-from ladjax.pipeline.moments import stack_evidence
+from ladjax.errors import warned
+from ladjax.pipeline.moments import Reading, Rows, stack_evidence
 from ladjax.pipeline.running import Running, describe_request
 from ladjax.pipeline.scores import Keep, Pipeline, Plan
-from ladjax.results.caveats import raise_caveats, require_in_range
+from ladjax.results.caveats import require_in_range
+from ladjax.results.diagnostics import stack_caveats
 from ladjax.results.replicates import Replicates, gather_replicates
 from ladjax.support.atomic import FilePath
 
@@ -45,7 +47,9 @@ def sweep(
     covariance: Covariance = "full",
     within: Within = "soft",
     sampler: Sampler = "random",
+    dependence: Dependence = None,
     names: Sequence[str] | None = None,
+    groups: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -54,7 +58,7 @@ def sweep(
     """Run `compare` on each of B loss matrices, in compiled chunks on every core.
 
     Arguments not listed here are those of `ladjax.compare`. Replicate 0 gets the draws that
-    `compare` gets from the same seed, and the others get independent ones.
+    `compare` gets from the same seed, and the others get their own.
 
     Args:
         stack: (B, n, K) losses, which may be memory-mapped; a dict of name to (B, n); or a list
@@ -62,6 +66,7 @@ def sweep(
         noise: One mean loss, (B,) means, or (B, n) pointwise losses. With `tau`, each replicate
             gets its own deltas.
         floor: In the same shapes as `noise`.
+        groups: A cluster label for each row, the same in every replicate.
         chunk_size: Replicates per compiled call. It bounds memory and does not change the result.
         progress: Whether to show a progress bar. By default it appears after two seconds in a
             terminal or a notebook.
@@ -91,7 +96,9 @@ def sweep(
         covariance=covariance,
         within=within,
         sampler=sampler,
+        dependence=dependence,
         names=names,
+        groups=groups,
     )
     request = check_request(stack, options, ndim=3)
     running = Running(chunk_size, progress, client, checkpoint)
@@ -99,7 +106,8 @@ def sweep(
     explainable = request.explainable()
     unit = explainable if tolerances.is_tau else None
 
-    source = partial(stack_evidence, request.sign, overfitting_bias(request.correction, request.n))
+    rows, bias = Rows.of(scoring, request.clusters), overfitting_bias(request.correction, request.n)
+    source = partial(stack_evidence, Reading(request.sign, bias, rows, rows.need_moments_alone))
     memory = scoring.working_bytes(losses[0].size, tolerances.size)
 
     def job(grid: np.ndarray | None, keep: Keep) -> Job:
@@ -114,7 +122,7 @@ def sweep(
     describe, check = partial(_describe, request, grid, unit, about), partial(_check_chunk, request)
     found = running.collect(job(grid, "scores"), scoring, describe, check)
     require_in_range(found["in_range"])
-    caveats = raise_caveats(request.n, "observations", scoring, found["prior_decides"])
+    caveats = warned(stack_caveats(request, found, delta))
     return gather_replicates(request, found, delta, tau, [*request.table.caveats, *caveats])
 
 
@@ -135,6 +143,8 @@ def _default_grid(first_pass: Job, request: Request) -> np.ndarray:
 def _describe(
     request: Request, grid: np.ndarray, unit: np.ndarray | None, about: dict[str, Any]
 ) -> Description:
+    # Now, so that the folder is not tied to input that can never be scored.
+    check_all_finite(request.table)
     return describe_request(
         request,
         grid,

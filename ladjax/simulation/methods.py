@@ -157,6 +157,7 @@ _BUILT_IN: dict[str, Lad | Rule] = {
     "lad_hard": Lad("full", "hard"),
     "lad_diag": Lad("diagonal", "scores"),
     "plugin": Lad("full", "plugin"),
+    "confidence_set": Lad("full", "set"),
     "aic": _aic,
     "bic": _bic,
     "bagged_bic": _bagged_bic,

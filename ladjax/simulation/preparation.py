@@ -15,6 +15,7 @@ from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.data import Data
 from ladjax.fitting.execution import Recipe
 from ladjax.fitting.fit import baseline_models
+from ladjax.pipeline.moments import Rows
 from ladjax.pipeline.refitting import Baselines, Refitter
 from ladjax.simulation.design import Cell
 from ladjax.simulation.generators import Generator, JaxGenerator, data_root
@@ -46,7 +47,7 @@ def make_trials(
     with_tau: bool,
     words: np.ndarray,
 ) -> list[Trials]:
-    """Each cell's, as yet with no grid and no rules. Call it under `jax.enable_x64`."""
+    """Each cell's, for `with_rules` to complete. Call it under `jax.enable_x64`."""
     names, known = [model.name for model in models], {}
     trials: list[Trials] = []
     for cell, source in zip(cells, generators, strict=True):
@@ -75,6 +76,7 @@ def make_trials(
                 baselines=baselines,
                 complexity=levels,
                 grid=None,
+                rows=Rows(None, 0, False, False),
                 n=cell.n,
                 folds=recipe.folds,
                 rules=Rules((), ()),
@@ -86,6 +88,7 @@ def make_trials(
 def with_rules(
     trials: list[Trials],
     generators: list[Generator],
+    rows: Rows,
     grid: np.ndarray,
     methods: dict[str, Lad | Rule],
     measures: dict[str, Rule],
@@ -94,7 +97,7 @@ def with_rules(
     known: dict[Any, Rules] = {}
     complete = []
     for work, source in zip(trials, generators, strict=True):
-        work = replace(work, grid=grid, rules=Rules(others, tuple(measures.items())))
+        work = replace(work, rows=rows, grid=grid, rules=Rules(others, tuple(measures.items())))
         if (alike := (layout(source.shapes), *work.factors)) not in known:
             known[alike] = work.versioned_rules(source.shapes)
         complete.append(replace(work, rules=known[alike]))

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from numpy.typing import ArrayLike
 
-from ladjax.arguments.options import Options, PerModel, Sampler, check_scoring
+from ladjax.arguments.options import Dependence, Options, PerModel, Sampler, check_scoring
 from ladjax.arguments.prior import PriorLike
 from ladjax.arguments.tolerances import DEFAULT_GRID_SIZE
 from ladjax.engine.chunks import run_chunks
@@ -18,6 +18,7 @@ from ladjax.errors import warned
 from ladjax.fitting.batch import Correction, check_candidates
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.data import Data
+from ladjax.pipeline.moments import Rows
 from ladjax.pipeline.running import Running
 from ladjax.pipeline.scores import Plan
 from ladjax.results.study import COLUMN_NAMES, Study
@@ -66,6 +67,7 @@ def simulate(
     prior: PriorLike = None,
     temperature: float | None = None,
     sampler: Sampler = "random",
+    dependence: Dependence = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -94,13 +96,14 @@ def simulate(
         true_explainable: With `tau` and given `true_losses`: the true delta at which tau is 1, as
             a number or as such a function.
         truth_rows: How many rows "estimate" generates for each cell.
-        methods: Any of "lad_soft", "lad_hard", "lad_diag", "plugin", "aic", "bic", "bagged_bic",
-            "one_se", "cv_5" with any number of folds, "mcs" and "stacking"; for `SparseNormal`
-            candidates "bayes", and "coarsened_10" with any alpha; or your own functions of a
-            `ladjax.Trial`. A dict gives them other names.
+        methods: Any of "lad_soft", "lad_hard", "lad_diag", "plugin", "confidence_set", "aic",
+            "bic", "bagged_bic", "one_se", "cv_5" with any number of folds, "mcs" and "stacking";
+            for `SparseNormal` candidates "bayes", and "coarsened_10" with any alpha; or your own
+            functions of a `ladjax.Trial`. A dict gives them other names.
         measures: Functions of a `ladjax.Trial` that give one number each, by name.
         complexity: By default the parameter counts.
         folds: Give LaD, "one_se" and "mcs" held-out losses from this many random folds.
+        dependence: With "serial", folds and resamples are blocks of consecutive rows too.
         threshold: A model counts as selected when its weight is above this.
         keep_scores: Whether to keep every replicate's weights. Otherwise memory does not grow
             with `replicates`.
@@ -133,19 +136,20 @@ def simulate(
         prior=prior,
         temperature=temperature,
         sampler=sampler,
+        dependence=dependence,
     )
     with jax.enable_x64(True):
         sources = make_generators(generate, generator, cells, words)
         trials = make_trials(cells, sources, models, complexity, recipe, tau is not None, words)
     levels, deltas = trials[0].complexity, DEFAULT_GRID_SIZE if grid is None else len(grid)
     kept = replicates * len(cells) if keep_scores else 1
-    scoring = check_scoring(options, levels, deltas * len(rules), kept)
+    scoring = check_scoring(options, levels, None, deltas * len(rules), kept)
 
     with connected(client) as client:
         truths = stated.resolve(cells, sources, trials, names, words, client, progress)
         grid = stated.covering_grid(truths, levels) if grid is None else grid
         with jax.enable_x64(True):
-            trials = with_rules(trials, sources, grid, rules, measured)
+            trials = with_rules(trials, sources, Rows.of(scoring), grid, rules, measured)
         records = [
             record_cell(cell, truth, levels, grid, stated.by_cell)
             for cell, truth in zip(cells, truths, strict=True)

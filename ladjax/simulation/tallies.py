@@ -40,8 +40,9 @@ class Tally:
             "fell_back": outputs["fell_back"].sum(),
             "prior_decides": np.sum(outputs.get("prior_decides", False) & fitted),
             "unexplainable": np.sum(outputs.get("unexplainable", False) & fitted),
-            "measures": _spread(np.where(fitted[:, None], outputs["measures"], np.nan)),
         }
+        if "measures" in outputs:
+            totals["measures"] = _spread(np.where(fitted[:, None], outputs["measures"], np.nan))
         reason = np.select([~fitted, ~scored.all(axis=1), ~converged], [0, 1, 2], -1)
         totals["failures"] = first_failures(
             np.column_stack([outputs["index"], reason])[reason >= 0]

@@ -16,8 +16,9 @@ from ladjax.engine.keys import replicate_key
 from ladjax.engine.lapack_guard import taking_turns_at_lapack
 from ladjax.fitting.data import Data
 from ladjax.numerics.arrays import row_sums
-from ladjax.pipeline.moments import Evidence, Resampler
+from ladjax.pipeline.moments import Evidence, Rows
 from ladjax.pipeline.refitting import Baselines, Refits, Refitter
+from ladjax.pipeline.resampling import Resampler
 from ladjax.pipeline.scores import Plan, scoring_stage
 from ladjax.simulation.generators import Generator, JaxGenerator, NumpyGenerator
 from ladjax.simulation.methods import Lad, Rule, Trial, is_built_in, resamples
@@ -40,7 +41,7 @@ class Rules:
     measures: tuple[tuple[str, Rule], ...]
     version: str = ""
 
-    def __call__(self, trial: Trial) -> tuple[Outputs, Array]:
+    def __call__(self, trial: Trial) -> tuple[Outputs, Array | None]:
         """(1 or deltas, K) weights by method, and the measures' values."""
         full, weights, values = (len(trial.delta), len(trial.complexity)), {}, []
         for name, rule in self.methods:
@@ -53,7 +54,7 @@ class Rules:
             with users_code(f"Measure {name!r}", _FIX):
                 values.append(jnp.asarray(measure(trial), float))
             require_shape(values[-1], (), need=f"Measure {name!r} must have the shape ()")
-        return weights, jnp.array(values)
+        return weights, jnp.stack(values) if values else None
 
 
 @pytree
@@ -74,6 +75,7 @@ class Trials:
     baselines: Baselines | None
     complexity: Any
     grid: Any
+    rows: Rows
     n: int = static()
     folds: int = static()
     rules: Rules = static()
@@ -124,6 +126,8 @@ class _Extras:
         if folds not in self.found:
             key = jax.random.fold_in(replicate_key(self.work.fit_root + 1, self.index), folds)
             fold = jnp.argsort(jax.random.bits(key, (self.work.n,), jnp.uint32)) % folds
+            if self.work.rows.serial:
+                fold = jnp.arange(self.work.n) * folds // self.work.n
             losses, status = self.work.refitter.held_out(self.fit_key, self.data, fold, folds)
             self.found[folds] = losses, fold, status
         return self.found[folds][:2]
@@ -140,7 +144,9 @@ def trial_stage(work: Trials, rows: tuple[Array, Data]) -> tuple[Evidence, Outpu
     if any(resamples(rule) for _, rule in work.rules.methods):
         # A cell's replicates share their resamples, as if each were given the same seed.
         units = min(work.n, _MOST_RESAMPLED_UNITS)
-        resampler = Resampler(work.fit_root + 2, None, units, "multinomial")
+        resampler = Resampler(
+            work.fit_root + 2, units, "blocks" if work.rows.serial else "multinomial"
+        )
         counts = jax.vmap(resampler, out_axes=1)(jnp.arange(_RESAMPLES))
 
     def one(row: tuple[Array, Data]) -> tuple[Evidence, Outputs, Outputs]:
@@ -160,10 +166,13 @@ def trial_stage(work: Trials, rows: tuple[Array, Data]) -> tuple[Evidence, Outpu
             outputs["unexplainable"], outputs["has_scale"] = explainable <= 0, jnp.isfinite(unit)
 
         delta = work.grid if unit is None else work.grid * unit
-        weights, outputs["measures"] = work.rules(extras.trial(refits, delta))
+        weights, measured = work.rules(extras.trial(refits, delta))
+        if measured is not None:
+            outputs["measures"] = measured
         for _, _, status in extras.found.values():
             outputs["status"] = jnp.maximum(outputs["status"], status)
-        return Evidence(moments_by_model(losses.T), bias, unit), weights, outputs
+        evidence = work.rows.evidence(losses, bias, moments_by_model(losses.T))
+        return evidence._replace(delta_unit=unit), weights, outputs
 
     return work.refitter.map(one, rows, work.n)
 
@@ -194,9 +203,10 @@ class Contest:
         variants = {name: lad for name, lad in self.methods.items() if isinstance(lad, Lad)}
         for covariance in sorted({lad.covariance for lad in variants.values()}):
             alike = {name: lad for name, lad in variants.items() if lad.covariance == covariance}
+            counts = None if work.folds else work.refitter.n_params
             own = replace(
                 plan,
-                scoring=replace(plan.scoring, covariance=covariance),
+                scoring=replace(plan.scoring, covariance=covariance, n_params=counts),
                 also=tuple(sorted({lad.output for lad in alike.values()} - {"scores"})),
                 true_gaps=plan.true_gaps if covariance == "full" else None,
             )

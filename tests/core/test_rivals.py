@@ -22,12 +22,13 @@ def p_values(losses, counts):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_confidence_set_is_archs_on_the_same_resamples(seed):
-    from arch.bootstrap import MCS
+    from arch.bootstrap import MCS, CircularBlockBootstrap
 
     losses = sparse_normal_losses(60, seed)
     theirs = MCS(losses, 0.05, reps=300, block_size=1, method="R", bootstrap="circular", seed=seed)
     theirs.compute()
-    counts = resample_counts(theirs._bootstrap_indices, 60)
+    source = CircularBlockBootstrap(1, np.arange(60), seed=seed)
+    counts = resample_counts([rows[0] for rows, _ in source.bootstrap(300)], 60)
     expected = theirs.pvalues.sort_index()["Pvalue"]
     assert len(set(expected)) >= 3
     assert_allclose(p_values(losses, counts), expected, atol=1e-12)
@@ -80,5 +81,5 @@ def test_stacking_with_duplicates_and_impossible_rows():
     # The first two rule out a quarter of the rows, and the third rules out the rest.
     losses = np.where(np.array([[1, 1, 1, 0], [1, 1, 1, 0], [0, 0, 0, 1]]), 0, np.inf)
     assert_allclose(rivals.stacking_weights(losses), [3 / 8, 3 / 8, 1 / 4], atol=1e-6)
-    assert np.isnan(rivals.stacking_weights(losses[:2])).all()
+    assert np.isnan(jax.jit(rivals.stacking_weights)(losses[:2])).all()
     assert_lowers_for_cuda(rivals.stacking_weights, losses)

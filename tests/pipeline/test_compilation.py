@@ -52,10 +52,12 @@ def test_a_call_leaves_the_precision_as_it_was():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"covariance": "diagonal", "within": "hard", "prior": "scaled"}]
+    "options",
+    [{}, {"covariance": "diagonal", "within": "hard", "prior": "scaled", "dependence": "serial"}],
 )
 def test_scoring_kernels_lower_for_cuda(options, lowers_for_cuda):
-    lowers_for_cuda("ladjax.pipeline.moments", "add_block", "stack_stage")
+    lowers_for_cuda("ladjax.pipeline.table", "add_block")
+    lowers_for_cuda("ladjax.pipeline.moments", "stack_stage")
     lowers_for_cuda("ladjax.pipeline.scores", "scoring_stage")
     ladjax.compare(sparse_normal_losses(), n_params=N_PARAMS, delta=0.1, **options)
     ladjax.sweep(sparse_normal_losses(replicates=2), n_params=N_PARAMS, delta=0.1, **options)

@@ -44,6 +44,8 @@ def test_sobol_is_unbiased_independent_and_more_accurate(covariance, draws):
     assert_allclose(reported[noisy], spread[noisy], rtol=4 / np.sqrt(2 * 8 * 31))
 
 
+# The thermal data are sorted by temperature.
+@pytest.mark.filterwarnings("ignore:The differences in loss depend on the order")
 @pytest.mark.parametrize("name", ["thermal", slow("trout")])
 @pytest.mark.parametrize(
     ("variant", "options"),
@@ -60,6 +62,7 @@ def test_bartlett_scores_match_the_authors_code(shared, name, variant, options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
+@pytest.mark.filterwarnings("ignore:.*parameters for 12 observations")
 def test_bartlett_agrees_with_the_t_where_its_tails_are_heavy(covariance):
     options = OPTIONS | {"covariance": covariance, "draws": 100_000, "delta": [0.1, 0.4, 0.8]}
     joint, direct = (
@@ -122,6 +125,7 @@ def test_bartlett_with_more_models_than_are_unrolled():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
+@pytest.mark.filterwarnings("ignore:.*parameters for 12 observations")
 def test_shared_draws_are_unbiased_where_the_tails_are_heavy(covariance):
     options = OPTIONS | {"covariance": covariance, "delta": [0.1, 0.4, 0.8]}
     exact = ladjax.compare(LOSSES[:12], draws=1_000_000, **options)

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 import ladjax
 from ladjax import InputError
 from ladjax.pipeline import moments
-from ladjax.pipeline.moments import stack_evidence, stream_moments
+from ladjax.pipeline.moments import Reading, Rows, stack_evidence
+from ladjax.pipeline.table import stream_moments
 from tests.helpers import N_PARAMS, sparse_normal_losses
 
 LOSSES = sparse_normal_losses()
@@ -100,7 +101,10 @@ def awkward(kind):
 )
 def test_a_stacks_moments_keep_their_digits(kind, x64):
     stack = awkward(kind)
-    evidence, _ = stack_evidence(-1.0, np.zeros(7), (np.arange(6), (-stack, None)))
+    evidence, _ = stack_evidence(
+        Reading(-1.0, np.zeros(7), Rows(None, 0, False, False), True),
+        (np.arange(6), (-stack, None)),
+    )
     (_, means, scatters), references = jax.device_get(evidence.data)
     for losses, mean, scatter, reference in zip(stack, means, scatters, references, strict=True):
         exact = losses.astype(np.longdouble)
@@ -141,3 +145,17 @@ def test_moments_of_many_models_on_the_host():
     assert n == 3000
     assert_allclose(mean, contrasts.mean(axis=0), rtol=1e-10)
     assert_allclose(scatter, 2999 * np.cov(contrasts.T), atol=1e-7)
+
+
+def test_a_tie_for_the_best_model_is_broken_alike_in_every_chunk():
+    stack = 1.0 * (np.random.default_rng(0).random((64, 100, 4)) < [0.3, 0.25, 0.25, 0.4])
+    stack[63, :, 2] = stack[63, :, 1]
+    options = {"complexity": [1, 2, 2, 3], "delta": [0.005, 0.025, 0.055]}
+    small, large = (ladjax.sweep(stack, chunk_size=size, **options).scores for size in (16, 64))
+    assert_allclose(small, large, atol=1e-6)
+
+
+def test_a_stack_that_is_not_finite_does_not_claim_the_checkpoint(tmp_path):
+    with pytest.raises(InputError, match="is NaN"):
+        ladjax.sweep(awkward("plain") * np.nan, checkpoint=tmp_path, **OPTIONS)
+    assert not list(tmp_path.iterdir())

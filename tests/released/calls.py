@@ -165,4 +165,9 @@ CALLS = {
     "core-samplers": samplers,
 }
 # Each was run with `checkpoint=` and chunks of two, and then every other chunk was deleted.
-INTERRUPTED = ("sweep-scaled_tau", "bootstrap-groups", "bootstrap-refit", "simulate-default")
+INTERRUPTED = (
+    *("sweep-default", "sweep-scaled_tau", "bootstrap-default", "bootstrap-groups"),
+    *("bootstrap-refit", "simulate-default"),
+)
+# Their intervals did not cover, so their posteriors have been corrected.
+CORRECTED = [name for name in CALLS if name.endswith(("scaled_tau", "groups"))]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import ladjax
 from ladjax.engine.checkpoint import Checkpoint
 from tests.helpers import slow
 from tests.released import calls
@@ -20,6 +21,8 @@ def assert_as_released(name, found):
     assert found.keys() == released.keys()
     for field, expected in released.items():
         assert (found[field].shape, found[field].dtype) == (expected.shape, expected.dtype), field
+        if name in calls.CORRECTED and field not in ("delta", "tau", "mean_loss"):
+            continue
         if field in DRAWN:
             # Rounding may carry a rare draw across a tolerance.
             difference = np.abs(found[field] - expected)
@@ -39,10 +42,21 @@ def test_a_seed_gives_what_it_gave(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", calls.INTERRUPTED)
+@pytest.mark.parametrize("name", [one for one in calls.INTERRUPTED if one not in calls.CORRECTED])
 def test_a_half_finished_checkpoint_resumes(name, tmp_path, monkeypatch):
     folder = shutil.copytree(calls.CHECKPOINTS / name, tmp_path / name)
     saved, written, write = len(list(folder.glob("*.chunk"))), [], Checkpoint.write
     monkeypatch.setattr(Checkpoint, "write", lambda *given: written.append(write(*given)))
     assert_as_released(name, calls.CALLS[name](checkpoint=folder, chunk_size=2))
     assert len(written) == saved > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [one for one in calls.INTERRUPTED if one in calls.CORRECTED])
+def test_a_checkpoint_from_before_a_correction_is_never_extended(name, tmp_path):
+    folder = shutil.copytree(calls.CHECKPOINTS / name, tmp_path / name)
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(ladjax.InputError, match="corrected"):
+        calls.CALLS[name](checkpoint=folder, chunk_size=2)
+    assert "before a correction" in ladjax.load(folder).caveats[-1]
+    assert before == {path: path.read_bytes() for path in folder.iterdir()}

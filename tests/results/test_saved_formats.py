@@ -64,4 +64,4 @@ def test_a_version_1_checkpoint_gives_its_result_so_far(name):
             found.differences("bic")
     else:
         assert found.to_frame()["replicate"].unique().tolist() == finished
-        assert_allclose(found.scores, released[finished])
+        assert_allclose(found.scores, released[finished], atol=1e-6)

@@ -7,10 +7,8 @@ from scipy import stats
 
 import ladjax
 from ladjax import InputError
-from ladjax.core.clusters import cluster_moments, cluster_table
-from ladjax.core.contrasts import from_contrasts
 from ladjax.engine.keys import Stream, seed_words, stream_root
-from ladjax.pipeline.moments import Resampler
+from ladjax.pipeline.resampling import Resampler
 from ladjax.studies import sparse_normal
 from tests.helpers import DELTA, N_PARAMS, slow, sparse_normal_losses
 
@@ -21,7 +19,7 @@ CLUSTER = np.sort(np.random.default_rng(0).integers(0, 60, 500))
 def weights_of(replicate, units):
     root = stream_root(seed_words(0), Stream.RESAMPLING)
     with jax.enable_x64(True):
-        return np.asarray(Resampler(root, None, units, "multinomial")(replicate)).astype(int)
+        return np.asarray(Resampler(root, units, "multinomial")(replicate)).astype(int)
 
 
 @pytest.mark.slow
@@ -75,32 +73,16 @@ def test_refitting_fits_the_resampled_data(lowers_for_cuda):
     assert not result.failed.any()
 
 
-@pytest.mark.parametrize("columns", [3, 30])
-def test_weighted_clusters_equal_repeated_clusters(columns, x64):
-    losses = np.random.default_rng(0).normal(5, 1, size=(500, columns))
-    counts = weights_of(0, 60)
-    (n, mean, scatter), reference = jax.jit(
-        lambda: cluster_moments(cluster_table(losses, CLUSTER, 60), counts * 1.0)
-    )()
-    totals = np.repeat(pd.DataFrame(losses).groupby(CLUSTER).sum().to_numpy(), counts, axis=0)
-    sizes = np.repeat(np.bincount(CLUSTER), counts)
-    ratio = totals.sum(axis=0) / sizes.sum()
-    residuals = (totals - np.outer(sizes, ratio)) / sizes.mean()
-    assert n == 60
-    assert_allclose(from_contrasts(mean, reference), ratio)
-    assert_allclose(
-        from_contrasts(from_contrasts(scatter, reference).T, reference),
-        residuals.T @ residuals,
-        atol=1e-10,
-    )
-
-
 def test_copies_of_a_row_within_a_group_add_no_information():
     options = {"complexity": N_PARAMS, "delta": [0.2, 0.3]}
     frame = pd.DataFrame(np.repeat(LOSSES, 3, axis=0))
     labels = pd.Series(np.arange(1500) // 3).sample(frac=1, random_state=0)
     grouped = ladjax.compare(frame, groups=labels, **options)
-    assert_allclose(grouped.scores, ladjax.compare(LOSSES, **options).scores, atol=1e-6)
+    # The prior adds 2 / n^2 to the variance of a difference, for either number of rows.
+    plain = ladjax.compare(LOSSES, prior=ladjax.Prior(scale=1 / 9, strength=0.01 / 3), **options)
+    assert_allclose(grouped.scores, plain.scores, atol=0.003)
+    assert_allclose(grouped.posterior.scale / 3, plain.posterior.scale, rtol=0.003, atol=0.01)
+    assert grouped.temperature == plain.temperature
     assert "1,500 observations in 500 groups" in str(grouped)
 
 
@@ -122,6 +104,7 @@ def coverage(data_sets, groups=None):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
 def test_intervals_are_calibrated_on_skewed_losses_and_on_clusters():
     rng, replicates = np.random.default_rng(0), 1000
     margin = 3 * np.sqrt(0.95 * 0.05 / replicates)
@@ -142,6 +125,9 @@ def test_intervals_are_calibrated_on_skewed_losses_and_on_clusters():
         ({"weights": "poisson"}, "'multinomial', 'bayesian'"),
         ({"groups": [1, 2]}, "each of 500 rows"),
         ({"groups": np.ones(500)}, "one label only"),
+        ({"dependence": "serial", "weights": "bayesian"}, "resampled in blocks"),
+        ({"dependence": "serial", "groups": CLUSTER}, "not both"),
+        ({"dependence": "spatial"}, "one of 'serial'"),
         ({"replicates": 0}, "replicates must be"),
     ],
 )

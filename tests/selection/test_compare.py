@@ -16,6 +16,8 @@ def compare(losses=LOSSES, **options):
     return ladjax.compare(losses, **{"n_params": N_PARAMS, "delta": DELTA} | options)
 
 
+# The thermal data are sorted by temperature.
+@pytest.mark.filterwarnings("ignore:The differences in loss depend on the order")
 @pytest.mark.parametrize("name", ["thermal", slow("trout")])
 @pytest.mark.parametrize(
     ("variant", "options"),
@@ -31,6 +33,7 @@ def test_scores_match_the_authors_code(shared, name, variant, options):
     assert_allclose(swept.scores[0], reference[variant], rtol=0, atol=0.015)
 
 
+@pytest.mark.filterwarnings("ignore:.*parameters for 12 observations")
 def test_the_posterior_and_its_draws_match_the_closed_form():
     scale, mean = correlated_scale(7) / 10, np.arange(7.0)
     prior = ladjax.Prior(mean=mean, strength=2, scale=scale, df=6.5)
@@ -64,7 +67,8 @@ def test_noise_shared_by_all_models_changes_nothing(spread):
 def test_models_that_blew_up_do_not_blur_the_others():
     losses = LOSSES.copy()
     losses[0, :2] = 1e13
-    result = compare(losses, delta=[0.2], seed=1)
+    with pytest.warns(ladjax.LadjaxWarning, match="Row 0 .* dominates"):
+        result = compare(losses, delta=[0.2], seed=1)
     assert np.isfinite(result.scores).all()
     difference = result.mean_draws[:, 3] - result.mean_draws[:, 4]
     assert difference.std() == pytest.approx(stats.sem(LOSSES[:, 3] - LOSSES[:, 4]), rel=0.1)
@@ -163,7 +167,7 @@ def test_duplicate_constant_and_integer_columns_work():
 @pytest.mark.parametrize("unit", [1e-3, 1e-6])
 def test_small_units_warn_and_the_scaled_prior_removes_the_units(unit):
     options = {"n_params": None, "complexity": N_PARAMS, "delta": unit * np.array(DELTA)}
-    with pytest.warns(ladjax.LadjaxWarning, match='drowns the data.*prior="scaled"'):
+    with pytest.warns(ladjax.LadjaxWarning, match='prior="scaled"'):
         assert "Caveat: The prior drowns" in str(compare(LOSSES * unit, **options))
     rescued = compare(LOSSES * unit, prior="scaled", **options)
     natural = compare(prior="scaled", **options | {"delta": DELTA})
@@ -173,7 +177,10 @@ def test_small_units_warn_and_the_scaled_prior_removes_the_units(unit):
 
 def test_near_duplicates_warn_only_at_tolerances_that_they_decide():
     losses = LOSSES.copy()
-    losses[:, 6] = losses[:, 5] + np.random.default_rng(0).normal(0, 1e-3, 500)
-    assert not compare(losses).caveats
+    losses[:, 6] = losses[:, 5] + np.random.default_rng(0).normal(-1e-3, 1e-3, 500)
+    held_out = {"n_params": None, "complexity": N_PARAMS}
+    assert not compare(losses, **held_out).caveats
     with pytest.warns(ladjax.LadjaxWarning, match="drowns the data"):
-        compare(losses, delta=0.001)
+        compare(losses, delta=0.002, **held_out)
+    # Fitting alone moves a gap about as much as the prior does.
+    assert not compare(losses, delta=0.002).caveats

@@ -99,6 +99,7 @@ def test_the_reports_against_the_kept_scores(whole):
     assert max(map(len, str(whole).splitlines())) <= 100
 
 
+@pytest.mark.filterwarnings("ignore:The differences in loss depend")
 def test_coverage_is_that_of_compares_intervals():
     options = {"design": {"effect": [0.5], "noise": ["normal"]}, "replicates": 2000, "n": 400}
     right = study(**options)
@@ -238,7 +239,7 @@ def test_a_generator_that_raises_is_named_and_its_chunks_are_kept(whole, tmp_pat
     with pytest.raises(InputError, match=f"{where}, generate raised ZeroDivisionError: no luck"):
         study(generate, checkpoint=tmp_path)
     with pytest.raises(InputError, match=where):
-        ladjax.regenerate(generate, 40, {"n": 100, "noise": "t", "effect": 0.2}, generator="numpy")
+        ladjax.regenerate(generate, 40, {"n": 100, "effect": 0.2, "noise": "t"}, generator="numpy")
     so_far = ladjax.load(tmp_path)
     assert so_far.finished.tolist() == [64, 32, 32, 32]
     assert_allclose(so_far.mean_score[1], whole.scores[1, :32].mean(axis=0), atol=1e-5)
@@ -263,7 +264,7 @@ def test_failed_replicates_can_be_found_and_remade():
     def generate(rng, n, effect, noise):
         return in_numpy(rng, n, effect, noise) * (np.nan if rng.random() < 0.1 else 1)
 
-    with pytest.warns(LadjaxWarning, match="replicates failed"):
+    with pytest.warns(LadjaxWarning, match="replicates failed|not finite"):
         result = study(generate)
     failures = result.failures()
     assert len(failures) == result.failed[:, 0].sum() > 10

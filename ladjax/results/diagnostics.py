@@ -1,0 +1,323 @@
+"""Checks of the method's assumptions. One that fails has a caveat, which names a remedy."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ladjax.arguments.request import Request
+from ladjax.core.clusters import cluster_df
+from ladjax.core.diagnostics import dominant_row, persistence, tail_length, tail_shape
+from ladjax.core.units import TEMPERATURE_EXPONENT
+from ladjax.engine.job import Arrays
+from ladjax.pipeline.sketch import Sketch
+from ladjax.results.caveats import prior_caveat
+
+_MOST_TESTED, _MOST_TAILS, _SAMPLED_REPLICATES = 8, 2, 5
+_FALSE_ALARMS, _LEAST_CORRELATION, _LEAST_SLOW_ENERGY = 0.005, 0.1, 1.5
+_FEWEST_CLUSTERS, _FEWEST_EFFECTIVE_ROWS, _MOST_TIES = 6, 6, 24
+_SOFTEST_PENALTY, _HARDEST_PENALTY, _MOST_PARAMS_PER_ROW = 0.8, 5, 0.1
+
+
+class Check(NamedTuple):
+    """A statistic and its limit. Beyond the limit, it has a caveat if the answer could change."""
+
+    name: str
+    statistic: float
+    limit: float
+    caveat: str = ""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What one data set's checks need of its result.
+
+    `errors_from(k)` gives the standard errors of the differences from model k.
+    """
+
+    names: list[str]
+    complexity: np.ndarray
+    n_params: np.ndarray | None
+    n: int
+    gaps: np.ndarray
+    errors_from: Callable[[int], np.ndarray]
+    delta: np.ndarray
+    scores: np.ndarray
+    within: np.ndarray
+    temperature: float | None
+
+    @property
+    def best(self) -> int:
+        return int(self.gaps.argmin())
+
+    def matters(self, at_delta: np.ndarray) -> bool:
+        """At any of a few tolerances, or at a good part of a grid."""
+        return bool(at_delta.any() if len(at_delta) <= _MOST_TESTED else at_delta.mean() > 0.25)
+
+    def rivals_of_best(self) -> np.ndarray:
+        """The other models, from those whose gaps decide the most to those that decide least."""
+        levels, of_model = np.unique(self.complexity, return_inverse=True)
+        least = np.full(len(levels), np.inf)
+        np.minimum.at(least, of_model, self.gaps)
+        on_frontier = self.gaps <= np.minimum.accumulate(least)[of_model]
+        distance = np.abs(self.gaps[:, None] - self.delta).min(axis=1)
+        order = np.lexsort((distance / (self.errors_from(self.best) + 1e-300), ~on_frontier))
+        return order[order != self.best]
+
+
+def row_checks(sketch: Sketch, found: Findings, serial: bool, grouped: bool) -> list[Check]:
+    """Those that look at the rows' differences from the best model."""
+    rivals, best = found.rivals_of_best(), found.best
+    if not len(rivals) or sketch.n < 20:
+        return []
+    tested = rivals[:_MOST_TESTED]
+    samples = [(rows[:, tested] - rows[:, [best]]).T for rows in sketch.samples()]
+    checks = [_one_row(sketch, found, rivals), _tail(samples[-1], found, tested)]
+    if serial:
+        return [_persistence(samples[-1]), *checks]
+    return checks if grouped else [_order(samples), *checks]
+
+
+def result_checks(found: Findings) -> list[Check]:
+    """Those that need the result alone."""
+    checks = [_ties(found)]
+    if found.temperature is not None:
+        checks += _temperature(found, found.temperature)
+    return checks if found.n_params is None else [*checks, _parameters(found, found.n_params)]
+
+
+def size_checks(request: Request, n: int, prior_decides: np.ndarray) -> list[Check]:
+    """Those of the amount of data. `prior_decides` is for one data set, or for each replicate."""
+    size, checks = request.scoring.n_models, []
+    if request.clusters is not None:
+        checks.append(cluster_check(float(cluster_df(np.bincount(request.clusters.of_row))) + 1))
+    caveat = (
+        f"There are only {n:,} observations for {size:,} models, so the prior fills in part of the "
+        "covariance. Check that rows are observations, not models."
+    )
+    checks.append(Check("models per observation", size / n, 1, caveat * (n <= size)))
+    share = float(prior_decides.mean())
+    where = f" in {prior_decides.sum():,} of {prior_decides.size:,} replicates" * prior_decides.ndim
+    caveat = prior_caveat(request.scoring.scaled_prior, where)
+    return [*checks, Check("prior decides", share, 0.5, caveat * (share > 0.5))]
+
+
+def cluster_check(effective: float) -> Check:
+    caveat = (
+        f"There are too few clusters: the groups count as {effective:.3g} of equal size. The "
+        "intervals are widened for that, but hold only if the clusters' mean losses are nearly "
+        "normal. Use more clusters, or smaller ones if those are independent."
+    )
+    return Check(
+        "effective clusters",
+        effective,
+        _FEWEST_CLUSTERS,
+        caveat * (effective < _FEWEST_CLUSTERS - 1e-9),
+    )
+
+
+def stack_caveats(request: Request, outputs: Arrays, delta: np.ndarray) -> list[str]:
+    """A sweep checks a few of its replicates, and reports what fails in most of those."""
+    stack, scoring, n = request.table.losses, request.scoring, request.n
+    sample = np.unique(np.linspace(0, len(stack) - 1, _SAMPLED_REPLICATES).astype(int))
+    majority, serial, grouped = (
+        len(sample) // 2 + 1,
+        bool(scoring.dependence),
+        bool(request.clusters),
+    )
+    temperature = scoring.temperature or n**TEMPERATURE_EXPONENT
+    failures: Counter[str] = Counter()
+    first: dict[str, str] = {}
+    for done, replicate in enumerate(sample):
+        if max(failures.values(), default=0) + len(sample) - done < majority:
+            break
+        sketch, mean = Sketch(scoring.n_models, request.sign), outputs["mean_loss"][replicate]
+        sketch.add(stack[replicate])
+        found = Findings(
+            request.table.names,
+            request.complexity,
+            request.n_params,
+            n,
+            mean - mean.min(),
+            partial(_errors_from_rows, sketch.samples()[-1], n),
+            delta if delta.ndim == 1 else delta[replicate],
+            outputs["scores"][replicate],
+            outputs["within_factor"][replicate],
+            None if scoring.scaled_prior or scoring.within == "hard" else float(temperature),
+        )
+        checks = row_checks(sketch, found, serial, grouped)
+        for check in checks if serial or grouped else checks + result_checks(found):
+            if check.caveat:
+                failures[check.name] += 1
+                first.setdefault(check.name, f"In replicate {replicate}: {check.caveat}")
+    caveats = [check.caveat for check in size_checks(request, n, outputs["prior_decides"])]
+    most = " The same check failed in most of the replicates that were sampled." * (len(sample) > 1)
+    return [
+        *filter(None, caveats),
+        *(first[name] + most for name in first if failures[name] >= majority),
+    ]
+
+
+def _errors_from_rows(rows: np.ndarray, n: int, model: int) -> np.ndarray:
+    return np.asarray((rows - rows[:, [model]]).std(axis=0) / math.sqrt(n))
+
+
+def _order(samples: list[np.ndarray]) -> Check:
+    signs = [persistence(difference) for sample in samples for difference in sample]
+    limit = NormalDist().inv_cdf(1 - _FALSE_ALARMS / len(signs))
+    # In a long table, a dependence too weak to matter is still significant.
+    score = max(
+        max(
+            one.correlation_score * (one.correlation > _LEAST_CORRELATION),
+            one.slow_energy_score * (one.slow_energy > _LEAST_SLOW_ENERGY),
+        )
+        for one in signs
+    )
+    caveat = (
+        "The differences in loss depend on the order of the rows (their lag-1 autocorrelation is "
+        f"up to {max(one.correlation for one in signs):.2f}), so the intervals may be far too "
+        'narrow. For a time series give dependence="serial", and for rows sorted by cluster give '
+        "groups. Independent rows that were merely sorted need neither: shuffle them."
+    )
+    return Check("serial dependence", float(score) + 0.0, limit, caveat * bool(score > limit))
+
+
+def _persistence(sample: np.ndarray) -> Check:
+    correlation = max(max(persistence(difference).correlation for difference in sample), 0)
+    effective = float(sample.shape[1] * (1 - correlation) / (1 + correlation))
+    caveat = (
+        f"The differences in loss drift so slowly that the series is worth about {effective:.0f} "
+        "independent rows, too few even for the serial correction. If one model's lead changes "
+        "over time, compare the periods apart; otherwise use a longer series."
+    )
+    return Check(
+        "effective rows",
+        effective,
+        _FEWEST_EFFECTIVE_ROWS,
+        caveat * (effective < _FEWEST_EFFECTIVE_ROWS),
+    )
+
+
+def _one_row(sketch: Sketch, found: Findings, rivals: np.ndarray) -> Check:
+    """Any difference can fail on a glaring row, and a deciding one on half its sum of squares."""
+    (index, rows), n = sketch.notable_rows(), sketch.n
+    if len(rivals) > _MOST_TESTED:
+        # Of the others, only those whose own range stands out need a closer look.
+        others = rivals[_MOST_TESTED:]
+        ranges = np.ptp(rows, axis=0)[others]
+        rivals = np.append(rivals[:_MOST_TESTED], others[np.argsort(-ranges)[:_MOST_TESTED]])
+    worst = 0.0, 0, 0.0, 1.0, 0
+    for position, model in enumerate(rivals):
+        difference = rows[:, model] - rows[:, found.best]
+        row, distance = dominant_row(difference)
+        glaring = max(20, math.sqrt(n / 4))
+        limit = min(max(9, math.sqrt(n)), glaring) if position < _MOST_TAILS else glaring
+        # Rounding error, or one disagreement in discrete losses, has no scale to stand out from.
+        is_real = distance < 1e11 and np.ptp(difference) > 1e-12 * abs(rows[row, model])
+        if is_real or np.ptp(difference) > 20 * np.ptp(rows[:, found.best]) + 1e-9 * abs(
+            rows[row, model]
+        ):
+            worst = max(worst, (distance / limit, int(index[row]), float(distance), limit, model))
+    excess, row, distance, limit, model = worst
+    caveat = (
+        f"Row {row} (counting from 0) dominates the difference between {found.names[model]!r} and "
+        f"{found.names[found.best]!r}: it is an outlier, {distance:.3g} standard deviations from "
+        "the other rows. Check that row, and see whether the selection survives without it. If it "
+        "is real, add a model with heavier tails."
+    )
+    return Check("dominant row", distance, limit if distance else 20, caveat * bool(excess > 1))
+
+
+def _tail(sample: np.ndarray, found: Findings, tested: np.ndarray) -> Check:
+    count = tail_length(sample.shape[1])
+    shapes = [float(tail_shape(difference)) for difference in sample[:_MOST_TAILS]]
+    # The estimate's own error is about 1 / sqrt(count), so a short tail must be far out.
+    shape, limit = max(shapes), max(0.5, 3.2 / math.sqrt(count))
+    caveat = (
+        f"The difference between {found.names[tested[np.argmax(shapes)]]!r} and "
+        f"{found.names[found.best]!r} has a heavy tail (Pareto shape {shape:.2f}), so its variance "
+        "may be infinite and its interval too narrow. Add a model with heavier tails, or use a "
+        "bounded loss."
+    )
+    return Check("tail shape", shape, limit, caveat * (shape > limit))
+
+
+def _ties(found: Findings) -> Check:
+    reach = 2 * found.errors_from(found.best)
+    tied = found.gaps <= reach
+    count, noise = int(tied.sum()), float(np.median((found.gaps + reach)[tied]))
+    caveat = (
+        f"{count:,} models are nearly tied for best. The least of so many estimates is too low by "
+        f"chance, so at tolerances below {noise:.2g} a simple model can be ruled out wrongly. Use "
+        "confidence_set, which allows for that, or a larger tolerance."
+    )
+    fails = count > _MOST_TIES and found.matters(found.delta < noise)
+    return Check("near-ties", count, _MOST_TIES, caveat * fails)
+
+
+def _temperature(found: Findings, temperature: float) -> list[Check]:
+    """Whether clearly worse classmates keep their score, or tied ones lose theirs."""
+    leaders = found.scores.argmax(axis=1)
+    kept, penalty = np.zeros((2, len(leaders)))
+    for leader in np.unique(leaders):
+        others = (found.complexity == found.complexity[leader]) & (
+            np.arange(len(found.gaps)) != leader
+        )
+        if others.any():
+            error, lag = found.errors_from(leader)[others], found.gaps[others] - found.gaps[leader]
+            kept[leaders == leader] = found.within[others].max(where=lag > 4 * error, initial=0)
+            penalty[leaders == leader] = temperature * error.max(where=lag < 2 * error, initial=0)
+    soft = (
+        "The temperature is too low for the losses' units: a model that is clearly worse than an "
+        'equally simple one scores as if tied. Use prior="scaled", or give a higher temperature.'
+    )
+    hard = (
+        "The temperature is too high for the losses' units: tied models split their score, where "
+        'each should keep it. Use prior="scaled", or give a lower temperature.'
+    )
+    return [
+        Check(
+            "temperature too low",
+            float(kept.max()),
+            _SOFTEST_PENALTY,
+            soft * found.matters(kept > _SOFTEST_PENALTY),
+        ),
+        Check(
+            "temperature too high",
+            float(penalty.max()),
+            _HARDEST_PENALTY,
+            hard * found.matters(penalty > _HARDEST_PENALTY),
+        ),
+    ]
+
+
+def _parameters(found: Findings, n_params: np.ndarray) -> Check:
+    """Whether the next term of the correction, as in AICc, would change the simplest choice."""
+    n, share = found.n, n_params / found.n
+    further = n_params * (n_params + 1) / (n * np.maximum(n - n_params - 1, 0.5))
+
+    def chosen(gaps: np.ndarray) -> Any:
+        close = gaps - gaps.min() <= found.delta[:, None]
+        return np.where(close, found.complexity, np.inf).min(axis=1)
+
+    model = max([found.best, *found.scores.argmax(axis=1)], key=lambda k: share[k])
+    moved = chosen(found.gaps) != chosen(found.gaps + further)
+    fails = share[model] > 2 * _MOST_PARAMS_PER_ROW or (
+        share[model] > _MOST_PARAMS_PER_ROW and found.matters(moved)
+    )
+    caveat = (
+        f"Model {found.names[model]!r} has {n_params[model]:g} parameters for {n:,} observations, "
+        "too many for the correction by their count, so it looks better than it is. Use held-out "
+        "losses, as from folds in ladjax.fit."
+    )
+    return Check(
+        "parameters per observation",
+        float(share[model]),
+        _MOST_PARAMS_PER_ROW,
+        caveat * bool(fails),
+    )
