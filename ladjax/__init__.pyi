@@ -10,9 +10,9 @@ from .fitting.fit import fit as fit
 from .fitting.fits import Fits as Fits
 from .fitting.fits import GroupedFits as GroupedFits
 from .io.adapters.arviz import from_arviz as from_arviz
-from .io.adapters.draws import from_cmdstan as from_cmdstan
 from .io.adapters.draws import from_draws as from_draws
 from .io.adapters.sklearn import from_sklearn as from_sklearn
+from .io.adapters.stan import from_cmdstan as from_cmdstan
 from .io.adapters.statsmodels import from_statsmodels as from_statsmodels
 from .io.genetics.genotypes import Genotypes as Genotypes
 from .io.genetics.reading import read_genotypes as read_genotypes

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ladjax.errors import InputError
+from ladjax.errors import InputError, warned
 from ladjax.fitting.fits import Fits, GroupedFits
 from ladjax.io.adapters.arviz import from_arviz, is_arviz_result
 from ladjax.io.adapters.statsmodels import from_statsmodels, is_statsmodels_result
-from ladjax.io.loss_table import LossTable, as_loss_table, row_blocks
+from ladjax.io.joining import compare_responses
+from ladjax.io.loss_table import LOG_LIKELIHOOD_SIGN, LossTable, as_loss_table, row_blocks
+from ladjax.support.alignment import is_frame
 from ladjax.support.checks import listing
 
 _BLOCK_VALUES = 2**20
@@ -26,6 +28,9 @@ def as_table(source: Any, names: Sequence[str] | None, ndim: int = 2) -> LossTab
     elif isinstance(source, Mapping) and any(map(is_statsmodels_result, source.values())):
         source = from_statsmodels(source)
     elif isinstance(source, Fits):
+        observed = {m.name: m.observed(source.data) for m in source.candidates or ()}
+        responses = {name: values for name, values in observed.items() if values is not None}
+        compare_responses(responses, own_losses=False)
         source = LossTable(
             names=source.names,
             losses=source.losses,
@@ -37,6 +42,8 @@ def as_table(source: Any, names: Sequence[str] | None, ndim: int = 2) -> LossTab
             floor=source.floor,
             integration_error=source.integration_error if source.integration_error.any() else None,
             caveats=tuple(source.caveats),
+            rows=source.rows,
+            response=next(iter(responses.values()), None),
         )
     return as_loss_table(source, names, ndim)
 
@@ -48,6 +55,18 @@ def loss_sign(table: LossTable, log_likelihood: bool) -> float:
             "These values are already losses, with lower better. Leave out log_likelihood."
         )
     return -1.0 if log_likelihood else 1.0
+
+
+def sign_caveats(source: Any, table: LossTable, log_likelihood: bool) -> tuple[str, ...]:
+    """Warn if a file called its values log-likelihoods, and they have not been negated since."""
+    noted = getattr(source, "attrs", {}).get(LOG_LIKELIHOOD_SIGN) if is_frame(source) else None
+    if noted is None or log_likelihood or np.sign(table.losses.sum()) != noted:
+        return ()
+    caveat = (
+        "The file's names say that it holds log-likelihoods, but they were scored as losses, with "
+        "lower better. If higher is better, give log_likelihood=True, or --log-likelihood."
+    )
+    return tuple(warned([caveat]))
 
 
 def check_losses(table: LossTable) -> None:

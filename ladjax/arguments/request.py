@@ -7,13 +7,22 @@ from typing import Any
 import numpy as np
 
 from ladjax.arguments.groups import Clusters, check_groups
-from ladjax.arguments.losses import as_table, check_losses, checked_blocks, column_means, loss_sign
+from ladjax.arguments.losses import (
+    as_table,
+    check_losses,
+    checked_blocks,
+    column_means,
+    loss_sign,
+    sign_caveats,
+)
 from ladjax.arguments.options import Options, PerModel, Scoring, check_scoring
 from ladjax.arguments.tolerances import Tolerances, check_tolerances
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.keys import seed_words
 from ladjax.errors import InputError
+from ladjax.io.adapters.arviz import is_arviz_result
 from ladjax.io.loss_table import LossTable
+from ladjax.support.alignment import align_to_rows, first_index
 from ladjax.support.checks import distinct_names, finite_array, listing, non_negative_array
 
 
@@ -59,12 +68,8 @@ def check_request(
     *,
     ndim: int = 2,
     replicates: int | None = None,
-    rows_of: Any = None,
 ) -> Request:
-    """Check one matrix, a stack of them (`ndim` 3), or a matrix to resample `replicates` times.
-
-    `groups` are matched to the index of `rows_of`, if that and not `losses` has the rows' labels.
-    """
+    """Check one matrix, a stack of them (`ndim` 3), or a matrix to resample `replicates` times."""
     blocks, source = None, losses
     if isinstance(losses, Iterator) and ndim == 2 and replicates is None:
         if options.groups is not None:
@@ -78,17 +83,34 @@ def check_request(
         check_losses(table)
 
     sign = loss_sign(table, options.log_likelihood)
+    doubts = sign_caveats(losses, table, options.log_likelihood)
+    table = replace(table, caveats=(*table.caveats, *doubts))
+    options = _matched_to_rows(options, table, losses)
     complexity, n_params, correction = _check_sizes(table, options)
     tolerances = check_tolerances(options, sign, table)
     replicates = len(table.losses) if ndim == 3 else replicates
     scoring = check_scoring(options, complexity, n_params, tolerances.size, replicates)
-    labelled = losses if rows_of is None else rows_of
-    if ndim == 3 and isinstance(losses, list | tuple):
-        labelled = losses[0]
-    clusters = check_groups(options.groups, labelled, table.losses.shape[-2])
+    clusters = check_groups(options.groups, table.losses.shape[-2])
     words = seed_words(options.seed)
     return Request(
         table, blocks, sign, complexity, n_params, correction, clusters, tolerances, scoring, words
+    )
+
+
+def _matched_to_rows(options: Options, table: LossTable, source: Any) -> Options:
+    """With any Series that has a value for each row put in the order of the table's labels."""
+    # Only a frame's own labels are in plain sight, so only then is a mismatch surely a mistake.
+    parts = source.values() if isinstance(source, Mapping) else [source]
+    lenient = first_index(part for part in parts if not is_arviz_result(part)) is None
+    names = ("groups", "noise", "floor") if table.losses.ndim == 2 else ("groups",)
+    return replace(
+        options,
+        **{
+            name: align_to_rows(
+                table.rows, getattr(options, name), name, lenient or name != "groups"
+            )
+            for name in names
+        },
     )
 
 
@@ -96,7 +118,13 @@ def _check_sizes(
     table: LossTable, options: Options
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
     """The complexities, the parameter counts and the correction. The table's own fill in."""
-    given = options.n_params
+    given, (n, size) = options.n_params, table.losses.shape[-2:]
+    for values in (given, options.complexity):
+        if hasattr(values, "__len__") and np.ndim(values) == 1 and len(values) == n != size:
+            raise InputError(
+                f"There are {size:,} models ({listing(table.names)}) and {n:,} rows, but sizes for "
+                f"{n:,} models. If the table is transposed, give it a row for each observation."
+            )
     counts = table.n_params if given is None else per_model(given, "n_params", table.names)
     if options.complexity is not None:
         levels = per_model(options.complexity, "complexity", table.names)

@@ -7,7 +7,7 @@ import click
 
 import ladjax
 from ladjax.cli import options
-from ladjax.cli.output import show_comparison
+from ladjax.cli.output import say_what_was_read, show_comparison
 from ladjax.support.checks import listing
 
 _corrections = options.options(
@@ -23,10 +23,12 @@ _outputs = options.options(
 )
 
 
-def fit_and_select(candidates: Any, data: Any, arguments: dict[str, Any]) -> None:
+def fit_and_select(candidates: Any, table: Any, data: Any, arguments: dict[str, Any]) -> None:
     """Fit with the options in `arguments`, then go on as `select` does."""
     fitting = options.take(arguments, "correction", "folds")
-    select(ladjax.fit(candidates, data, seed=arguments["seed"], **fitting), **arguments)
+    fits = ladjax.fit(candidates, data, seed=arguments["seed"], **fitting)
+    say_what_was_read(table)
+    select(fits, **arguments)
 
 
 def select(fits: "ladjax.Fits", losses: str | None, **arguments: Any) -> None:
@@ -135,7 +137,7 @@ def mixture(
         ladjax.models.GaussianMixture(size, restarts, prior_dof, covariance=components)
         for size in k
     ]
-    fit_and_select(candidates, data, arguments)
+    fit_and_select(candidates, data, data, arguments)
 
 
 def _only_column(names: list[str]) -> list[str]:
@@ -193,9 +195,12 @@ def thermal(
             )
         return [temperature, rate]
 
-    data = ladjax.read_table(file, choose, **options.take(arguments, *options.READING))
+    is_temperature = f"(?i){'|'.join(_TEMPERATURE)}"
+    data = ladjax.read_table(
+        file, choose, keep=is_temperature, **options.take(arguments, *options.READING)
+    )
     pair = data.iloc[:, 0], data.iloc[:, 1]
-    fit_and_select(ladjax.models.thermal_curves(restarts=restarts), pair, arguments)
+    fit_and_select(ladjax.models.thermal_curves(restarts=restarts), data, pair, arguments)
 
 
 def _match(names: list[str], patterns: tuple[str, ...]) -> str | None:

@@ -1,12 +1,18 @@
 """Options that several commands share."""
 
 import csv
+import os
 import re
+import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import suppress
+from functools import wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import click
 
+from ladjax.errors import InputError
 from ladjax.support.atomic import writable_path
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -167,11 +173,46 @@ running = options(
     click.option("--chunk-size", type=Count(), help="Replicates per compiled call."),
 )
 
+
+def _keeping_files_apart(command: Command) -> Command:
+    """Refuse an output that is also an input or another output, before any work is done."""
+
+    @wraps(command)
+    def guarded(**arguments: Any) -> Any:
+        taken = {f"--{name}": arguments.get(name) for name in ("models", "structure", "checkpoint")}
+        taken |= {"the input": sys.stdin if arguments.get("file") == "-" else arguments.get("file")}
+        taken |= {"standard output": sys.stdout}
+        for name in ("losses", "save", "table", "plot"):
+            if path := arguments.get(name):
+                for role, other in taken.items():
+                    if other is not None and _would_replace(path, other):
+                        raise InputError(
+                            f"--{name} {path} would replace {role}. Name another file."
+                        )
+                taken[f"--{name}"] = path
+        return command(**arguments)
+
+    return cast(Command, guarded)
+
+
+def _would_replace(path: str, other: Any) -> bool:
+    target = Path(path).expanduser().resolve()
+    if not isinstance(other, str):
+        with suppress(OSError, ValueError):
+            return os.path.samestat(target.stat(), os.fstat(other.fileno()))
+        return False
+    source = Path(other).expanduser().resolve()
+    if target.parent == source:
+        return target.name.endswith(("_f", ".chunk")) or target.name == "study.ladjax"
+    return target == source or (target.exists() and source.exists() and target.samefile(source))
+
+
 results = options(
     click.option("--json", "as_json", is_flag=True, help="Print JSON in place of tables."),
     click.option("--plot", type=OutputFile(".png", ".svg", ".pdf"), help="Draw the result."),
     click.option("--table", type=TABLE_FILE, help="Write the result as a tidy table."),
     click.option("--save", type=OutputFile(), help="Save the result for ladjax.load."),
+    _keeping_files_apart,
 )
 RESULTS = ("as_json", "plot", "table", "save")
 

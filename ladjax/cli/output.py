@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 import ladjax
+from ladjax.support.report import visible
 
 _COMPARISON_FIELDS = (
     *("names", "delta", "tau", "scores", "mcse", "between_factor", "within_factor"),
@@ -37,6 +38,10 @@ def show(
 
         matplotlib.use("agg")
         result.plot(plot)
+
+
+def say_what_was_read(frame: Any) -> None:
+    click.echo(visible(frame.attrs["account"]), err=True)
 
 
 def show_comparison(

@@ -40,7 +40,14 @@ def simultaneous_margins(
         return jnp.where(studentised > largest, studentised, largest), None
 
     largest = lax.scan(widen, jnp.zeros_like(noise), (noise, precision))[0].max(axis=0)
-    critical = _t_with_tail(ndtr(-jnp.quantile(largest, level)), df)
+    # A covariance of few df lacks most directions, and few draws lack the far tail. Either would
+    # understate the maximum, so Bonferroni's bound takes over.
+    size = len(factor)
+    is_reliable = (df >= 3 * (size - 1)) & ((1 - level) * draws >= 10)
+    bonferroni = (1 - level) / max(size * (size - 1), 2)
+    critical = _t_with_tail(
+        jnp.where(is_reliable, ndtr(-jnp.quantile(largest, level)), bonferroni), df
+    )
     return critical * jnp.sqrt(
         variance + jnp.abs(fitting_variance[:, None] - fitting_variance[None])
     )

@@ -16,15 +16,15 @@ def largest_deviations(losses: Any, reference: Any) -> Any:
     return abs(contrasts - contrasts.mean(axis=0, keepdims=True)).max(axis=0)
 
 
-def loss_unit(data: ContrastMoments, largest: Array) -> Array:
-    """The size of a typical difference in loss between models, on one observation.
+def loss_unit(data: ContrastMoments, largest: Array, units: Array) -> Array:
+    """The size of a typical difference between models, on one of `units` independent units.
 
     It is the root of the median variance of the differences from the reference. Where none varies,
     their squared means stand in. Where the models are identical, the losses' own size does.
     """
     (n, mean, scatter), (varies, differs) = data.moments, _beyond_rounding(data, largest)
     choices = (
-        _median(jnp.diagonal(scatter) / n, varies),
+        _median(jnp.diagonal(scatter) * units / n**2, varies),
         _median(mean**2, differs),
         largest[data.reference] ** 2 * (largest[data.reference] > _rounding(data, largest)),
         mean[data.reference] ** 2,

@@ -52,7 +52,7 @@ def serial_moments(data: ContrastMoments, runs: Array) -> tuple[ContrastMoments,
     Even at these low frequencies the spectrum of a persistent series falls. Each coefficient is
     scaled up by as much as it would have fallen for the most persistent difference, as an AR(1).
     """
-    (n, mean, _), (length, size) = data.moments, runs.shape
+    (n, mean, own_scatter), (length, size) = data.moments, runs.shape
     count, squares = cosine_count(length), (runs**2).sum(axis=0)
     rounding = (
         n * (64 * jnp.finfo(runs.dtype).eps * (jnp.abs(mean) + jnp.abs(mean[data.reference]))) ** 2
@@ -63,6 +63,8 @@ def serial_moments(data: ContrastMoments, runs: Array) -> tuple[ContrastMoments,
     sines = jnp.sin(math.pi / (2 * length) * jnp.arange(1, count + 1, dtype=runs.dtype))
     lift = jnp.sqrt(1 + 4 * correlation * (sines / (1 - correlation)) ** 2)
     scatter = gram(cosine_coefficients(runs.T, count) * lift[None], axis=1) * (length / count)
-    units = n * (1 - correlation) / (1 + correlation)
+    # Sums of runs hide the rows' own correlation, but give enough cosines to compare variances.
+    worth = jnp.where(varies, jnp.diagonal(own_scatter) / jnp.diagonal(scatter), 1).min(initial=1)
+    units = n * jnp.where(length < n, worth, (1 - correlation) / (1 + correlation))
     information = Information(jnp.asarray(count, runs.dtype), units)
     return data._replace(moments=data.moments._replace(scatter=scatter)), information

@@ -58,6 +58,9 @@ class Checkpoint:
         """
         saved = read_manifest(folder, study.settings) or {"id": secrets.token_hex(16)}
         code, probed = saved.get("code", {}), saved.get("probe", {})
+        if probed and not probed.keys() & probe.keys():
+            reason = "it differs in 'n' or 'design', and takes new cells only beside one of its own"
+            raise _another_study(folder, reason)
         if any(code.get(name, found) != found for name, found in study.code.items()) or not all(
             _agree(probed.get(name, found), found, tolerance[name.partition(":")[0]])
             for name, found in probe.items()

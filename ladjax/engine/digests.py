@@ -1,11 +1,12 @@
 """Hashes of data and of code, which tell whether two runs compute the same thing."""
 
 import hashlib
+import inspect
 import re
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 import jax
@@ -46,16 +47,8 @@ def program_digest(program: Any, nested: bool = True) -> str:
 
 
 def source_digest(function: Any) -> str:
-    """A rough hash of a Python function: its bytecode, and the floats and texts that it reads."""
-    function = getattr(function, "func", function)
-    code = getattr(function, "__code__", None)
-    if code is None:
-        return ""
-    outer = [function.__globals__.get(name) for name in code.co_names]
-    outer += [cell.cell_contents for cell in function.__closure__ or ()]
-    outer += function.__defaults__ or ()
-    values = [value for value in outer if isinstance(value, float | str)]
-    return hashlib.sha256(repr([_bytecode(code), values]).encode()).hexdigest()
+    """A rough hash of a Python function: its bytecode, its helpers', and the values they read."""
+    return hashlib.sha256(repr(_described(function, set())).encode()).hexdigest()
 
 
 @cache
@@ -77,6 +70,30 @@ def _constants(program: Any) -> Iterator[Any]:
             for inner in value if isinstance(value, tuple) else (value,):
                 if hasattr(inner, "eqns"):
                     yield from _constants(inner)
+
+
+def _described(value: Any, seen: set[int]) -> Any:
+    """Flags, lists and dicts are left out: they more often hold state than settings."""
+    if type(value) in (int, float, str):
+        return value
+    if isinstance(value, np.ndarray | np.number) and value.dtype.kind in "iuf":
+        return digest([value])
+    if isinstance(value, partial):
+        value = (value.func, *value.args, *value.keywords.values())
+    if isinstance(value, tuple):
+        return [_described(part, seen) for part in value]
+    if (
+        not isinstance(value, FunctionType)
+        or id(value) in seen
+        or "-packages" in value.__code__.co_filename
+    ):
+        return None
+    seen.add(id(value))
+    outer = inspect.getclosurevars(value)
+    read = {**outer.globals, **outer.nonlocals, **(value.__kwdefaults__ or {})}
+    return _bytecode(value.__code__), _described(
+        (value.__defaults__, *(read[k] for k in sorted(read))), seen
+    )
 
 
 def _bytecode(code: CodeType) -> list[Any]:

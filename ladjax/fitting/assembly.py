@@ -29,6 +29,7 @@ class FitsByPosition(Sequence[Fits]):
     results: list[ModelResults]
     noise: list[ModelResults]
     floor: list[ModelResults]
+    rows: Any
 
     def __len__(self) -> int:
         return len(self.groups.sizes)
@@ -83,6 +84,7 @@ class FitsByPosition(Sequence[Fits]):
             caveats=caveats,
             candidates=self.candidates,
             data=jax.tree.map(lambda leaf: leaf[rows], self.data),
+            rows=None if self.rows is None else self.rows[rows],
         )
 
 

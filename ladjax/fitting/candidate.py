@@ -111,6 +111,10 @@ class Candidate(ABC):
     def check(self, data: Data) -> None:  # noqa: B027
         """Raise `InputError` if the values in `data`, as NumPy arrays, cannot be fitted."""
 
+    def observed(self, data: Data) -> Any:
+        """The response that the model predicts, if others beside it might predict another."""
+        return None
+
     def noise_model(self) -> "Candidate | None":
         """The family's model with no signal, which gives tau its scale."""
         return None

@@ -1,7 +1,7 @@
 """Users' data as a pytree of NumPy arrays with one row per observation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -31,7 +31,7 @@ class Columns(dict[str, Any]):
 class NotNumeric:
     """Stands for a column of text or dates, which is an error only if a model uses it."""
 
-    example: str
+    example: str = field(compare=False)
 
 
 def as_data(source: Any) -> Data:

@@ -16,7 +16,7 @@ from ladjax.fitting.execution import Recipe, fit_everything
 from ladjax.fitting.fits import Fits, GroupedFits
 from ladjax.fitting.grouping import Groups
 from ladjax.fitting.status import Status
-from ladjax.support.alignment import align_by_index
+from ladjax.support.alignment import align_to_rows, first_index
 from ladjax.support.checks import listing, one_of
 
 Candidates = Sequence[Candidate] | Candidate
@@ -71,7 +71,7 @@ def fit(  # type: ignore[misc]
     one_of(correction, "correction", ("count", "sandwich"))
     if folds is not None and correction == "sandwich":
         raise InputError("Held-out losses need no correction. Give folds or correction, not both.")
-    data, (by, folds) = split_labels(data, by=by, folds=folds)
+    data, rows, (by, folds) = split_labels(data, by=by, folds=folds)
     groups, words = Groups.from_labels(by, count_rows(data)), seed_words(seed)
     fold, n_folds = (
         (None, 0) if folds is None else groups.assign_folds(folds, stream_root(words, Stream.FOLDS))
@@ -87,7 +87,7 @@ def fit(  # type: ignore[misc]
         results += fit_everything(fitters[len(models) :], data, groups, root, Recipe(), None, False)
     own, others = results[: len(models)], results[len(models) :]
     fits = FitsByPosition(
-        models, data, groups, recipe, own, others[: len(noise)], others[len(noise) :]
+        models, data, groups, recipe, own, others[: len(noise)], others[len(noise) :], rows
     )
 
     result = _only(fits) if by is None else _grouped(fits)
@@ -104,8 +104,8 @@ def prepare_fitters(models: list[Candidate], data: Data) -> list[Fitter]:
     return fitters
 
 
-def split_labels(source: Any, **labels: Any) -> tuple[Data, list[Any]]:
-    """The data as arrays, and labels in its row order. A column that is named leaves the data."""
+def split_labels(source: Any, **labels: Any) -> tuple[Data, Any, list[Any]]:
+    """The data as arrays, its index, and labels in its row order. A named column leaves it."""
     for argument, value in labels.items():
         if isinstance(value, str):
             names = list(source if isinstance(source, Mapping) else getattr(source, "columns", []))
@@ -119,12 +119,9 @@ def split_labels(source: Any, **labels: Any) -> tuple[Data, list[Any]]:
     parts: Any = source if isinstance(source, tuple) else [source]
     if isinstance(source, Mapping):
         parts = source.values()
-    indexed = next((part for part in parts if hasattr(part, "iloc")), None)
-    aligned = [
-        value if indexed is None else align_by_index({"data": indexed, argument: value})[argument]
-        for argument, value in labels.items()
-    ]
-    return as_data(source), aligned
+    rows = first_index(parts)
+    aligned = [align_to_rows(rows, value, name, lenient=False) for name, value in labels.items()]
+    return as_data(source), rows, aligned
 
 
 def baseline_models(

@@ -64,6 +64,7 @@ class Fits(Reported, Saved):
         caveats: What went wrong, by model. Each was also issued as a warning.
         candidates: The models. None after loading from a file, which holds no code.
         data: The data as arrays. None after loading from a file.
+        rows: The data's pandas index, by which `groups` and `noise` are matched, or None.
     """
 
     names: list[str]
@@ -81,6 +82,7 @@ class Fits(Reported, Saved):
     caveats: list[str]
     candidates: list[Candidate] | None = field(default=None, metadata={"saved": False})
     data: Data = field(default=None, metadata={"saved": False})
+    rows: Any = field(default=None, metadata={"saved": False})
 
     @property
     def converged(self) -> np.ndarray:

@@ -79,14 +79,16 @@ def plain_head(path: Path) -> bytes | None:
         return None
     _require_size(size, str(path))
     with path.open("rb") as file:
-        head = block = file.read(_SCAN_BYTES)
-        if head.count(b"\n") < _FEWEST_HEAD_LINES or b"```" in head or b"~~~" in head:
+        head = block = file.read(_SCAN_BYTES).removeprefix(codecs.BOM_UTF8)
+        if head.count(b"\n") < _FEWEST_HEAD_LINES or any(
+            m in head for m in (b"```", b"~~~", b"\r\r")
+        ):
             return None
         while block:
-            if not block.isascii() or any(byte in block for byte in b"#\r\0\x1a"):
+            if not block.isascii() or any(byte in block for byte in b"#\0\x1a"):
                 return None
             block = file.read(_SCAN_BYTES)
-    return head[: head.rindex(b"\n")]
+    return head[: head.rindex(b"\n") + 1].replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def as_utf8(content: Content, encoding: str | None = None) -> bytes:
@@ -104,9 +106,12 @@ def as_utf8(content: Content, encoding: str | None = None) -> bytes:
             ) from error
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = re.sub(rb"\r{1,2}\n|\r", b"\n", data)
     if b"\0" in data:
-        raise InputError(f"{content.name} is not a text file, or is damaged: it holds NUL bytes.")
+        raise InputError(
+            f"{content.name} is not a text file, or is damaged: it holds NUL bytes. Export it "
+            "again as plain text, such as CSV."
+        )
     return data
 
 

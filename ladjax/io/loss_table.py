@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.support.alignment import align_by_index, is_frame
+from ladjax.support.alignment import align_by_index, first_index, is_frame
 from ladjax.support.checks import abbreviate, distinct_names, listing
 from ladjax.support.limits import MOST_MODELS, too_many_models
 
+# In the attrs of a frame from a file whose names say "log-likelihood": the sign of its total.
+LOG_LIKELIHOOD_SIGN = "log_likelihood_sign"
 _REAL_KINDS = "biuf"
 
 
@@ -31,6 +33,9 @@ class LossTable:
         floor: The mean loss of the family's flexible model.
         integration_error: (K,) numerical errors of the mean losses, if they are not exact.
         caveats: Doubts that the source has already warned about.
+        rows: The rows' labels as a pandas index, by which `groups` and `noise` are matched.
+        response: What the models predict, by row, if the source has it.
+        notes: What the source did that is routine, but worth knowing.
     """
 
     names: list[str]
@@ -43,6 +48,9 @@ class LossTable:
     floor: float | None = None
     integration_error: np.ndarray | None = None
     caveats: tuple[str, ...] = ()
+    rows: Any = None
+    response: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
 
 def as_loss_table(source: Any, names: Sequence[Any] | None = None, ndim: int = 2) -> LossTable:
@@ -55,7 +63,9 @@ def as_loss_table(source: Any, names: Sequence[Any] | None = None, ndim: int = 2
     if is_frame(source) and len(source.columns) > MOST_MODELS:
         raise too_many_models(len(source.columns))
     if is_frame(source) and _is_one_real_block(source):
-        return _renamed(LossTable(distinct_names(source.columns), source.to_numpy()), names)
+        return _renamed(
+            LossTable(distinct_names(source.columns), source.to_numpy(), rows=source.index), names
+        )
     if is_frame(source):
         own_names = distinct_names(source.columns)
         source = dict(zip(own_names, (source[column] for column in source.columns), strict=True))
@@ -96,7 +106,7 @@ def _renamed(table: LossTable, names: Sequence[Any] | None) -> LossTable:
             f"names must list one name for each of the {len(table.names)} models, "
             f"not {abbreviate(names)}."
         )
-    return LossTable(distinct_names(names), table.losses)
+    return replace(table, names=distinct_names(names))
 
 
 def _from_columns(columns: Mapping[Any, Any], ndim: int) -> LossTable:
@@ -119,7 +129,8 @@ def _from_columns(columns: Mapping[Any, Any], ndim: int) -> LossTable:
                 f"Model {name!r} has losses of shape {array.shape} and {names[0]!r} of shape "
                 f"{arrays[0].shape}. Evaluate every model on the same observations."
             )
-    return LossTable(names, np.stack(arrays, axis=-1) if arrays else np.empty((0,) * ndim))
+    losses = np.stack(arrays, axis=-1) if arrays else np.empty((0,) * ndim)
+    return LossTable(names, losses, rows=first_index(columns.values()) if ndim == 2 else None)
 
 
 def _stack_tables(tables: list[LossTable]) -> LossTable:
@@ -132,7 +143,7 @@ def _stack_tables(tables: list[LossTable]) -> LossTable:
                 "A sweep needs one shape; use ladjax.compare on each instead."
             )
     ordered = [table.losses[:, list(map(table.names.index, first.names))] for table in tables]
-    return LossTable(first.names, np.stack(ordered))
+    return LossTable(first.names, np.stack(ordered), rows=first.rows)
 
 
 def _real_array(values: Any, subject: str) -> np.ndarray:

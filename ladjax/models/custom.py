@@ -1,6 +1,7 @@
 """Any model whose loss can be written in JAX."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Coordinates, Estimate, Fitter, Params, closed_form
 from ladjax.fitting.data import Data
 from ladjax.fitting.optimisers.constraints import Layout, layout_of
-from ladjax.fitting.optimisers.descent import Descent, Problem, minimise
+from ladjax.fitting.optimisers.descent import Descent, Problem, minimise, trial_update
 from ladjax.fitting.optimisers.restarts import best_restart, map_restarts
 from ladjax.fitting.status import Status
 from ladjax.support.checks import positive_number, whole_number
@@ -106,6 +107,11 @@ class Custom(Candidate):
         if not drawn:
             layout.check(params, self.name)
 
+        if self.optimiser is not None and layout.size:
+            fix = "Choose one that takes the parameters as a plain vector, such as optax.adam."
+            with users_code(f"Model {self.name!r}: the optimiser", fix):
+                jax.eval_shape(partial(trial_update, self.optimiser), np.zeros(layout.size))
+
         row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
         with users_code(f"Model {self.name!r}: loss"):
             program, output = trace_afresh(self.loss, params, row)
@@ -169,7 +175,9 @@ class CustomFitter(Fitter):
         def descend(key: Array, restart: Array) -> Descent:
             start_key, key = jax.random.split(key)
             if self.draw_start is not None:
-                start = self.layout.to_vector(self.draw_start(start_key, data))
+                start = self.layout.to_vector(
+                    self.draw_start(_usual_kind(start_key, self.draw_start, data), data)
+                )
             else:
                 start = self.layout.to_vector(self.start)
                 if self.restarts > 1:
@@ -197,3 +205,12 @@ class CustomFitter(Fitter):
 
     def penalty(self, params: Params) -> Array | float:
         return 0.0 if self.penalise is None else self.penalise(params)
+
+
+def _usual_kind(key: Array, draw: Callable[[Array, Data], Params], data: Data) -> Array:
+    """The key, or one of JAX's usual kind if `draw` calls a sampler that refuses ours."""
+    try:
+        jax.eval_shape(draw, key, data)
+    except NotImplementedError:
+        return jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
+    return key

@@ -41,7 +41,8 @@ def infer(evidence: Evidence, scoring: Scoring) -> Inference:
     """Correct the moments for bias, and update the prior with them."""
     moments, reference = evidence.data
     largest, information, prior = evidence.largest, evidence.information, scoring.prior
-    unit = 1.0 if largest is None else loss_unit(evidence.data, largest)
+    units = moments.n if information is None else information.units
+    unit = 1.0 if largest is None else loss_unit(evidence.data, largest, units)
     stated = prior._replace(mean=prior.mean * unit, scale=prior.scale * unit**2)
     stated = widened = transform(stated, to_contrasts, reference)
     if largest is not None:
@@ -55,7 +56,7 @@ def infer(evidence: Evidence, scoring: Scoring) -> Inference:
 
     reach = jnp.maximum(jnp.abs(gaps.location).max(), jnp.abs(gaps.factor).max(initial=0))
     large_enough = (reach > SMALLEST_SCALE) | (scoring.n_models == 1)
-    given, units = scoring.temperature, moments.n if information is None else information.units
+    given = scoring.temperature
     return Inference(
         contrasts=posterior,
         reference=reference,

@@ -87,6 +87,7 @@ class Comparison(Shown):
         sampler: As given to `compare`.
         dependence: As given to `compare`.
         checks: What `diagnostics` reports. None in a result of format version 1.
+        notes: What the losses' source did that is routine, such as leaving out a burn-in.
         caveats: Reasons to doubt the result. Each was also issued as a warning.
     """
 
@@ -112,6 +113,7 @@ class Comparison(Shown):
     sampler: Sampler
     dependence: Dependence = None
     checks: list[Check] | None = None
+    notes: tuple[str, ...] = ()
     caveats: list[str]
 
     # These two cost several times what the scores do, so they wait until they are asked for.
@@ -310,7 +312,7 @@ class Comparison(Shown):
         selected = {name for names in path["selected"] for name in names[:MOST_NAMES_IN_A_CELL]}
         never_selected = np.array([name not in selected for name in self.names])
         shown = np.sort(np.lexsort((self.mean_loss, never_selected))[:MOST_MODELS])
-        tables, notes = [path_table(path)], [SCORE_NOTE]
+        tables, notes = [path_table(path)], [SCORE_NOTE, *self.notes]
         if len(self.delta) <= MOST_TOLERANCES:
             names, scores = [self.names[k] for k in shown], self.scores[:, shown]
             tables.append(score_table(names, self.delta, self.tau, scores, self.mcse.max()))
@@ -378,10 +380,12 @@ def gather_comparison(
         sampler=scoring.sampler,
         dependence=scoring.dependence,
         checks=[],
+        notes=request.table.notes,
         caveats=caveats,
     )
     drowned = prior_decides(found["influence"], found["gaps"], delta, scoring.classes.of_model)
-    findings = result._findings()
+    rows = None if scoring.dependence or clusters else sketch.samples()[-1]
+    findings = replace(result._findings(), scaled_prior=scoring.scaled_prior, rows=rows)
     checks = size_checks(request, sketch.n, np.asarray(drowned))
     checks += row_checks(sketch, findings, bool(scoring.dependence), bool(clusters))
     checks += result_checks(findings)

@@ -37,7 +37,8 @@ class Check(NamedTuple):
 class Findings:
     """What one data set's checks need of its result.
 
-    `errors_from(k)` gives the standard errors of the differences from model k.
+    `errors_from(k)` gives the standard errors of the differences from model k. `rows` are a sample
+    of the losses if they are independent, which shows differences that the prior may blur.
     """
 
     names: list[str]
@@ -50,6 +51,8 @@ class Findings:
     scores: np.ndarray
     within: np.ndarray
     temperature: float | None
+    scaled_prior: bool = False
+    rows: np.ndarray | None = None
 
     @property
     def best(self) -> int:
@@ -149,6 +152,7 @@ def stack_caveats(request: Request, outputs: Arrays, delta: np.ndarray) -> list[
             outputs["scores"][replicate],
             outputs["within_factor"][replicate],
             None if scoring.scaled_prior or scoring.within == "hard" else float(temperature),
+            scoring.scaled_prior,
         )
         checks = row_checks(sketch, found, serial, grouped)
         for check in checks if serial or grouped else checks + result_checks(found):
@@ -217,8 +221,10 @@ def _one_row(sketch: Sketch, found: Findings, rivals: np.ndarray) -> Check:
         row, distance = dominant_row(difference)
         glaring = max(20, math.sqrt(n / 4))
         limit = min(max(9, math.sqrt(n)), glaring) if position < _MOST_TAILS else glaring
-        # Rounding error, or one disagreement in discrete losses, has no scale to stand out from.
-        is_real = distance < 1e11 and np.ptp(difference) > 1e-12 * abs(rows[row, model])
+        # Rounding error, and the rare disagreements of 0-1 losses, are not outliers.
+        is_real = np.ptp(difference) > 1e-12 * abs(rows[row, model])
+        if is_real and distance > limit:
+            is_real = len(np.unique(np.round(difference / np.ptp(difference), 9))) > 3
         if is_real or np.ptp(difference) > 20 * np.ptp(rows[:, found.best]) + 1e-9 * abs(
             rows[row, model]
         ):
@@ -270,15 +276,23 @@ def _temperature(found: Findings, temperature: float) -> list[Check]:
         )
         if others.any():
             error, lag = found.errors_from(leader)[others], found.gaps[others] - found.gaps[leader]
-            kept[leaders == leader] = found.within[others].max(where=lag > 4 * error, initial=0)
+            own, within = error.copy(), found.within[others]
+            if found.rows is not None and (high := within > _SOFTEST_PENALTY).any():
+                pair = found.rows[:, [leader, *np.flatnonzero(others)[high]]]
+                own[high] = np.minimum(own[high], _errors_from_rows(pair, found.n, 0)[1:])
+            is_worse = (lag > 4 * own) & (lag > 1e-3 * error)
+            kept[leaders == leader] = within.max(where=is_worse, initial=0)
             penalty[leaders == leader] = temperature * error.max(where=lag < 2 * error, initial=0)
+    rescale = 'Use prior="scaled"'
+    if found.scaled_prior:
+        rescale = "Leave out the models whose losses vary on another scale than the contenders'"
     soft = (
         "The temperature is too low for the losses' units: a model that is clearly worse than an "
-        'equally simple one scores as if tied. Use prior="scaled", or give a higher temperature.'
+        f"equally simple one scores as if tied. {rescale}, or give a higher temperature."
     )
     hard = (
         "The temperature is too high for the losses' units: tied models split their score, where "
-        'each should keep it. Use prior="scaled", or give a lower temperature.'
+        f"each should keep it. {rescale}, or give a lower temperature."
     )
     return [
         Check(

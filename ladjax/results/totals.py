@@ -82,6 +82,9 @@ def gather_study(
         found["measures_se"] = dict(zip(measures, error, strict=True))
 
     target, grid = by_cell("target"), np.array(settings["delta"])
+    is_shared = (
+        target is not None and not cells[0].get("own_target") and (target == target[0]).all()
+    )
     return Study(
         names=settings["names"],
         methods=settings["methods"],
@@ -90,7 +93,7 @@ def gather_study(
         delta=None if settings.get("tau") else grid,
         tau=grid if settings.get("tau") else None,
         complexity=np.array(settings["complexity"]),
-        target=target if target is None or cells[0].get("own_target") else target[0],
+        target=target[0] if is_shared else target,
         true_losses=by_cell("true_losses"),
         true_gaps=by_cell("true_gaps"),
         true_gaps_se=by_cell("true_gaps_se"),

@@ -116,7 +116,7 @@ def bootstrap(
     if dependence is not None and weights == "bayesian":
         raise InputError('A time series is resampled in blocks. Leave out weights="bayesian".')
     fits = _fit_if_candidates(losses, data, correction, seed)
-    request = check_request(fits or losses, options, replicates=replicates, rows_of=data)
+    request = check_request(fits or losses, options, replicates=replicates)
     original, scoring = compare_request(request), request.scoring
 
     resampler = Resampler.of(request, weights)

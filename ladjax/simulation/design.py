@@ -42,7 +42,11 @@ class Cell:
     @property
     def numbers(self) -> dict[str, float]:
         """The factors that JAX can trace."""
-        return {name: value for name, value in self.factors.items() if type(value) in (int, float)}
+        return {
+            name: value
+            for name, value in self.factors.items()
+            if type(value) is float or (type(value) is int and abs(value) < 2**53)
+        }
 
     @property
     def shown(self) -> dict[str, Any]:
@@ -94,7 +98,10 @@ def _rows(design: Any) -> list[dict[str, Any]]:
         rows = [dict(zip(names, row, strict=True)) for row in product(*levels)]
     elif is_frame(design):
         names = distinct_names(design.columns, "factor")
-        columns = (design[column].to_list() for column in design.columns)
+        # A data frame stores None as NaN.
+        columns = (
+            [None if _is_missing(v) else v for v in design[c].to_list()] for c in design.columns
+        )
         rows = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
     elif isinstance(design, list | tuple) and all(isinstance(row, Mapping) for row in design):
         rows = [{str(name): value for name, value in row.items()} for row in design]
@@ -118,9 +125,9 @@ def _levels(name: str, stated: Any) -> list[Any]:
 
 def _level(name: str, value: Any) -> Level:
     if isinstance(value, Level):
-        return value
-    value = value.item() if getattr(value, "ndim", None) == 0 else value
-    if (isinstance(value, float) and math.isnan(value)) or type(value).__name__ == "NAType":
+        return value._replace(value=_plain(value.value))
+    value = _plain(value)
+    if _is_missing(value):
         raise InputError(f"A cell of design has no level of {name!r}. Give it one, or None.")
     if value is None or isinstance(value, str | int | float):
         return Level(value, value)
@@ -131,6 +138,14 @@ def _level(name: str, value: Any) -> Level:
             "seeds need. Give that factor's levels as a dict of name to value."
         )
     return Level(value, text)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def _is_missing(value: Any) -> bool:
+    return (isinstance(value, float) and math.isnan(value)) or type(value).__name__ == "NAType"
 
 
 def _as_text(value: Any) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any, Literal, get_args
 
 import jax
@@ -46,6 +47,7 @@ class Program:
     fixed: dict[str, Any] = field(compare=False)
     shapes: Any = field(compare=False, default=None)
     uses_key: bool = field(compare=False, default=True)
+    repeats: bool = field(compare=False, default=True)
     version_1_digest: str = field(compare=False, default="")
 
     def __call__(self, root: Array, index: Array, traced: dict[str, Any]) -> Data:
@@ -152,7 +154,9 @@ def make_generators(
         if program is None or any(program.fixed.get(k, v) != v for k, v in cell.numbers.items()):
             program = known[alike] = _trace_numbers_if_possible(generate, cell)
         traced = {
-            name: value for name, value in sorted(cell.numbers.items()) if name not in program.fixed
+            name: float(value)
+            for name, value in sorted(cell.numbers.items())
+            if name not in program.fixed
         }
         generators.append(JaxGenerator(traced, program))
     return generators
@@ -164,13 +168,20 @@ def data_root(words: np.ndarray, cell: Cell) -> np.ndarray:
 
 def seeding_caveat(generators: list[Generator]) -> list[str]:
     """Whether the data sets vary with the replicate, and with nothing else."""
-    if any(isinstance(one, JaxGenerator) and not one.program.uses_key for one in generators):
-        return [
-            "generate ignores its key, so every replicate is the same data set and the standard "
-            f"errors mean nothing. Draw from the key with jax.random. {_NUMPY_FIX}"
-        ]
-    if isinstance(generator := generators[0], JaxGenerator):
-        return []
+    return list(islice(filter(None, map(_seeding_problem, generators)), 1))
+
+
+def _seeding_problem(generator: Generator) -> str:
+    if isinstance(generator, JaxGenerator):
+        if not generator.program.uses_key:
+            problem = "ignores its key, so every replicate is the same data set"
+        elif not generator.program.repeats:
+            problem = "draws numbers without its key, which are then the same in every replicate"
+        else:
+            return ""
+        return (
+            f"generate {problem}, and the standard errors are wrong. Use jax.random. {_NUMPY_FIX}"
+        )
     first, again, *others = (
         digest(jax.tree.leaves(generator(generator.first_root, index))) for index in (0, 0, 1, 2)
     )
@@ -179,8 +190,8 @@ def seeding_caveat(generators: list[Generator]) -> list[str]:
     elif others == [first, first]:
         problem = "gave the same data set in three replicates, so the standard errors mean nothing"
     else:
-        return []
-    return [f"generate {problem}. Draw every random number from the rng that it is given."]
+        return ""
+    return f"At {generator.cell}, generate {problem}. Draw every random number from its rng."
 
 
 def regenerate(
@@ -227,17 +238,18 @@ def replicate_data(
 
 
 def _trace_numbers_if_possible(generate: Generate, cell: Cell) -> Program:
-    """A number that sets a shape or a branch is compiled in. The others stay arguments."""
-    if cell.numbers:
-        with suppress(Exception):
-            return _trace(generate, cell, cell.numbers)
-    traced: dict[str, Any] = {}
-    program = _trace(generate, cell, {})
+    """A number that sets a shape, a branch or a type is compiled in. The others stay arguments.
+
+    They are traced as floats, since JAX's integers overflow and have no negative powers.
+    """
+    program, again = (_trace(generate, cell, {}) for _ in range(2))
+    repeats, traced = program.digest == again.digest, dict[str, float]()
     for name, value in cell.numbers.items():
         with suppress(Exception):
-            program = _trace(generate, cell, traced | {name: value})
-            traced[name] = value
-    return program
+            trial = _trace(generate, cell, traced | {name: float(value)})
+            if trial.shapes == again.shapes:
+                program, traced[name] = trial, float(value)
+    return replace(program, repeats=repeats)
 
 
 def _trace(generate: Generate, cell: Cell, traced: dict[str, Any]) -> Program:

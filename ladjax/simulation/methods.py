@@ -61,6 +61,14 @@ class Trial(_TrialFields):
 
     _extras: Extras
 
+    def __getattr__(self, name: str) -> Any:
+        if name == "_extras":
+            raise InputError(
+                "A copy of a Trial has no factors or held_out. Use the one that the method was "
+                "given, and do not wrap it in jax.jit: it is compiled anyway."
+            )
+        raise AttributeError(f"A Trial has no attribute {name!r}")
+
     @property
     def factors(self) -> dict[str, Any]:
         """The cell's numeric factors, by name."""

@@ -132,6 +132,14 @@ class _Extras:
             self.found[folds] = losses, fold, status
         return self.found[folds][:2]
 
+    def baseline_losses(self, refitter: Refitter) -> Array:
+        """Held out if the candidates' are, or the two would not be on one footing."""
+        if self.folds:
+            return refitter.held_out(
+                self.fit_key, self.data, self.held_out(self.folds)[1], self.folds
+            )[0]
+        return refitter(self.fit_key, self.data, jnp.ones(self.work.n)).losses
+
     def counts(self) -> Array:
         return self.shared_counts
 
@@ -160,7 +168,7 @@ def trial_stage(work: Trials, rows: tuple[Array, Data]) -> tuple[Evidence, Outpu
             losses, bias = extras.held_out(work.folds)[0], jnp.zeros_like(bias)
         outputs["mean_loss"] = row_sums(losses.T) / work.n + bias
         if work.baselines is not None:
-            means = work.baselines.refitter(extras.fit_key, data, jnp.ones(work.n)).losses.mean(0)
+            means = extras.baseline_losses(work.baselines.refitter).mean(axis=0)
             explainable = work.baselines.explainable(means, outputs["mean_loss"])
             unit = jnp.maximum(explainable, _NEGLIGIBLE_UNIT)
             outputs["unexplainable"], outputs["has_scale"] = explainable <= 0, jnp.isfinite(unit)

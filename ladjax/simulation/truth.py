@@ -128,17 +128,13 @@ class StatedTruth:
         client: Any,
         progress: bool | None,
     ) -> list[Any]:
-        """Each cell's `Truth`, or None. Without a design, one estimate serves every n."""
+        """Each cell's `Truth`, or None."""
         if self.losses is None:
             return [None] * len(cells)
         if not self.is_estimated:
             return [_given(self.losses, self.explainable, cell, names) for cell in cells]
         rows = whole_number(self.rows, "truth_rows", _FEWEST_ROUNDS * 2 * _FEWEST_ROWS, 2**32)
-        own = slice(None if self.by_cell else 1)
-        found = _estimated(
-            cells[own], generators[own], trials[own], names, rows, words, client, progress
-        )
-        return found if self.by_cell else found * len(cells)
+        return _estimated(cells, generators, trials, names, rows, words, client, progress)
 
 
 def truth_caveats(

@@ -146,7 +146,7 @@ def test_absurd_requests_under_a_memory_cap_leave_the_output_alone(file, tmp_pat
 def test_the_cache_is_used_can_be_turned_off_and_survives_damage(file, tmp_path):
     def run(*first, cache=tmp_path / "cache"):
         done = command(*first, "compare", file, "--n-params", COUNTS, XDG_CACHE_HOME=str(cache))
-        assert (done.returncode, done.stderr) == (0, "")
+        assert (done.returncode, done.stderr.count("\n"), done.stderr[:5]) == (0, 1, "Read ")
         return done.stdout
 
     expected = run("--no-cache")

@@ -102,6 +102,7 @@ def test_a_long_series_is_the_same_whole_streamed_or_swept():
     variance, df = difference_scale(whole)
     assert df == serial.cosine_count(8751)
     assert variance * 70_001 == pytest.approx(2 / 0.4**2, rel=4 * np.sqrt(2 / df))
+    assert whole.temperature == pytest.approx((70_001 / 4) ** 0.45, rel=0.45 * 4 * np.sqrt(2 / df))
     assert 0.01 < whole.scores[1, 1] < 0.99
     assert_allclose(ladjax.sweep([losses], **options).scores[0], whole.scores, atol=1.001e-3)
 

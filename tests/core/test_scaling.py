@@ -27,3 +27,19 @@ def test_a_constant_difference_sets_the_unit():
     losses = np.random.default_rng(0).normal(size=(100, 1)) + np.array([0.3, 0])
     result = ladjax.compare(losses, complexity=[1, 2], delta=0.1, prior="scaled")
     assert_allclose(result.temperature, 100**0.45 / 0.3)
+
+
+def test_copies_within_a_cluster_leave_the_temperature_alone():
+    losses, options = (
+        np.random.default_rng(0).normal(size=(30, 2)),
+        {"complexity": [1, 2], "prior": "scaled"},
+    )
+    copied = ladjax.compare(np.repeat(losses, 40, axis=0), groups=np.arange(1200) // 40, **options)
+    assert_allclose(copied.temperature, 30**0.45 / np.diff(losses).std(ddof=1))
+
+
+def test_a_classmate_that_wild_models_blur_is_noticed():
+    z = np.random.default_rng(1).normal(size=(1000, 4))
+    losses = z[:, [0, 0, 2, 3]] ** 2 * [1, 1, 30, 40] + np.outer(z[:, 1] + 0.3, [0, 0.01, 0, 0])
+    result = ladjax.compare(losses, complexity=[1, 1, 2, 2], delta=0.001, prior="scaled")
+    assert "Leave out the models" in result.diagnostics().loc["temperature too low", "caveat"]

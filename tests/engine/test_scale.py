@@ -88,7 +88,14 @@ def rarely_different(key, n):
 def test_another_studys_folder_is_refused_and_left_alone(tmp_path):
     study(16, checkpoint=tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    for change in ({"seed": 1}, {"folds": 5}, {"delta": 0.1}, {"draws": 500}, {"prior": "scaled"}):
+    for change in (
+        {"seed": 1},
+        {"n": 60},
+        {"folds": 5},
+        {"delta": 0.1},
+        {"draws": 500},
+        {"prior": "scaled"},
+    ):
         with pytest.raises(
             InputError, match=f"another study: it differs in '{next(iter(change))}'"
         ):

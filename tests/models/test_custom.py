@@ -128,3 +128,18 @@ def test_no_finite_loss_is_an_error_that_names_the_rows():
 def test_bad_models_are_refused(loss, start, options, message):
     with pytest.raises(InputError, match=message):
         ladjax.fit(models.Custom("m", loss, start, **options), X)
+
+
+def test_an_optimiser_that_cannot_work_is_refused():
+    optimiser = optax.lookahead(optax.adam(0.05), 5, 0.5)
+    model = models.Custom("m", lambda mean, x: (x - mean) ** 2, 0.0, optimiser=optimiser)
+    with pytest.raises(InputError, match="the optimiser failed"):
+        ladjax.fit([model], np.arange(5.0))
+
+
+@pytest.mark.slow
+def test_init_may_call_a_sampler_that_needs_the_usual_keys():
+    model = models.Custom(
+        "m", lambda mean, x: (x - mean) ** 2, lambda key, _: 1.0 * jax.random.poisson(key, 3.0)
+    )
+    assert ladjax.fit([model], np.arange(5.0)).params["m"] == pytest.approx(2)

@@ -73,3 +73,11 @@ def test_among_200_equal_models():
     covers = [(result.summary(simultaneous=True)["gap_lower"] == 0).all() for result in results]
     assert np.mean(holds) >= 0.94
     assert stats.binomtest(sum(covers), 40, 0.95).pvalue > 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
+def test_far_more_models_than_clusters():
+    stack, groups = np.random.default_rng(0).normal(size=(100, 120, 32)), np.arange(120) // 20
+    results = (ladjax.compare(one, complexity=np.ones(32), delta=0, groups=groups) for one in stack)
+    assert np.mean([len(result.confidence_set(0)) == 32 for result in results]) >= 0.9

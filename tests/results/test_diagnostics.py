@@ -129,3 +129,9 @@ def test_the_statistics_against_scipy_and_under_vmap(x64):
 
     mapped = np.array(jax.jit(jax.vmap(all_three))(SERIES.T)).T
     assert_allclose(mapped, list(map(all_three, SERIES.T)), rtol=1e-8)
+
+
+def test_a_few_disagreements_between_classifiers_are_not_outliers():
+    errors = np.tile(1.0 * (np.random.default_rng(0).random((400, 1)) < 0.2), 3)
+    errors[[5, 200], 0] = 1 - errors[[5, 200], 0]
+    assert not ladjax.compare(errors, **GIVEN | {"prior": "scaled"}).caveats

@@ -178,7 +178,7 @@ def test_tau_and_folds_are_compares():
     assert sorted(labels) == sorted([0, 1, 2, 3] * 3)
     for result, fitting in ((given, {}), (held, {"folds": labels})):
         fits = ladjax.fit(CANDIDATES, result.regenerate(0, 0), **fitting)
-        single = ladjax.compare(fits, tau=options["tau"], draws=20_000)
+        single = ladjax.compare(fits, tau=options["tau"], draws=20_000, noise=fits.losses[:, 0])
         assert_allclose(result.scores[0, 0, 0], single.scores, atol=2 * np.sqrt(2 / 20_000))
 
 
@@ -190,7 +190,9 @@ def test_cross_validation_is_scikit_learns_on_the_same_folds(lowers_for_cuda):
 
     def generate(rng, n):
         table = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))
-        return table.assign(y=table["a"] + 0.4 * table["b"] > rng.logistic(size=n), label="text")
+        return table.assign(
+            y=table["a"] + 0.4 * table["b"] > rng.logistic(size=n), label=rng.choice(["p", "q"], n)
+        )
 
     def folds(trial):
         """The folds, passed out as weights."""
@@ -346,3 +348,39 @@ def test_on_dask_with_a_numpy_generator_and_float64_constants(whole, x64):
         assert_allclose(study(on_a_worker, client=client).scores, whole.scores, atol=1e-5)
         given = {"generator": "jax", "design": effects, "methods": ["bic"], "client": client}
         assert study(stamped, **given).frequency[0, 0, 0, 3] > 0.9
+
+
+def test_whole_levels_act_as_python_numbers_do():
+    def generate(key, n, rate, spare):
+        return 100 * n**-rate + 1e-9 * jax.random.normal(key, (n, 2))
+
+    design = pd.DataFrame({"rate": [1, 2], "spare": [None, "x"]})
+    result = study(generate, generator="jax", design=design, true_losses=None, methods=["aic"])
+    assert_allclose([result.regenerate(cell, 0).mean() for cell in (0, 1)], [1, 0.01], rtol=1e-5)
+    assert result.factors["spare"] == [None, "x"]
+
+
+def test_numbers_drawn_beside_the_key_are_noticed():
+    def generate(key, n, effect, noise):
+        return in_jax(key, n, effect, noise) + np.random.default_rng().normal(size=(n, 2))
+
+    with pytest.warns(LadjaxWarning, match="without its key"):
+        study(
+            generate,
+            generator="jax",
+            design={"effect": [0.5], "noise": ["normal"]},
+            methods=["aic"],
+        )
+
+
+def test_a_change_in_a_numpy_generators_helper_is_noticed(tmp_path):
+    def clipped_at(limit):
+        def clip(data):
+            return np.minimum(data, limit)
+
+        return lambda rng, n, **cell: clip(in_numpy(rng, n, **cell))
+
+    study(clipped_at(100), checkpoint=tmp_path)
+    study(clipped_at(100), checkpoint=tmp_path)
+    with pytest.warns(LadjaxWarning, match="generate has changed"):
+        study(clipped_at(200), checkpoint=tmp_path)

@@ -121,6 +121,15 @@ def minimise(
     return Descent(last.vector, value, status, last.steps, gradient_norm)
 
 
+def trial_update(optimiser: Any, vector: Array) -> Array:
+    """One step on a simple objective, to find out whether the optimiser can work here at all."""
+    problem = Problem(
+        lambda vector, data: data * (vector @ vector), lambda _: 0.0, *jnp.ones((2, 1))
+    )
+    first, step = _custom(problem, vector, optimiser, vector, None)
+    return step(first).vector
+
+
 def _lbfgs(problem: Problem, start: Array) -> tuple[_State, Callable[[_State], _State]]:
     import optax
 

@@ -1,70 +1,93 @@
 """Pointwise LOO and WAIC results of ArviZ 0.23 and 1.x."""
 
+import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ladjax.errors import InputError, warn
-from ladjax.io.loss_table import LossTable, as_loss_table
+from ladjax.errors import InputError
+from ladjax.io.adapters.labelled import as_rows, in_one_layout, observed_beside
+from ladjax.io.joining import Scored, join, require_models
+from ladjax.io.loss_table import LossTable
 
 _TO_LOSS = {"log": -1.0, "negative_log": 1.0, "deviance": 0.5}
 
 
 def is_arviz_result(value: Any) -> bool:
-    return any(kind.__name__.startswith("ELPDData") for kind in type(value).__mro__)
+    return _is_estimate(value) or type(value).__name__ in ("InferenceData", "DataTree")
 
 
 def from_arviz(results: Mapping[str, Any]) -> LossTable:
-    """Losses from a dict of `arviz.loo` or `arviz.waic` results, made with `pointwise=True`.
+    """Losses from the dict that `arviz.compare` takes.
 
-    They estimate out-of-sample loss, so they get no bias correction. The effective numbers of
-    parameters are the default complexities; they are noisy, so give `complexity` if you can.
-    `ladjax.compare` also takes such a dict directly.
+    Its values are results of `arviz.loo` or `arviz.waic`, made with `pointwise=True`, or data with
+    a log-likelihood, for which this calls `arviz.loo`. They estimate out-of-sample loss, so they
+    get no bias correction. The effective numbers of parameters are the default complexities; they
+    are noisy, so give `complexity` if you can. `ladjax.compare` also takes such a dict directly.
     """
-    columns, counts, kinds, caveats = {}, [], set(), []
-    for name, result in results.items():
-        if not is_arviz_result(result):
-            raise InputError(
-                f"Model {name!r} is a {type(result).__name__}, not the result of arviz.loo "
-                "or arviz.waic."
-            )
-        if hasattr(result, "elpd_i"):
-            kind, pointwise, count = result.kind, result.elpd_i, result.p
-        else:
-            kind = "loo" if "elpd_loo" in result else "waic"
-            pointwise, count = result.get(f"{kind}_i"), result[f"p_{kind}"]
-        if pointwise is None:
-            raise InputError(
-                f"Model {name!r} has no pointwise values. Compute it with pointwise=True."
-            )
-        if getattr(result, "subsample_size", None) and np.isnan(pointwise).any():
-            raise InputError(
-                f"Model {name!r} was subsampled, so some observations have no value. Use arviz.loo."
-            )
-        if result.warning:
-            caveats.append(
-                f"ArviZ found the {kind} estimate of model {name!r} unreliable for some "
-                "observations."
-            )
-        columns[name] = labelled_vector(pointwise) * _TO_LOSS[str(result.scale).lower()]
-        counts.append(max(float(count), 0.0))
-        kinds.add(kind)
-    if len(kinds) > 1:
+    require_models(results, "results", "ArviZ data or result")
+    estimates = {name: _estimate(name, given) for name, given in results.items()}
+    parts = {name: _parts(name, estimate) for name, estimate in estimates.items()}
+    if len(kinds := {kind for kind, _, _ in parts.values()}) > 1:
         raise InputError(
             f"The results mix {' and '.join(sorted(kinds))}. Use one criterion for every model."
         )
-    for caveat in caveats:
-        warn(caveat)
-    table = as_loss_table(columns)
-    return replace(
-        table, n_params=np.array(counts), held_out=True, signed=True, caveats=tuple(caveats)
-    )
+    models = {}
+    for name, pointwise in in_one_layout({name: part[1] for name, part in parts.items()}).items():
+        (kind, _, count), estimate = parts[name], estimates[name]
+        values, rows = as_rows(pointwise)
+        variables = getattr(getattr(results[name], "log_likelihood", None), "data_vars", ())
+        caveat = (
+            f"ArviZ found the {kind} estimate of model {name!r} unreliable for some observations."
+        )
+        models[name] = Scored(
+            values * _TO_LOSS[str(estimate.scale).lower()],
+            max(float(count), 0.0),
+            rows,
+            observed_beside(results[name], next(iter(variables), None), pointwise),
+            caveats=(caveat,) * bool(estimate.warning),
+        )
+    return join(models, held_out=True, own_losses=True)
 
 
-def labelled_vector(values: Any) -> Any:
-    """An xarray as a Series, so that models are matched by coordinates; anything else, flat."""
-    if hasattr(values, "to_series") and values.ndim:
-        return values.transpose(*sorted(values.dims, key=str)).to_series()
-    return np.ravel(values)
+def _is_estimate(value: Any) -> bool:
+    return any(kind.__name__.startswith("ELPDData") for kind in type(value).__mro__)
+
+
+def _estimate(name: str, given: Any) -> Any:
+    if _is_estimate(given):
+        return given
+    if not is_arviz_result(given):
+        raise InputError(
+            f"Model {name!r} is a {type(given).__name__}, not ArviZ data or the result of "
+            "arviz.loo or arviz.waic."
+        )
+    try:
+        # ArviZ's doubts come back as caveats, by model.
+        with warnings.catch_warnings(action="ignore"):
+            import arviz
+
+            return arviz.loo(given, pointwise=True)
+    except Exception as error:
+        raise InputError(
+            f"arviz.loo failed on model {name!r}: {str(error).rstrip('.')}. Pass its result with "
+            "pointwise=True, or use ladjax.from_draws, which can combine several observed "
+            "variables."
+        ) from error
+
+
+def _parts(name: str, estimate: Any) -> tuple[str, Any, float]:
+    """The criterion, its pointwise values and the effective number of parameters."""
+    if hasattr(estimate, "elpd_i"):
+        kind, pointwise, count = estimate.kind, estimate.elpd_i, estimate.p
+    else:
+        kind = "loo" if "elpd_loo" in estimate else "waic"
+        pointwise, count = estimate.get(f"{kind}_i"), estimate[f"p_{kind}"]
+    if pointwise is None:
+        raise InputError(f"Model {name!r} has no pointwise values. Compute it with pointwise=True.")
+    if getattr(estimate, "subsample_size", None) and np.isnan(pointwise).any():
+        raise InputError(
+            f"Model {name!r} was subsampled, so some observations have no value. Use arviz.loo."
+        )
+    return kind, pointwise, count

@@ -1,152 +1,197 @@
-"""Posterior draws of pointwise log-likelihoods, from NumPyro, PyMC or CmdStan."""
+"""Posterior draws of pointwise log-likelihoods, as from NumPyro or PyMC."""
 
-import io
 import math
-import os
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.io.adapters.arviz import labelled_vector
-from ladjax.io.content import Source, as_utf8, read_content
-from ladjax.io.loss_table import LossTable, as_loss_table
-from ladjax.support.checks import finite_array, listing, one_of
+from ladjax.io.adapters.arviz import is_arviz_result
+from ladjax.io.adapters.labelled import as_rows, in_one_layout, observed_beside
+from ladjax.io.joining import Scored, join, require_models
+from ladjax.io.loss_table import LossTable
+from ladjax.support.checks import finite_array, listing, one_of, whole_number
+from ladjax.support.report import counted
 
 Reduction = Literal["mean", "lppd", "waic"]
 
+_SAMPLE_DIMENSIONS = ("chain", "draw", "sample", "__sample__")
+# Vehtari, Gelman and Gabry (2017), Practical Bayesian model evaluation using LOO and WAIC.
+_LARGEST_WAIC_VARIANCE = 0.4
 
-def from_draws(log_likelihoods: Mapping[str, Any], *, reduce: Reduction) -> LossTable:
+
+def from_draws(
+    log_likelihoods: Mapping[str, Any],
+    *,
+    reduce: Reduction,
+    sample_axes: int | None = None,
+    variables: str | Sequence[str] | None = None,
+    combine: Literal["sum", "stack"] | None = None,
+) -> LossTable:
     """Losses from each model's posterior draws of its pointwise log-likelihood.
 
     Args:
         log_likelihoods: By model: a (draws, n) or (chains, draws, n) array; the dict that
             `numpyro.infer.log_likelihood` returns; or an xarray with the dimensions chain and
-            draw, or the ArviZ data that holds one, as from PyMC.
+            draw, or sample; or the ArviZ data that holds one, as from PyMC.
         reduce: Each way estimates something else, so there is no default.
             "mean" averages the loss over draws. That is about d / (2n) above the fitted loss,
             so no correction is added.
             "lppd" is the in-sample loss of the posterior predictive. Give `n_params` to correct it.
             "waic" estimates the predictive's out-of-sample loss, and needs no correction. Its
             effective numbers of parameters are the default complexities.
+        sample_axes: For arrays without axis names, how many leading axes run over the draws: 1, or
+            2 for chains and draws. The other axes run over the observations.
+        variables: Which of several observed variables to use. By default all.
+        combine: For several variables: "sum" if they were measured on the same units, so that one
+            observation has them all; "stack" if each has observations of its own.
     """
+    require_models(log_likelihoods, "log_likelihoods", "draws")
+    one_of(reduce, "reduce", ("mean", "lppd", "waic"))
+    if sample_axes is not None:
+        whole_number(sample_axes, "sample_axes", most=2)
+    found = {
+        name: _reduced(name, given, reduce, sample_axes, variables, combine)
+        for name, given in log_likelihoods.items()
+    }
+    models = {}
+    for name, losses in in_one_layout({name: one.losses for name, one in found.items()}).items():
+        (values, rows), own = as_rows(losses), found[name]
+        caveats = own.caveats
+        if reduce == "waic" and (unstable := (own.variance > _LARGEST_WAIC_VARIANCE).sum()):
+            caveats += (
+                f"The WAIC of model {name!r} is unreliable: for "
+                f"{counted(unstable, 'observation')} the log-likelihood's variance is above "
+                f"{_LARGEST_WAIC_VARIANCE}. Use arviz.loo, or held-out losses.",
+            )
+        count = own.variance.sum() if reduce == "waic" else None
+        response = observed_beside(log_likelihoods[name], own.variable, losses)
+        models[name] = Scored(values, count, rows, response, caveats=caveats)
+    return join(models, held_out=reduce != "lppd", own_losses=True)
+
+
+class _Reduced(NamedTuple):
+    """`losses` have the observations' own axes. `variable` is None if there were several."""
+
+    losses: Any
+    variance: np.ndarray
+    variable: Any
+    caveats: tuple[str, ...]
+
+
+def _reduced(
+    name: str, given: Any, reduce: str, sample_axes: int | None, wanted: Any, combine: str | None
+) -> _Reduced:
     from scipy.special import logsumexp
 
-    one_of(reduce, "reduce", ("mean", "lppd", "waic"))
-    columns, counts = {}, []
-    for name, given in log_likelihoods.items():
-        draws, template = _draws_by_observation(given, name)
-        variance = draws.var(axis=0, ddof=1)
-        values = (
-            draws.mean(axis=0)
-            if reduce == "mean"
-            else logsumexp(draws, axis=0) - math.log(len(draws))
+    variables = _variables(name, given, wanted)
+    parts = [_draws_first(name, values, sample_axes) for values in variables.values()]
+    if len(parts) > 1:
+        draws, template = _combined(name, list(variables), parts, combine)
+    else:
+        ((draws, template),) = parts
+    variance = draws.var(axis=0, ddof=1)
+    values = (
+        draws.mean(axis=0) if reduce == "mean" else logsumexp(draws, axis=0) - math.log(len(draws))
+    )
+    losses = variance * (reduce == "waic") - values
+    caveats: tuple[str, ...] = ()
+    if template is not None:
+        losses = template.copy(data=losses)
+    elif (
+        draws.ndim == 2
+        and sample_axes is None
+        and _structure(draws.T) > 20 * max(_structure(draws), 1)
+    ):
+        caveats = (
+            f"The log-likelihoods of model {name!r} differ far more between rows than between "
+            "columns, as if they were (n, draws). Transpose them, or give sample_axes=1 if they "
+            "are not.",
         )
-        losses = variance * (reduce == "waic") - values
-        columns[name] = (
-            losses
-            if template is None
-            else labelled_vector(template.copy(data=losses.reshape(template.shape)))
+    return _Reduced(losses, variance, next(iter(variables)) if len(parts) == 1 else None, caveats)
+
+
+def _variables(name: str, given: Any, wanted: Any) -> dict[Any, Any]:
+    if (
+        is_arviz_result(given)
+        and not hasattr(given, "log_likelihood")
+        and not getattr(given, "data_vars", None)
+    ):
+        raise InputError(
+            f"Model {name!r} has no log_likelihood group. Add one, as with PyMC's "
+            "compute_log_likelihood; for the result of arviz.loo, use ladjax.from_arviz."
         )
-        counts.append(variance.sum())
-    n_params = np.array(counts) if reduce == "waic" else None
-    return replace(
-        as_loss_table(columns), n_params=n_params, held_out=reduce != "lppd", signed=True
+    given = getattr(given, "log_likelihood", given)
+    variables = getattr(given, "data_vars", given)
+    if not isinstance(variables, Mapping):
+        return {None: given}
+    chosen = list(variables) if wanted is None else [wanted] if isinstance(wanted, str) else wanted
+    if not chosen or not set(chosen) <= set(variables):
+        raise InputError(
+            f"Model {name!r} has the variables [{listing(variables)}]. Choose among those."
+        )
+    # In one order, so that stacked observations match between models.
+    return {key: variables[key] for key in sorted(chosen, key=str)}
+
+
+def _combined(name: str, variables: list[Any], parts: list[Any], combine: str | None) -> Any:
+    if combine is None:
+        raise InputError(
+            f'Model {name!r} has the observed variables {listing(variables)}. Give combine="sum" '
+            'to add them if they were measured on the same units, combine="stack" to join them '
+            "if not, or variables to leave some out."
+        )
+    if len({len(draws) for draws, _ in parts}) > 1:
+        raise InputError(f"The variables of model {name!r} have different numbers of draws.")
+    if one_of(combine, "combine", ("sum", "stack")) == "stack":
+        return np.hstack([draws.reshape(len(draws), -1) for draws, _ in parts]), None
+    if len({draws.shape for draws, _ in parts}) > 1:
+        raise InputError(
+            f"The variables of model {name!r} have different shapes, so they are not of the same "
+            'units. Give combine="stack".'
+        )
+    return sum(draws for draws, _ in parts), parts[0][1]
+
+
+def _draws_first(name: str, given: Any, sample_axes: int | None) -> tuple[np.ndarray, Any]:
+    """(draws, ...) values, and an xarray of one draw if there are coordinates to keep."""
+    template = None
+    if named := [dim for dim in _SAMPLE_DIMENSIONS if dim in getattr(given, "dims", ())]:
+        given, sample_axes = given.transpose(*named, ...), len(named)
+        template = given.isel(dict.fromkeys(named, 0), drop=True)
+    values = finite_array(given, f"The log-likelihood of model {name!r}")
+    if sample_axes is None and values.ndim > 1:
+        if values.ndim > 3 or (values.ndim == 3 and not _begins_with_chains(values)):
+            raise InputError(
+                f"Model {name!r} has shape {values.shape}, which could begin with draws or with "
+                "chains and draws. Give sample_axes as 1 or 2."
+            )
+        sample_axes = values.ndim - 1
+    if (
+        values.ndim <= (sample_axes or 1)
+        or math.prod(values.shape[:sample_axes]) < 2
+        or not values.size
+    ):
+        raise InputError(
+            f"Model {name!r} has shape {values.shape}. Give (draws, n) or (chains, draws, n), with "
+            "2 or more draws, and a log-likelihood for each observation."
+        )
+    return values.reshape(-1, *values.shape[sample_axes:]), template
+
+
+def _begins_with_chains(values: np.ndarray) -> bool:
+    """Chains do not agree on which of their draws fit well, as draws do on which observations."""
+    if values.shape[1] == 1 or len(values) == 1:
+        return True
+    within_chain = (values - values.mean(axis=1, keepdims=True)).reshape(len(values), -1)
+    return len(values) <= values.shape[1] and (
+        values.shape[1] >= 100 > 6 * len(values) or _structure(within_chain) < 10
     )
 
 
-def from_cmdstan(
-    files: Mapping[str, Source | Sequence[Source]], *, reduce: Reduction, variable: str = "log_lik"
-) -> LossTable:
-    """Losses from CmdStan's CSV output. Warm-up draws are left out.
-
-    Args:
-        files: By model, one file or a file for each chain.
-        reduce: As for `from_draws`.
-        variable: The generated quantity that holds the pointwise log-likelihood.
-    """
-    draws = {}
-    for name, given in files.items():
-        paths: Any = (
-            [given] if isinstance(given, str | os.PathLike) or hasattr(given, "read") else given
-        )
-        chains = [_read_stan(path, variable) for path in paths]
-        if len({chain.shape[1] for chain in chains}) != 1:
-            raise InputError(
-                f"Model {name!r} needs one or more files, all with the same observations."
-            )
-        draws[name] = np.concatenate(chains)
-    return from_draws(draws, reduce=reduce)
-
-
-def _draws_by_observation(given: Any, name: str) -> tuple[np.ndarray, Any]:
-    """(draws, n) values, and an xarray of one draw if there are coordinates to keep."""
-    given = getattr(given, "log_likelihood", given)
-    variables = getattr(given, "data_vars", given)
-    if isinstance(variables, Mapping):
-        if len(variables) != 1:
-            raise InputError(
-                f"Model {name!r} has the variables [{listing(variables)}]. Pass the one "
-                "that is observed."
-            )
-        (given,) = variables.values()
-    template = None
-    if {"chain", "draw"} <= set(getattr(given, "dims", ())):
-        given = given.transpose("chain", "draw", ...)
-        template = given.isel(chain=0, draw=0, drop=True)
-    values = finite_array(given, f"The log-likelihood of model {name!r}")
-    if template is not None:
-        values = values.reshape(-1, template.size)
-    elif values.ndim == 3:
-        values = values.reshape(-1, values.shape[2])
-    if values.ndim != 2 or len(values) < 2:
-        raise InputError(
-            f"Model {name!r} has shape {values.shape}. Give (draws, n) or (chains, draws, "
-            "n), with 2 or more draws."
-        )
-    return values, template
-
-
-def _read_stan(path: Source, variable: str) -> np.ndarray:
-    import pandas as pd
-
-    content = read_content(path)
-    text = as_utf8(content).decode()
-    settings = dict(reversed(re.findall(r"(?m)^#\s*(\w+)\s*=\s*(\S+)", text)))
-    if settings.get("method", "sample") not in ("sample", "generate_quantities"):
-        raise InputError(
-            f"{content.name} comes from Stan's {settings['method']} method. Give the "
-            "output of sample."
-        )
-    try:
-        table = pd.read_csv(io.StringIO(text), comment="#", index_col=False)
-    except ValueError as error:
-        raise InputError(f"{content.name} is not a CmdStan CSV file: {error}") from error
-    if len(table.columns) < 2 and re.search(r"[;\t]", table.columns[0]):
-        raise InputError(f"{content.name} is not separated by commas. Give CmdStan's own file.")
-    pattern = re.compile(rf"{re.escape(variable)}((?:\.\d+)+)")
-    positions = {
-        name: tuple(map(int, found[1][1:].split(".")))
-        for name in table
-        if (found := pattern.fullmatch(name))
-    }
-    if not positions:
-        known = dict.fromkeys(name.split(".")[0] for name in table if "." in name)
-        raise InputError(
-            f"{content.name} has no columns {variable}.1 and so on. Set variable to one of "
-            f"[{listing(known)}]."
-        )
-    warm_up = 0
-    if settings.get("save_warmup") in ("1", "true") and settings.get("algorithm") != "fixed_param":
-        warm_up = -(-int(settings["num_warmup"]) // int(settings.get("thin", 1)))
-    values = table[sorted(positions, key=positions.__getitem__)].iloc[warm_up:]
-    values = values.apply(pd.to_numeric, errors="coerce")
-    for row, column in zip(*np.nonzero(~np.isfinite(values.to_numpy(float))), strict=True):
-        raise InputError(
-            f"{content.name}: {values.columns[column]} is not finite in draw {row + 1}. "
-            "The run may have been cut short."
-        )
-    return np.asarray(values.to_numpy(float))
+def _structure(values: np.ndarray) -> float:
+    """How much more the columns' means vary than chance would have them: an F ratio."""
+    between = values.mean(axis=0)
+    residual = (values - between - values.mean(axis=1, keepdims=True) + between.mean()).var()
+    return float(len(values) * between.var() / (residual + 1e-300))

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ladjax.errors import InputError, warn
-from ladjax.io.loss_table import LossTable, as_loss_table
-from ladjax.support.alignment import align_by_index
+from ladjax.errors import InputError, warned
+from ladjax.io.joining import Scored, join, require_models
+from ladjax.io.loss_table import LossTable
+from ladjax.support.alignment import align_by_index, first_index
 from ladjax.support.checks import listing
 
 # Elsewhere `score_samples` is an anomaly score, not a log density.
@@ -19,6 +20,7 @@ _DENSITIES = {
     "PCA",
     "FactorAnalysis",
 }
+_EUCLIDEAN_ON_A_LINE = ("manhattan", "cityblock", "l1", "chebyshev", "infinity")
 
 
 def from_sklearn(
@@ -36,43 +38,33 @@ def from_sklearn(
         y: Their true classes.
         held_out: Whether these rows were kept from the fitting. If so, there is no bias correction.
     """
-    if not isinstance(estimators, Mapping):
-        raise InputError(
-            f"estimators must be a dict of name to fitted estimator, not a "
-            f"{type(estimators).__name__}. A search counts as its best estimator."
-        )
+    require_models(estimators, "estimators", "fitted estimator")
     if y is not None:
-        y = np.ravel(align_by_index({"X": X, "y": y})["y"])
-    columns, counts = {}, []
-    for name, estimator in estimators.items():
-        estimator = getattr(estimator, "best_estimator_", estimator)
+        y = align_by_index({"X": X, "y": y})["y"]
+        if np.ndim(y) > 1 and np.shape(y)[1:] != (1,):
+            raise InputError(f"y has shape {np.shape(y)}. Give one class for each row.")
+    rows, classes = first_index([X, y]), None if y is None else np.ravel(y)
+    models = {}
+    for name, given in estimators.items():
+        estimator = getattr(given, "best_estimator_", given)
         try:
-            columns[name] = (
-                _density_losses(estimator, X, name)
-                if y is None
-                else _class_losses(estimator, X, y, name)
-            )
+            if classes is None:
+                losses = _density_losses(estimator, X, name)
+            else:
+                losses = _class_losses(estimator, X, classes, name)
         except InputError:
             raise
-        except ValueError as error:
+        except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"Model {name!r} cannot be evaluated on X: {error}") from error
-        counts.append(_count_params(estimator))
-    caveats = []
-    if None in counts and not held_out:
-        unknown = [name for name, count in zip(estimators, counts, strict=True) if count is None]
-        caveats.append(
-            f"The parameters of {listing(unknown)} cannot be counted, so no in-sample loss is "
-            "corrected for overfitting unless you give n_params. Held-out rows are safer."
-        )
-        warn(caveats[0])
-    n_params = None if None in counts else np.array(counts, float)
-    return replace(
-        as_loss_table(columns),
-        n_params=n_params,
-        held_out=bool(held_out),
-        signed=True,
-        caveats=tuple(caveats),
+        models[name] = Scored(losses, _count_params(estimator), rows, classes)
+    table = join(models, held_out=bool(held_out))
+    if held_out or not (unknown := [name for name in models if models[name].n_params is None]):
+        return table
+    caveat = (
+        f"The parameters of {listing(unknown)} cannot be counted, so no in-sample loss is "
+        "corrected for overfitting unless you give n_params. Held-out rows are safer."
     )
+    return replace(table, caveats=(*table.caveats, *warned([caveat])))
 
 
 def _kinds(estimator: Any) -> set[str]:
@@ -86,7 +78,38 @@ def _density_losses(estimator: Any, X: Any, name: str) -> np.ndarray:
             "stands. Use a mixture, KernelDensity, unwhitened PCA or FactorAnalysis outside any "
             "pipeline; for a classifier, give y."
         )
+    if "KernelDensity" in _kinds(estimator):
+        _require_normalised_kernel(estimator, name)
+    if "BayesianGaussianMixture" in _kinds(estimator):
+        estimator = _at_its_estimates(estimator)
     return -np.asarray(estimator.score_samples(X))
+
+
+def _require_normalised_kernel(estimator: Any, name: str) -> None:
+    """scikit-learn divides by the volume of a Euclidean ball, whatever the metric."""
+    metric, options, d = estimator.metric, estimator.metric_params or {}, estimator.n_features_in_
+    is_minkowski = metric in ("minkowski", "p") and options.keys() <= {"p"}
+    is_euclidean = metric in ("euclidean", "l2") or (is_minkowski and options.get("p", 2) == 2)
+    on_a_line = d == 1 and (is_minkowski or metric in _EUCLIDEAN_ON_A_LINE)
+    # Its constant for the cosine kernel is right in odd dimensions only.
+    if not (is_euclidean or on_a_line) or (estimator.kernel == "cosine" and d % 2 == 0):
+        raise InputError(
+            f"Model {name!r} has the metric {metric!r} and the kernel {estimator.kernel!r} in {d} "
+            "dimensions, for which its scores do not integrate to one. Use the Euclidean metric "
+            "and another kernel than the cosine, or subtract the log of the integral yourself."
+        )
+
+
+def _at_its_estimates(bayesian: Any) -> Any:
+    """Its own scores are expected log densities, which do not integrate to one."""
+    from sklearn.mixture import GaussianMixture
+
+    plain = GaussianMixture(bayesian.n_components, covariance_type=bayesian.covariance_type)
+    for name in ("weights_", "means_", "precisions_cholesky_", "n_features_in_"):
+        setattr(plain, name, getattr(bayesian, name))
+    if hasattr(bayesian, "feature_names_in_"):
+        plain.feature_names_in_ = bayesian.feature_names_in_
+    return plain
 
 
 def _class_losses(estimator: Any, X: Any, y: np.ndarray, name: str) -> np.ndarray:
@@ -119,7 +142,11 @@ def _count_params(estimator: Any) -> int | None:
         covariance = d * q - q * (q - 1) // 2 + (1 if "PCA" in kinds else d)
         return int(d + min(covariance, d * (d + 1) // 2))
     if "LogisticRegression" in kinds:
-        return int((len(estimator.classes_) - 1) * (d + estimator.fit_intercept))
+        # A lasso's zeros are not parameters, and one class's coefficients are redundant.
+        classes = len(estimator.classes_) - 1
+        return int(
+            min((estimator.coef_ != 0).sum(), classes * d) + classes * estimator.fit_intercept
+        )
     if "GaussianNB" in kinds:
         return int(len(estimator.classes_) * (2 * d + 1) - 1)
     return None

@@ -1,4 +1,4 @@
-"""Fitted statsmodels results."""
+"""Fitted statsmodels results, each scored by a recipe for its class and options."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,92 +6,213 @@ from typing import Any
 
 import numpy as np
 
-from ladjax.errors import InputError, warn
-from ladjax.io.loss_table import LossTable, as_loss_table
-from ladjax.support.alignment import align_by_index
+from ladjax.errors import InputError
+from ladjax.io.adapters.statsmodels_glm import glm_losses, normal_losses, require_counts
+from ladjax.io.joining import Scored, join, require_models
+from ladjax.io.loss_table import LossTable
 
-_FIXED_SCALE_FAMILIES = ("Binomial", "Poisson", "NegativeBinomial")
+_BY_HAND = "Compute each observation's negative log density yourself, and pass those as arrays."
+_REFUSED = {
+    "GEE": "has no likelihood. Fit a GLM, and give its clusters to ladjax.compare as groups.",
+    "RLM": "has no likelihood. Fit statsmodels' TLinearModel, or compare held-out errors.",
+    "QuantReg": 'has no likelihood. Compare held-out pinball losses, with prior="scaled".',
+    "GLSAR": "has correlated errors, so its likelihood does not split by row. Fit ARIMA with exog.",
+    "MixedLM": (
+        "has a likelihood that does not split by row. Fit it with reml=False, and pass each "
+        "group's marginal negative log density as one observation."
+    ),
+    "PHReg": f"has only a partial likelihood. Choose a parametric survival model. {_BY_HAND}",
+    "_ConditionalModel": f"has a conditional likelihood, with a term for each group. {_BY_HAND}",
+    "RecursiveLS": "has the likelihood of its recursive residuals. Fit OLS instead.",
+}
+_BINARY = {"Logit", "Probit"}
+_COUNTS = {"Poisson", "NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson"}
+_COUNTS |= {"GenericZeroInflated", "TruncatedLFGeneric", "HurdleCountModel"}
+_DISCRETE = _BINARY | _COUNTS | {"MNLogit", "OrderedModel"}
+_CONTINUOUS = {"BetaModel", "TLinearModel"}
 
 
 def is_statsmodels_result(value: Any) -> bool:
-    return type(value).__module__.startswith("statsmodels.") and hasattr(value, "model")
+    modules = (kind.__module__ for kind in type(value).__mro__)
+    return any(module.startswith("statsmodels.") for module in modules) and hasattr(value, "model")
 
 
 def from_statsmodels(results: Mapping[str, Any]) -> LossTable:
-    """In-sample losses and parameter counts, from a dict of fitted results.
+    """In-sample losses and counts of free parameters, from a dict of fitted results.
 
-    It takes OLS, WLS, GLM, and any model with `loglikeobs`. An estimated scale counts as a
-    parameter. Each sum is checked against the result's own `llf`. `ladjax.compare` also takes
-    such a dict directly.
+    Each loss is a normalised negative log density at the maximum-likelihood scale, so its sum need
+    not be the result's `llf`. The manual lists the classes and options that are taken, and any
+    other is refused or gets a warning. `ladjax.compare` also takes such a dict directly.
     """
+    require_models(results, "results", "fitted statsmodels result")
+    return join({name: _score(name, result) for name, result in results.items()}, held_out=False)
+
+
+def _score(name: str, result: Any) -> Scored:
+    if not is_statsmodels_result(result):
+        raise InputError(
+            f"Model {name!r} is a {type(result).__name__}, not a fitted statsmodels result."
+        )
+    subject = f"Model {name!r}, a {type(result.model).__name__},"
+    try:
+        with np.errstate(all="ignore"):
+            scored = _by_recipe(result)
+    except InputError as error:
+        raise InputError(f"{subject} {error}") from None
+    except Exception as error:
+        raise InputError(
+            f"{subject} cannot be evaluated ({type(error).__name__}: {error}). If its data were "
+            f"removed, fit it again. Otherwise: {_BY_HAND}"
+        ) from error
+    if not np.isfinite(scored.losses).all():
+        raise InputError(
+            f"{subject} has a likelihood that is NaN or infinite, so its fit failed or is exact. "
+            "Fit it with other starting values or another method, or leave it out."
+        )
+    caveats = [f"{subject} {caveat}" for caveat in scored.caveats]
+    report = getattr(result, "mle_retvals", None)
+    report = report if isinstance(report, Mapping) else {}
+    if not report.get("converged", np.all(getattr(result, "converged", True))):
+        caveats.append(
+            f"statsmodels did not converge for model {name!r}, so its loss may be too high."
+        )
+    return replace(scored, caveats=tuple(caveats))
+
+
+def _by_recipe(result: Any) -> Scored:
+    model = result.model
+    kinds = {
+        kind.__name__ for kind in type(model).__mro__ if kind.__module__.startswith("statsmodels.")
+    }
+    for kind in sorted(kinds & _REFUSED.keys()):
+        raise InputError(_REFUSED[kind])
+    if kinds & {"MLEModel", "AutoReg", "MarkovSwitching"}:
+        return _series(result, kinds)
+    if "RegressionModel" in kinds:
+        scored = _least_squares(result)
+    elif "GLM" in kinds:
+        scored = glm_losses(result)
+    elif kinds & (_DISCRETE | _CONTINUOUS) or hasattr(model, "loglikeobs"):
+        scored = _own_terms(result, kinds)
+    else:
+        raise InputError(f"has no likelihood that ladjax can split into rows. {_BY_HAND}")
+    count, caveats = _free_coefficients(result, kinds)
+    rows = _row_labels(model)
+    if rows is not None and "TruncatedLFGeneric" in kinds:
+        rows = rows[np.ravel(model.data.endog) > model.trunc]
+    n_params = count + (scored.n_params or 0)
+    return replace(scored, n_params=n_params, rows=rows, caveats=scored.caveats + caveats)
+
+
+def _least_squares(result: Any) -> Scored:
+    model, variances = result.model, getattr(result.model, "sigma", None)
+    if variances is not None and np.ndim(variances) == 2:
+        if np.count_nonzero(variances - np.diag(np.diagonal(variances))):
+            raise InputError(
+                "has correlated errors, so its likelihood does not split by row. Pass the losses "
+                "of its whitened residuals with their Jacobian, or for a series fit ARIMA with "
+                "exog."
+            )
+        variances = np.diagonal(variances)
+    weights = getattr(model, "weights", 1.0) if variances is None else 1 / np.asarray(variances)
+    if np.ndim(model.endog) > 1 or not np.all(weights):
+        raise InputError(
+            "has several responses, or rows of weight 0. Fit one response without them."
+        )
+    residuals = model.endog - model.exog @ np.asarray(result.params)
+    return Scored(normal_losses(residuals, weights), 1, response=model.endog, discrete=False)
+
+
+def _own_terms(result: Any, kinds: set[str]) -> Scored:
+    """From `loglikeobs`, which is a normalised log density in the classes that are listed."""
+    model, params = result.model, np.array(result.params)
+    if kinds & _COUNTS:
+        require_counts(model.endog)
+    if kinds & _BINARY and not np.isin(model.endog, (0, 1)).all():
+        raise InputError(
+            "has a response that is not 0 or 1. For proportions, fit a binomial GLM of counts."
+        )
+    if "HurdleCountModel" in kinds:
+        zero, positive = result.results_zero, result.results_count
+        terms = zero.model.loglikeobs(np.asarray(zero.params))
+        terms[model.endog > 0] += positive.model.loglikeobs(np.asarray(positive.params))
+    else:
+        terms = model.loglikeobs(params, **({"pen_weight": 0} if "PenalizedMixin" in kinds else {}))
+    terms = np.asarray(terms, float).reshape(len(model.endog), -1).sum(axis=1)
+    methods = (
+        getattr(type(model), name, None) for name in ("loglikeobs", "nloglikeobs", "loglike")
+    )
+    is_own = all(one is None or one.__module__.startswith("statsmodels.") for one in methods)
+    if is_own and kinds & (_DISCRETE | _CONTINUOUS):
+        return Scored(-terms, response=np.asarray(model.endog), discrete=bool(kinds & _DISCRETE))
+    caveat = (
+        "is of a class that ladjax has no recipe for. Its loglikeobs was taken to be a normalised "
+        "log density, and each parameter to be free. If that is so, pass its losses as an array."
+    )
+    return Scored(-terms, response=np.asarray(model.endog), caveats=(caveat,))
+
+
+def _series(result: Any, kinds: set[str]) -> Scored:
+    """Each row's loss given the rows before it, from the first row that has a proper one."""
+    model, count = result.model, np.size(result.params)
+    whole = getattr(model, "orig_endog", model.data.orig_endog)
+    if "AutoReg" in kinds:
+        losses, count = normal_losses(np.asarray(result.resid), 1.0), count + 1
+    elif "MarkovSwitching" in kinds:
+        losses = -model.loglikeobs(np.asarray(result.params))
+    else:
+        losses = -np.asarray(result.llf_obs)[max(result.loglikelihood_burn, result.nobs_diffuse) :]
+        count += bool(model.ssm.filter_concentrated) - len(result.fixed_params)
+    labels, n = getattr(whole, "index", None), len(losses)
+    labels = model.data.row_labels if labels is None or callable(labels) else labels
+    rows = None if labels is None else labels[-n:]
+    response = np.squeeze(np.asarray(whole, float))
+    return Scored(losses, count, rows, response[-n:], skipped=len(response) - n)
+
+
+def _free_coefficients(result: Any, kinds: set[str]) -> tuple[float, tuple[str, ...]]:
+    """The entries of `params` less those that are constrained, collinear or penalised away."""
+    model, params = result.model, np.asarray(result.params)
+    if "GLMGam" in kinds:
+        return float(np.sum(result.edf)), ()
+    penalised = (
+        _is_elastic_net(result) or hasattr(result, "nnz_params") or "PenalizedMixin" in kinds
+    )
+    free = params != 0 if penalised else np.ones(params.shape, bool)
+    caveats = (
+        "is penalised, and its coefficients were counted in full. That overstates its complexity "
+        "and its bias. Prefer held-out losses, or give n_params.",
+    ) * bool(penalised and free.all() and not hasattr(result, "nnz_params"))
+    if model.exog is None or kinds & {"HurdleCountModel", "GenericZeroInflated"}:
+        designs = [getattr(model, "exog_infl", model.exog), model.exog]
+        return float(free.sum() - sum(map(_redundant, designs)) * (not penalised)), caveats
+    columns = model.exog.shape[1]
+    if params.ndim == 2:
+        return float(sum(own.sum() - _redundant(model.exog[:, own]) for own in free.T)), caveats
+    design = model.exog[:, free[:columns]]
+    if (constraints := getattr(result, "constraints", None)) is not None:
+        from scipy.linalg import null_space
+
+        design = design @ null_space(np.asarray(constraints.coefs))
+    return float(design.shape[1] - _redundant(design) + free[columns:].sum()), caveats
+
+
+def _redundant(design: np.ndarray | None) -> int:
+    if design is None or not design.size:
+        return 0
+    lengths = np.linalg.norm(design, axis=0)
+    return design.shape[1] - int(np.linalg.matrix_rank(design / np.where(lengths > 0, lengths, 1)))
+
+
+def _is_elastic_net(result: Any) -> bool:
+    return type(result).__name__.startswith("Regularized") or getattr(result, "regularized", False)
+
+
+def _row_labels(model: Any) -> Any:
+    """Unlabelled rows are labelled by position if some were dropped as missing."""
     import pandas as pd
 
-    columns, responses, counts, caveats = {}, {}, [], []
-    for name, result in results.items():
-        if not is_statsmodels_result(result):
-            raise InputError(
-                f"Model {name!r} is a {type(result).__name__}, not a fitted statsmodels result."
-            )
-        values, count = _pointwise(result)
-        if values is None or not np.isclose(values.sum(), result.llf, rtol=1e-8):
-            raise InputError(
-                f"The likelihood of model {name!r}, a {type(result.model).__name__}, does not "
-                "split into one term for each row, as with correlated errors or frequency weights. "
-                "Compute its losses yourself."
-            )
-        labels = result.model.data.row_labels
-        columns[name] = pd.Series(-values, index=labels)
-        responses[name] = pd.DataFrame(np.asarray(result.model.endog, float), index=labels)
-        counts.append(count)
-        if not getattr(result, "mle_retvals", {}).get(
-            "converged", getattr(result, "converged", True)
-        ):
-            caveats.append(
-                f"statsmodels did not converge for model {name!r}, so its loss may be too high."
-            )
-
-    table = as_loss_table(columns)
-    (first_name, first), *others = align_by_index(responses).items()
-    for name, response in others:
-        if not first.equals(response):
-            raise InputError(
-                f"Models {first_name!r} and {name!r} were fitted to different responses, so their "
-                "likelihoods cannot be compared. Fit both to the same values, untransformed."
-            )
-    for caveat in caveats:
-        warn(caveat)
-    return replace(table, n_params=np.array(counts, float), signed=True, caveats=tuple(caveats))
-
-
-def _pointwise(result: Any) -> tuple[np.ndarray | None, int]:
-    """The log-likelihoods, or None, and the parameter count. `df_model` would undercount."""
-    model, count = result.model, np.size(result.params)
-    kinds = {kind.__name__ for kind in type(model).__mro__}
-    if kinds & {"GEE", "QuantReg", "GLSAR"} or ("GLS" in kinds and model.sigma is not None):
-        return None, count
-    if "RegressionModel" in kinds:
-        weights = np.asarray(getattr(model, "weights", 1.0))
-        return _normal(np.asarray(result.resid), weights), model.rank + 1
-    if "GLM" in kinds:
-        family, mean = model.family, np.asarray(result.mu)
-        has_scale = type(family).__name__ not in _FIXED_SCALE_FAMILIES and not isinstance(
-            model.scaletype, float
-        )
-        if type(family).__name__ == "Gaussian" and np.isclose(
-            (values := _normal(model.endog - mean, model.var_weights)).sum(), result.llf
-        ):
-            return values, count + 1
-        return np.asarray(
-            family.loglike_obs(model.endog, mean, model.var_weights, result.scale)
-        ), count + has_scale
-    if not hasattr(model, "loglikeobs"):
-        return None, count
-    params = np.array(result.params)
-    values = np.asarray(model.loglikeobs(params))
-    return values.reshape(len(values), -1).sum(axis=1), count
-
-
-def _normal(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """At the maximum-likelihood variance, which is not the `scale` that statsmodels reports."""
-    variance = np.mean(weights * residuals**2) / weights
-    return np.asarray(-(np.log(2 * np.pi * variance) + residuals**2 / variance) / 2)
+    dropped = getattr(model.data, "missing_row_idx", ())
+    if model.data.row_labels is not None or not len(dropped):
+        return model.data.row_labels
+    return pd.RangeIndex(len(model.data.endog) + len(dropped)).delete(dropped)

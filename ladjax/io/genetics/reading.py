@@ -50,12 +50,7 @@ def read_genotypes(
         encoding: For text that is not UTF-8 and has no byte-order mark.
     """
     content = read_content(path)
-    numbered = enumerate(as_utf8(content, encoding).decode().split("\n"), 1)
-    lines = [
-        (number, text)
-        for number, text in numbered
-        if text.strip(" \t,;") and not re.match(r"\s*(#(?![A-Z/0]{2,}[!?]?\s)|```)", text)
-    ]
+    lines = _content_lines(as_utf8(content, encoding).decode(), content.name)
     if is_genepop(lines):
         genotypes = parse_genepop(lines, content.name)
     else:
@@ -81,6 +76,44 @@ def read_genotypes(
     return genotypes
 
 
+def _content_lines(text: str, source: str) -> Lines:
+    """The numbered lines, without blanks and comments. An individual's label may begin with #."""
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;")]
+    marked = {
+        n: _cells(line) for n, line in lines if re.match(r"\s*(#(?![A-Z/0]{2,}[!?]?\s)|```)", line)
+    }
+    if not marked:
+        return lines
+    width = Counter(len(_cells(line)) for _, line in lines).most_common(1)[0][0]
+    like_data = [
+        n
+        for n, cells in marked.items()
+        if len(cells) in (width, width + 1)
+        and len(cells) > 1
+        and all(map(is_allele, cells[(len(cells) + 1) // 2 :]))
+    ]
+    # "#4" is a label among labels that are not bare numbers. "#f4" may be a row that was put aside.
+    numbered = any(
+        _cells(line)[0].isdigit() for n, line in lines[len(lines) // 2 :] if n not in marked
+    )
+    kept = {
+        n
+        for n in like_data
+        if marked[n][0][1:].isdigit() and len(marked[n]) == width and not numbered
+    }
+    if left_out := [n for n in like_data if n not in kept]:
+        warn(
+            f"{source}: the lines {listing(left_out)} look like individuals but begin with #, so "
+            "they were left out. Remove the # to keep them, or delete the lines."
+        )
+    return [(n, line) for n, line in lines if n not in marked or n in kept]
+
+
+def _cells(line: str) -> list[str]:
+    found = (quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;"]+)', line))
+    return [_plain_allele(cell) for cell in found if cell] or [""]
+
+
 def _parse_structure(
     lines: Lines,
     source: str,
@@ -90,17 +123,15 @@ def _parse_structure(
     ploidy: int,
     missing: str | int | None,
 ) -> Genotypes:
-    rows = [
-        (number, [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;"]+)', text)])
-        for number, text in lines
-    ]
-    rows = [
-        (number, [_plain_allele(cell) for cell in row if cell]) for number, row in rows if any(row)
-    ]
+    rows = [(number, row) for number, text in lines if any(row := _cells(text))]
     names, skipped, rows = _split_header(rows, marker_names, source)
     cells = np.array([row for _, row in rows])
     n_loci = None if names is None or len(names) >= cells.shape[1] else len(names)
-    layout = find_layout(cells, n_loci, rows_per_individual, leading, ploidy, source)
+    # With a name for every column and no labels, a row of recessive alleles is as long as the data.
+    spare_row = names is not None and n_loci is None and len(cells) % ploidy == 1 and ploidy > 1
+    if spare_row and rows_per_individual == ploidy and not leading:
+        cells, rows, skipped, spare_row = cells[1:], rows[1:], skipped + 1, False
+    layout = find_layout(cells, n_loci, rows_per_individual, leading, ploidy, source, spare_row)
     if n_loci and marker_names is None and leading is None and hides_loci(cells, layout):
         raise InputError(
             f"{source} has {n_loci} words above the data, but more loci than that. If they are a "
@@ -211,7 +242,9 @@ def _require_names(row: list[str], line: int, width: int, stated: bool | None, s
 
 
 def _plain_allele(cell: str) -> str:
-    """Labels stay as they were typed."""
+    """pandas writes 135 as 135.0 in a column with a missing value. Labels stay as typed."""
+    if whole := re.fullmatch(r"(-?\d+)\.0", cell) if "." in cell else None:
+        return whole[1]
     return plain(cell) if not cell.isascii() and is_allele(plain(cell)) else cell
 
 

@@ -45,16 +45,20 @@ def find_layout(
     leading: int | None,
     ploidy: int,
     source: str,
+    spare_row: bool = False,
 ) -> Layout:
-    """Fill in what was not stated, where the file settles it."""
+    """Fill in what was not stated, where the file settles it.
+
+    `spare_row` says that the first row may not be an individual's, so their count is no evidence.
+    """
     textual = [
         column
         for column in range(cells.shape[1])
         if 2 * sum(map(is_allele, cells[:50, column])) <= len(cells[:50])
-        or (column < 8 and np.char.find(cells[:, column], ".").max() > 0)
+        or (column < 8 and (np.char.find(cells[:, column], ".") > 0).mean() > 0.1)
     ]
     least_leading = max(textual, default=-1) + 1
-    evident = 1 if ploidy == 1 else _evident_rows(cells, n_loci, least_leading, ploidy)
+    evident = 1 if ploidy == 1 else _evident_rows(cells[spare_row:], n_loci, least_leading, ploidy)
     if rows is None and evident is None:
         raise InputError(
             f"{source} could have one row per individual or {ploidy}: there are no labels, and the "
@@ -70,6 +74,7 @@ def find_layout(
         leading = cells.shape[1] - n_loci * (ploidy if rows == 1 else 1)
     if leading is None:
         leading = _count_leading(cells, rows, least_leading, ploidy, source)
+        _require_no_loci(cells[:, :least_leading], rows, source)
     layout = Layout(rows, leading, ploidy)
     if leading < 0 or not layout.fits(cells):
         raise InputError(
@@ -182,12 +187,40 @@ def _count_leading(cells: np.ndarray, rows: int, least: int, ploidy: int, source
         (doubtful and leading > max(least, 1))
         or not layout.fits(cells)
         or 0 in implausible_loci(layout.arrange(cells))
+        or _first_is_no_locus(layout.arrange(cells))
     ):
         raise InputError(
             f"Cannot tell where the loci begin in {source}. Give the leading_columns option: how "
             "many label, population and extra columns come first."
         )
     return leading
+
+
+def _require_no_loci(leading: np.ndarray, rows: int, source: str) -> None:
+    """A column of text among the loci must not turn those before it into labels."""
+    numeric = [column for column in leading.T[1:] if all(map(is_allele, column))]
+    if len(numeric) > 5 or (rows > 1 and not all(_repeats_within(one, rows) for one in numeric)):
+        raise InputError(
+            f"{source} has text or fractions in column {leading.shape[1]}, after columns that "
+            "look like loci. Mend or remove that column, or give the leading_columns option."
+        )
+
+
+def _first_is_no_locus(tokens: np.ndarray) -> bool:
+    """Whether the first "locus" is more like a population and a location, beside the others."""
+    if tokens.shape[1] < 2 or tokens.shape[2] != 2 or len(tokens) < _FEWEST_TO_JUDGE:
+        return False
+
+    def one_fixes_the_other(locus: np.ndarray) -> bool:
+        distinct = [len(np.unique(copy)) for copy in locus.T]
+        rarest = min(np.unique(copy, return_counts=True)[1].min() for copy in locus.T)
+        return min(distinct) > 1 and rarest > 1 and len(np.unique(locus, axis=0)) == max(distinct)
+
+    first, others = tokens[:, 0], tokens[:, 1:50]
+    digits = np.char.str_len(others[np.char.isdigit(others) & (others != "0")])
+    is_small = np.char.str_len(first).max() == 1 and digits.size and digits.min() >= 3
+    is_alone = not any(map(one_fixes_the_other, others.swapaxes(0, 1)))
+    return bool(is_small or (one_fixes_the_other(first) and is_alone and len(tokens) >= 20))
 
 
 def _count_runs(column: np.ndarray) -> int:

@@ -55,8 +55,8 @@ def _read_run(path: FilePath) -> StructureRun:
         return found[1]
 
     k = int(stated(r"(\d+) populations assumed", "the number of populations"))
-    ln_prob = float(
-        stated(r"Estimated Ln Prob of Data\s*=\s*(-?\d+\.?\d*)", "the estimated Ln Prob of Data")
+    ln_prob = _number(
+        stated(r"Estimated Ln Prob of Data\s*=\s*(\S+)", "the estimated Ln Prob of Data"), path
     )
     section = stated(
         r"(?s)Estimated Allele Frequencies(.*)Values of parameters used", "the allele frequencies"
@@ -69,11 +69,10 @@ def _read_run(path: FilePath) -> StructureRun:
             f"{path} lists frequencies for only {len(frequencies)} of its loci. It is damaged."
         )
     alphas = [
-        float(value)
-        for value in re.findall(r"Mean value of alpha(?:_\d+)?\s*=\s*(\d+\.?\d*)", text)
+        _number(one, path) for one in re.findall(r"Mean value of alpha(?:_\d+)?\s*=\s*(\S+)", text)
     ]
     if not alphas and "NOADMIX=1" not in text:
-        alphas = [float(value) for value in re.findall(r"\bALPHA=(\d+\.?\d*)", text)]
+        alphas = [_number(one, path) for one in re.findall(r"\bALPHA=([^\s,]+)", text)]
     return StructureRun(
         path=str(path),
         k=k,
@@ -84,9 +83,16 @@ def _read_run(path: FilePath) -> StructureRun:
     )
 
 
+def _number(token: str, path: FilePath) -> float:
+    """On Windows a failed estimate is printed as -1.$ or -1.#J, which is not -1."""
+    if not re.fullmatch(r"-?\d+\.?\d*(?:[eE][+-]?\d+)?", token):
+        raise InputError(f"{path} has the estimate {token!r}, so that run failed. Leave it out.")
+    return float(token)
+
+
 def _read_locus(block: str, k: int, path: FilePath) -> dict[str, np.ndarray]:
     # The column in brackets, when there is one, is the ancestral population's.
-    rows = re.findall(r"(?m)^\s*(-?\d+)\s+(?:\([\d.]+\)\s+)?((?:[01]\.\d+[ \t]*)+)$", block)
+    rows = re.findall(r"(?m)^\s*(-?\d+|Null)\s+(?:\([\d.]+\)\s+)?((?:[01]\.\d+[ \t]*)+)$", block)
     locus = {allele: np.array(values.split(), float) for allele, values in rows}
     count = re.search(r"(\d+) alleles", block)
     if (

@@ -12,7 +12,9 @@ _MISSING = re.compile(
     rf"|[+-]?(?:nan|inf|infinity)|na|n/a|<na>|null|none|missing|[-.?]|(?-i:{SPREADSHEET_ERROR})",
     re.I,
 )
-_NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,' ]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile(
+    r"[+-]?(?:\d+(?:[.,' ]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+|[dD][+-]\d+)?", re.ASCII
+)
 _WHOLE = re.compile(r"[+-]?\d+")
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
@@ -49,7 +51,7 @@ def to_number(cell: str, decimal: str) -> float | None:
     if grouping in text or not _NUMBER.fullmatch(text):
         return None
     try:
-        return float(text.replace(",", "."))
+        return float(text.replace(",", ".").lower().replace("d", "e"))
     except ValueError:
         return None
 

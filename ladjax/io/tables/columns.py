@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,10 @@ from ladjax.io.tables.cells import is_missing
 from ladjax.io.tables.formats import open_table
 from ladjax.io.tables.header import HeaderOption
 from ladjax.io.tables.raw_table import RawTable
+from ladjax.io.tables.summaries import check_edge_labels, observed_rows
 from ladjax.io.tables.text_table import ReadOptions
+from ladjax.support.checks import listing
+from ladjax.support.report import counted
 
 ColumnChoice = Sequence[str | int] | str | None
 
@@ -22,7 +26,8 @@ _LABEL_NAME = re.compile(
     r"|unnamed: \d+(\.\d+)?|level_\d+|\.\.\.\d+|__index_level_\d+__|no\.?|nr\.?|#)|.*[a-z](Id|ID)"
 )
 _DECORATED_NUMBER = re.compile(r"\D{0,4}\d+[.,]\d+([eE][+-]?\d+)?\D{0,8}")
-_SUMMARY_ROW = re.compile(r"(?i)(grand )?(total|sum|mean|average|avg|median|sd|std|stdev):?")
+# Names that programs give to a column of row numbers.
+_COUNTER_NAME = re.compile(r"(?i)[xinv]\.?1?|col(umn)?[ _]?1|")
 
 
 def read_table(
@@ -35,6 +40,7 @@ def read_table(
     header: HeaderOption = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    keep: str | None = None,
 ) -> pd.DataFrame:
     """Read numeric columns of a data file, in any form that `read_losses` takes.
 
@@ -44,14 +50,25 @@ def read_table(
             function that chooses from the names of that default. Others may hold anything.
         index: A column of labels to use as the frame's index.
         sep, decimal, header, encoding, sheet: As for `read_losses`.
+        keep: A regular expression for the names of columns that are data even if they run 0, 1, 2.
     """
     options = ReadOptions(sep=sep, decimal=decimal, header=header, encoding=encoding, sheet=sheet)
     table = open_table(source, options)
     label = None if index is None else table.find(index)
     if columns is None or callable(columns):
+        kinds = {c: label_kind(table, c) for c in range(len(table.names)) if c != label}
         offered = [
-            c for c in range(len(table.names)) if c != label and label_kind(table, c) is None
+            c
+            for c, kind in kinds.items()
+            if kind is None
+            or (kind == "a row count" and keep and re.fullmatch(keep, table.names[c]))
         ]
+        for c in (c for c, kind in kinds.items() if kind == "a row count" and c not in offered):
+            if columns is None and not _COUNTER_NAME.fullmatch(table.names[c]):
+                warn(
+                    f"{table.source}: {table.describe(c)} counts the rows, so it was left out. If "
+                    "it is data, list it in the columns option."
+                )
         names = [table.names[c] or str(table.cells.columns[c]) for c in offered]
         columns = names if columns is None else columns(names)
     chosen = find_columns(table, columns)
@@ -69,20 +86,48 @@ def find_columns(table: RawTable, columns: Any) -> list[int]:
 
 
 def numeric_frame(
-    table: RawTable, columns: list[int], names: list[str], label: int | None
+    table: RawTable,
+    columns: list[int],
+    names: list[str],
+    label: int | None,
+    observations: bool = True,
 ) -> pd.DataFrame:
-    """The chosen columns, checked cell by cell."""
+    """The chosen columns, checked cell by cell. Rows of `observations` lose their summaries."""
     if not columns:
         raise InputError(f"{table.source} has no column of numbers, apart from row labels.")
     table.require_distinct_names(columns)
-    _refuse_summary_rows(table, columns)
-    values = np.stack([table.numbers(column) for column in columns]).T
-    index = None if label is None else pd.Index(table.labels(label), name=table.names[label])
-    return pd.DataFrame(values, index=index, columns=names, copy=False)
+    values, kept = np.stack([table.numbers(column) for column in columns]).T, slice(None)
+    others = [column for column in range(len(table.names)) if column not in columns]
+    if observations:
+        kept = observed_rows(
+            values, lambda row: f"{table.source}, {table.unit} {table.cells.index[row]}"
+        )
+        check_edge_labels(table, values, others, kept)
+    index = None
+    if label is not None:
+        labels = replace(table, cells=table.cells.iloc[kept]).labels(label)
+        index = pd.Index(labels, name=table.names[label])
+    frame = pd.DataFrame(values[kept], index=index, columns=names, copy=False)
+    unused = [column for column in others if column != label]
+    return with_account(frame, table, unused, len(values) - len(frame))
 
 
-def has_label_name(table: RawTable, column: int) -> bool:
-    return bool(_LABEL_NAME.fullmatch(table.names[column]))
+def with_account(
+    frame: pd.DataFrame, table: RawTable, unused: list[int], summaries: int
+) -> pd.DataFrame:
+    """Note in `attrs` what was read, and what else the input held."""
+    aside = [*table.set_aside, *[counted(summaries, "summary row")] * bool(summaries)]
+    aside += [table.describe(column) for column in unused[:5]]
+    aside += [counted(len(unused) - 5, "more column")] * (len(unused) > 5)
+    frame.attrs["account"] = (
+        f"Read {counted(len(frame), 'row')} of {listing(frame.columns)} from {table.source}."
+        + f" Set aside: {', '.join(aside)}." * bool(aside)
+    )
+    return frame
+
+
+def has_label_name(name: str) -> bool:
+    return bool(_LABEL_NAME.fullmatch(name))
 
 
 def is_fractional(values: np.ndarray) -> bool:
@@ -92,15 +137,21 @@ def is_fractional(values: np.ndarray) -> bool:
 
 
 def label_kind(table: RawTable, column: int) -> str | None:
-    """None for a column of data; otherwise "row labels" or "text"."""
+    """None for a column of data; otherwise "row labels", "a row count" or "text"."""
     values = table.parsed(column)
     numeric = ~np.isnan(values)
     if 2 * numeric.sum() > len(values) and is_fractional(values):
         return None
     unnamed_first = column == 0 and not table.names[0] and any(table.names)
-    counts_rows = len(values) > 2 and values[0] in (0, 1) and (np.diff(values) == 1).all()
-    if has_label_name(table, column) or unnamed_first or counts_rows:
+    # Summaries below the data have words in this column, or nothing.
+    counted_rows = values[: len(values) - min(int(numeric[::-1].argmax()), 10)]
+    counts_rows = (
+        len(counted_rows) > 2 and values[0] in (0, 1) and (np.diff(counted_rows) == 1).all()
+    )
+    if has_label_name(table.names[column]) or unnamed_first:
         return "row labels"
+    if counts_rows:
+        return "a row count"
     cells = table.cells.iloc[:200, column].dropna().astype(str)
     # Failed or oddly written numbers must lead to an error, not to the loss of a column.
     words = [cell for cell in cells if not (is_missing(cell) or _DECORATED_NUMBER.fullmatch(cell))]
@@ -118,10 +169,11 @@ def model_columns(table: RawTable, excluded: set[int]) -> list[int]:
     kinds = {c: label_kind(table, c) for c in range(len(table.names)) if c not in excluded}
     columns = [column for column, kind in kinds.items() if kind is None]
     for column, kind in kinds.items():
-        if kind == "text" and column > 0:
+        if kind == "text" and (column > 0 or _holds_wrapped_numbers(table, column)):
             warn(
                 f"{table.source}: {table.describe(column)} holds text, so it is not a "
-                "model and was left out."
+                "model and was left out. If it is one, write its numbers plainly; if not, list it "
+                "in the ignore option."
             )
     whole = [column for column in columns if not is_fractional(table.parsed(column))]
     for column in columns:
@@ -133,31 +185,26 @@ def model_columns(table: RawTable, excluded: set[int]) -> list[int]:
                 "Name it, remove it, or list it in the ignore option."
             )
         like_labels = column in whole and len(whole) < len(columns) and _like_identifiers(values)
-        if like_labels or has_label_name(table, column):
+        if like_labels or has_label_name(table.names[column]):
             raise InputError(
                 f"{table.source}: {table.describe(column)} could be a model or could label the "
                 "rows. List it in the ignore option, or list the models in the columns option."
             )
+        if column in whole and len(whole) < len(columns) and np.isfinite(values).all():
+            warn(
+                f"{table.source}: {table.describe(column)} was read as a model, but unlike the "
+                "others it holds whole numbers. List it in the ignore option, or the models in "
+                "columns."
+            )
     return columns
+
+
+def _holds_wrapped_numbers(table: RawTable, column: int) -> bool:
+    """As in tensor(0.25) or np.float64(1e-05)."""
+    cells = table.cells.iloc[:20, column].astype(str)
+    return bool(cells.str.contains(r"[(\[ =]-?\d+(?:[.,]\d\d|e-\d)").mean() > 0.5)
 
 
 def _like_identifiers(values: np.ndarray) -> bool:
     in_order = (np.diff(values) >= 0).all() and values[0] < values[-1]
     return bool(np.isfinite(values).all() and (in_order or len(np.unique(values)) == len(values)))
-
-
-def _refuse_summary_rows(table: RawTable, data_columns: list[int]) -> None:
-    """A row of totals under the data would be taken for one enormous observation."""
-    for column in set(range(len(table.names))) - set(data_columns):
-        cells = table.cells.iloc[:, column]
-        for row in range(max(len(cells) - 3, 0), len(cells)):
-            cell = cells.iloc[row]
-            if (
-                isinstance(cell, str)
-                and _SUMMARY_ROW.fullmatch(cell.strip())
-                and (cells == cell).sum() == 1
-            ):
-                raise InputError(
-                    f"{table.place(row, column)}: {cell!r} marks a summary, not an "
-                    "observation. Delete that row."
-                )

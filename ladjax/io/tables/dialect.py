@@ -14,6 +14,7 @@ ONE_COLUMN = "\x1f"
 IGNORED_LINE = rf"[ \t]*(?:\"?(?!{SPREADSHEET_ERROR})#|```|~~~).*"
 
 _SEPARATORS = ("\t", ";", ",", "|", WHITESPACE, ONE_COLUMN)
+_ENDS_IN_A_NUMBER = re.compile(r"\S[;\t|] *[+\u2212-]?\d+$")
 _NAMES = {
     "tab": "\t",
     r"\t": "\t",
@@ -74,6 +75,15 @@ def find_separator(lines: list[str], decimal: str | None, name: str) -> str:
     if decimal == "," and '"' not in text:
         split.pop(",", None)
     best = max(split, key=lambda separator: _merit(split[separator], separator))
+    if best == WHITESPACE and all(len(row.cells) == 1 for row in body_of(split[best])):
+        return ONE_COLUMN
+    if (
+        best == ","
+        and decimal is None
+        and WHITESPACE in split
+        and _commas_join_digits(split[WHITESPACE])
+    ):
+        return WHITESPACE
     if best == "," and decimal is None and _could_be_decimals(split[","]):
         return _comma_or_one_column(split[","], name)
     return best
@@ -91,13 +101,23 @@ def _merit(rows: list[Row], separator: str) -> tuple[float, float]:
         len(cell.split()) > 1 and all(map(is_number, cell.split())) and not is_number(cell)
         for cell in cells
     )
-    broken = separator == "," and any(
-        mark in cell for cell in cells for mark in ";\t" if cell[:1].isdigit()
+    # Where another separator runs through the rows, the commas may be decimal marks.
+    broken = separator == "," and (
+        any(mark in cell for cell in cells for mark in ";\t" if cell[:1].isdigit())
+        or all(any(map(_ENDS_IN_A_NUMBER.search, row.cells[:100])) for row in body)
     )
     share = sum(map(is_number, cells)) / len(cells)
     return (intact and not broken) + share * (agreeing / len(body)) / 2, -_SEPARATORS.index(
         separator
     )
+
+
+def _commas_join_digits(rows: list[Row]) -> bool:
+    """Whether blanks give an even table, whose only commas are within its numbers."""
+    body = body_of(rows)
+    with_commas = [cell for row in rows for cell in row.cells[:100] if "," in cell]
+    even = len({len(row.cells) for row in body}) == 1 and len(body[0].cells) > 1
+    return even and all(is_number(cell) and cell.count(",") == 1 for cell in with_commas)
 
 
 def _could_be_decimals(rows: list[Row]) -> bool:

@@ -5,7 +5,6 @@ import os
 import zipfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +12,19 @@ import pandas as pd
 from ladjax.errors import InputError
 from ladjax.io.content import Content, Source, as_utf8, plain_head, read_content
 from ladjax.io.loss_table import LossTable, as_loss_table
+from ladjax.io.tables.foreign import is_rds, read_rds, refuse_foreign
 from ladjax.io.tables.raw_table import RawTable, table_of_frame
 from ladjax.io.tables.text_table import ReadOptions, parse_text
-from ladjax.support.checks import import_extra, listing
+from ladjax.io.tables.workbook import sheet_as_text
+from ladjax.support.checks import import_extra
 from ladjax.support.limits import require_memory
 
-_NPY, _ZIP, _PARQUET, _OLD_EXCEL = b"\x93NUMPY", b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
+_NPY, _ZIP, _PARQUET = b"\x93NUMPY", b"PK\x03\x04", b"PAR1"
 _DAMAGE = (ValueError, OSError, EOFError, KeyError, SyntaxError, zipfile.BadZipFile)
 
 
 class Arrays(LossTable):
-    """Numbers from a NumPy file. Its names are "" where the file has none."""
+    """Numbers from a NumPy file. Absent names are "", and `notes` is what went unused."""
 
 
 def open_input(
@@ -71,8 +72,11 @@ def _open(content: Content, options: ReadOptions, as_text: bool) -> RawTable | A
     if data.startswith(_PARQUET) and b"\0" in data:
         import_extra("pyarrow", "parquet", "Reading Parquet")
         return table_of_frame(pd.read_parquet(io.BytesIO(data)), name)
-    if data.startswith(_OLD_EXCEL):
-        raise InputError(f"{name} is an old or encrypted Excel file. Save it as .xlsx or .csv.")
+    if is_rds(content):
+        found = read_rds(content)
+        is_frame = isinstance(found, pd.DataFrame)
+        return table_of_frame(found, name) if is_frame else _arrays({"losses": found}, name)
+    refuse_foreign(content)
     if not data.startswith(_ZIP):
         return parse_text(as_utf8(content, options.encoding), name, options, as_text)
 
@@ -94,7 +98,11 @@ def _open(content: Content, options: ReadOptions, as_text: bool) -> RawTable | A
 
 def _arrays(arrays: dict[str, np.ndarray], source: str) -> Arrays:
     """One matrix or stack, perhaps with `names`; or one array for each model."""
-    names = arrays.pop("names").astype(str).tolist() if "names" in arrays else None
+    texts = [key for key, one in arrays.items() if one.dtype.kind in "SU" and one.ndim == 1]
+    matrix = arrays.get("losses", next((one for one in arrays.values() if one.ndim > 1), None))
+    fitting = [key for key in texts if matrix is not None and len(arrays[key]) == matrix.shape[-1]]
+    key = "names" if "names" in arrays else fitting[0] if len(fitting) == 1 else None
+    names = None if key is None else arrays.pop(key).astype(str).tolist()
     if not arrays:
         raise InputError(f"{source} holds no arrays of numbers.")
     first = arrays.get("losses", next(iter(arrays.values())))
@@ -104,46 +112,7 @@ def _arrays(arrays: dict[str, np.ndarray], source: str) -> Arrays:
     elif "losses" in arrays or (len(arrays) == 1 and first.ndim > 1):
         values = first[:, None] if first.ndim == 1 else first
         table = as_loss_table(values, names, min(max(values.ndim, 2), 3))
-        return Arrays(table.names if names else [""] * len(table.names), table.losses)
+        unused = tuple(f"the array {key!r}" for key, one in arrays.items() if one is not first)
+        return Arrays(table.names if names else [""] * len(table.names), table.losses, notes=unused)
     table = as_loss_table(arrays, names, min(max(first.ndim + 1, 2), 3))
     return Arrays(table.names, table.losses)
-
-
-def sheet_as_text(content: Content, sheet: str | int | None) -> bytes:
-    """A worksheet as CSV, so that titles and headers are found in the one way."""
-    openpyxl = import_extra("openpyxl", "excel", "Reading Excel files")
-    book = openpyxl.load_workbook(io.BytesIO(content.data), read_only=True, data_only=True)
-    filled = {}
-    for worksheet in book.worksheets:
-        # Some programs record a wrong size, which would cut the table short.
-        worksheet.reset_dimensions()
-        rows = list(worksheet.iter_rows(min_row=1, min_col=1, values_only=True))
-        if any(cell is not None for row in rows for cell in row):
-            filled[worksheet.title] = rows
-    if sheet is None:
-        with_numbers = [
-            title
-            for title, rows in filled.items()
-            if sum(any(isinstance(c, int | float) for c in row) for row in rows) > 1
-        ]
-        choices = with_numbers or list(filled)[:1]
-    else:
-        numbered = dict(
-            zip(map(str, range(1, len(book.sheetnames) + 1)), book.sheetnames, strict=True)
-        )
-        choices = [title for title in filled if title == str(sheet)] or [
-            title for title in filled if title == numbered.get(str(sheet))
-        ]
-    if len(choices) != 1:
-        raise InputError(
-            f"{content.name} has data on the sheets [{listing(filled)}]. Choose one with "
-            "the sheet option."
-        )
-    return "\n".join(",".join(map(_as_csv, row)) for row in filled[choices[0]]).encode()
-
-
-def _as_csv(cell: Any) -> str:
-    """Text is quoted and numbers are not, which marks a header of numbers typed as text."""
-    if cell is None or (isinstance(cell, int | float) and not isinstance(cell, bool)):
-        return "" if cell is None else repr(cell)
-    return '"' + " ".join(str(cell).splitlines()).replace('"', '""') + '"'

@@ -5,8 +5,10 @@ from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from ladjax.errors import InputError, warn
-from ladjax.io.tables.cells import is_missing, is_number, is_whole, plain
+from ladjax.io.tables.cells import is_missing, is_number, is_whole, plain, to_number
 from ladjax.io.tables.dialect import Row, body_of
 
 HeaderOption = int | bool | None
@@ -84,6 +86,11 @@ def find_heading(rows: list[Row], lines: list[str], header: HeaderOption, name: 
 def _lines_above(rows: list[Row], first: int, shape: _Shape) -> list[Row]:
     """The unbroken block of full-width lines that ends above the first row of data."""
     block: list[Row] = []
+    # Under names of several levels, pandas gives the row labels' own names a line to themselves.
+    if first > 1 and not any(shape.values(rows[first - 1])[1:]) and shape.width > 2:
+        above = rows[first - 2]
+        is_wide = len(above.cells) == shape.width > len(rows[first - 1].cells) + 1
+        first -= is_wide and _names_each_column(above, shape) and above.line + 2 == rows[first].line
     for row in reversed(rows[:first]):
         lone_word = len(row.cells) < shape.width and block
         if (
@@ -182,7 +189,8 @@ def _numbers_are_names(
         2 * _digits(cell) < min(map(_digits, column), default=0)
         for cell, column in zip(cells, columns, strict=False)
     )
-    if len(cells) > 1 and (steps == {1} or (over_fractions and (whole or rounder))):
+    on_a_grid = _is_progression(cells) and not _is_progression(later[0].cells[-len(cells) :])
+    if len(cells) > 1 and (steps == {1} or (over_fractions and (whole or rounder or on_a_grid))):
         raise InputError(
             f"{name}, line {row.line} could be numeric names or a row of data: "
             f"{lines[row.line - 1][:40]!r}. Give the header option as {row.line} for "
@@ -191,5 +199,17 @@ def _numbers_are_names(
     return False
 
 
+def _is_progression(cells: list[str]) -> bool:
+    """Whether three or more numbers have an even step or ratio, as a grid of penalties has."""
+    found = [to_number(cell, "," if "," in cell else ".") for cell in cells]
+    if len(cells) < 3 or None in found:
+        return False
+    values = np.array(found, float)
+    # With four or more, the grid is plain even if its names were rounded.
+    scales = [values, *([np.log(values)] if (values > 0).all() else [])]
+    steps = map(np.diff, scales)
+    return any(np.ptp(step) < abs(step[0]) * (0.01 if len(cells) > 3 else 1e-6) for step in steps)
+
+
 def _digits(cell: str) -> int:
-    return len(re.sub(r"\D", "", re.split("[eE]", cell)[0]).strip("0"))
+    return len(re.sub(r"\D", "", re.split("[eEdD]", cell)[0]).strip("0"))

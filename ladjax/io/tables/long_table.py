@@ -7,8 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ladjax.errors import InputError
-from ladjax.io.tables.columns import find_columns, has_label_name, is_fractional, label_kind
+from ladjax.io.tables.columns import (
+    find_columns,
+    has_label_name,
+    is_fractional,
+    label_kind,
+    with_account,
+)
 from ladjax.io.tables.raw_table import RawTable
+from ladjax.io.tables.summaries import observed_rows
 
 MODEL_NAMES = ("model", "models", "model_name", "name", "variable", "method", "candidate")
 _VALUE_NAMES = ("value", "loss", "nll", "loglik", "log_lik", "log_likelihood", "logp", "elpd")
@@ -50,19 +57,33 @@ def find_long_columns(
     ]
     if not models and len(values) == 1:
         models = [c for c in labels if label_kind(table, c) == "text"]
+    if not models and (crossed := _crossed_numbers(table, columns, values)):
+        return crossed
     if not models and not stated:
         return None
     others = [column for column in columns if column not in (*models, *values)]
     # Row names differ on every line, so they cannot identify an observation across models.
-    others = [c for c in others if _repeats(table, c) or label_kind(table, c) != "row labels"]
+    others = [c for c in others if _repeats(table, c) or label_kind(table, c) in (None, "text")]
     if len(others) > 1:
-        others = [column for column in others if has_label_name(table, column)] or others
+        others = [column for column in others if has_label_name(table.names[column])] or others
     if len(models) != 1 or len(values) != 1 or len(others) > 1:
         raise InputError(
             f"{table.source} looks like a long table, but its columns' roles are ambiguous. Name "
             "the observation, model and value columns in the long option, or set it to false."
         )
     return LongColumns(others[0] if others else None, models[0], values[0])
+
+
+def _crossed_numbers(table: RawTable, columns: list[int], values: list[int]) -> LongColumns | None:
+    """Models named by numbers, such as penalties: each occurs once with each observation."""
+    ids = [c for c in columns if has_label_name(table.names[c]) and _repeats(table, c)]
+    rest = [c for c in columns if c not in ids and label_kind(table, c) is None]
+    if len(ids) != 1 or len(rest) != 2:
+        return None
+    model, value = sorted(rest, key=lambda column: table.cells.iloc[:, column].nunique())
+    pairs = table.cells.iloc[:, [ids[0], model]]
+    is_crossed = pairs.nunique().prod() == len(pairs) and not pairs.duplicated().any()
+    return LongColumns(ids[0], model, value) if is_crossed and value in values else None
 
 
 def widen(table: RawTable, roles: LongColumns, label: int | None) -> pd.DataFrame:
@@ -93,9 +114,11 @@ def widen(table: RawTable, roles: LongColumns, label: int | None) -> pd.DataFram
         )
     wide = np.empty((len(observations), len(names)))
     wide[row, model] = values
-    return pd.DataFrame(
-        wide, columns=list(names), index=None if label is None else _row_labels(table, label, row)
-    )
+    kept = observed_rows(wide, lambda row: f"{table.source}, observation {observations[row]!r}")
+    index = None if label is None else _row_labels(table, label, row)[kept]
+    frame = pd.DataFrame(wide[kept], columns=list(names), index=index)
+    unused = [column for column in range(len(table.names)) if column not in (*roles, label)]
+    return with_account(frame, table, unused, len(wide) - len(frame))
 
 
 def _repeats(table: RawTable, column: int) -> bool:

@@ -1,13 +1,23 @@
 """Read losses, and the models' sizes, from files."""
 
+import re
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
-from ladjax.errors import InputError
+from ladjax.errors import InputError, warn
 from ladjax.io.content import Source
-from ladjax.io.loss_table import LossTable, as_loss_table, numbered_names
-from ladjax.io.tables.columns import ColumnChoice, find_columns, model_columns, numeric_frame
+from ladjax.io.loss_table import LOG_LIKELIHOOD_SIGN, LossTable, as_loss_table, numbered_names
+from ladjax.io.tables.columns import (
+    ColumnChoice,
+    find_columns,
+    has_label_name,
+    is_fractional,
+    model_columns,
+    numeric_frame,
+    with_account,
+)
 from ladjax.io.tables.formats import Arrays, open_input, open_table
 from ladjax.io.tables.header import HeaderOption
 from ladjax.io.tables.long_table import MODEL_NAMES, find_long_columns, simple_name, widen
@@ -15,6 +25,8 @@ from ladjax.io.tables.raw_table import RawTable, table_of_frame
 from ladjax.io.tables.text_table import ReadOptions
 from ladjax.support.checks import distinct_names
 
+_LOG_LIKELIHOOD = re.compile(r"(?i)log[ _.-]?(lik|p\b|prob|dens)|elpd|lppd|(\b|_)ll(\b|_)")
+_NEGATED = re.compile(r"(?i)neg|minus|^-|\bn_?log")
 _SIZE_NAMES = {
     "n_params": ("n_params", "nparams", "params", "parameters", "n_parameters", "npar", "df"),
     "complexity": ("complexity",),
@@ -36,16 +48,18 @@ def read_losses(
 ) -> pd.DataFrame:
     """Read a loss matrix, with a row for each observation and a column for each model.
 
-    The format is told from the contents: delimited text, Excel, Parquet, .npy or .npz, perhaps
-    compressed. Titles, comments, blank rows, row names and id columns are passed over. The options
-    are needed only where a file is ambiguous, and the error then names the one to give.
+    The format is told from the contents: delimited text, Excel, Parquet, R's .rds, .npy or .npz,
+    perhaps compressed. Titles, comments, blank rows, row names and id columns are passed over, and
+    summary rows too, with a warning. The options are needed only where a file is ambiguous, and
+    the error then names the one to give.
 
     Args:
         path: A path, an open file, or "-" for standard input.
         columns: The models to read, by name or by column number from 1.
         ignore: Columns that are not models.
         long: The observation, model and value columns of a long table; False if it is wide.
-        index: A column of labels to use as the frame's index, such as clusters for `groups`.
+        index: A column of labels to use as the frame's index: clusters for `groups`, or the ids by
+            which the rows are to be matched with other tables.
         sep: One character, "tab" or "whitespace".
         decimal: "." or ",".
         header: The line that holds the names, counted from 1; 0 or False if there is none.
@@ -54,7 +68,8 @@ def read_losses(
 
     Returns:
         float64 losses. Models without names are called model_1, model_2 and so on, and the
-        frame's `attrs["named"]` is then False.
+        frame's `attrs["named"]` is then False. `attrs["account"]` says in one line what was read
+        and what was set aside.
 
     Raises:
         InputError: With the line and column of a missing cell, or with what is ambiguous.
@@ -75,10 +90,20 @@ def read_losses(
                 f"{name} holds a stack of shape {table.losses.shape}. Use sweep for it."
             )
         frame = pd.DataFrame(table.losses, columns=_names(table.names), copy=False)
-        if columns is None and ignore is None and index is None:
-            frame.attrs["named"] = any(table.names)
-            return frame
-        table = table_of_frame(frame, name)
+        named, notes = any(table.names), list(table.notes)
+        # Only named columns can be labels. A plain matrix may be mapped, and is not read here.
+        may_label = named and any(
+            has_label_name(one) or not is_fractional(frame[one].to_numpy()[:1000]) for one in frame
+        )
+        table = table_of_frame(
+            frame
+            if may_label or any(v is not None for v in (columns, ignore, index))
+            else frame[:0],
+            name,
+        )
+        table.set_aside.extend(notes)
+        if not len(table.cells):
+            return _described(with_account(frame, table, [], 0), named, list(frame))
 
     label = None if index is None else table.find(index)
     excluded = {
@@ -99,7 +124,20 @@ def read_losses(
         chosen = model_columns(table, excluded) if columns is None else find_columns(table, columns)
         table.require_distinct_names(chosen)
         frame = numeric_frame(table, chosen, _names([table.names[c] for c in chosen]), label)
-    frame.attrs["named"] = roles is not None or any(table.names)
+    if (words := table.possible_names) is not None and roles is None:
+        frame.attrs["possible_names"] = [words.cells[table.cells.columns[c] - 1] for c in chosen]
+        warn(
+            f"{name}, line {words.line} has a word for each column, but was taken for a title. If "
+            f"those are the names, give the header option as {words.line}; if not, as 0."
+        )
+    headings = list(frame) if roles is None else [table.names[roles.value]]
+    return _described(frame, roles is not None or any(table.names), headings)
+
+
+def _described(frame: pd.DataFrame, named: bool, headings: list[str]) -> pd.DataFrame:
+    frame.attrs["named"] = named
+    if all(_LOG_LIKELIHOOD.search(one) and not _NEGATED.search(one) for one in headings):
+        frame.attrs[LOG_LIKELIHOOD_SIGN] = float(np.sign(frame.to_numpy().sum()))
     return frame
 
 
@@ -147,7 +185,7 @@ def read_model_table(path: Source) -> pd.DataFrame:
         and not table.cells.iloc[:, 0].astype(str).str.isdigit().all()
     ):
         label = 0
-    frame = numeric_frame(table, list(sizes.values()), list(sizes), label)
+    frame = numeric_frame(table, list(sizes.values()), list(sizes), label, observations=False)
     if label is not None and frame.index.has_duplicates:
         row = int(frame.index.duplicated().argmax())
         raise InputError(

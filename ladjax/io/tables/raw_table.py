@@ -1,6 +1,7 @@
 """A parsed table that still knows where each cell came from."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,10 @@ import pandas as pd
 
 from ladjax.errors import InputError
 from ladjax.io.tables.cells import as_name, is_missing, to_number
+from ladjax.io.tables.dialect import Row
 from ladjax.support.checks import listing
+
+_PLAIN = re.compile(r"-?\d+\.?\d*(?:e[+-]?\d+)?", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,9 @@ class RawTable:
         names: "" where a column has none, and all "" without a header.
         decimal: The decimal mark of cells that are still text.
         unit: What the index counts: "line" or "row".
+        set_aside: What the input held besides the table, in words. Readers add to it.
+        possible_names: The words of a line above a table without names, if there is one for each
+            column.
     """
 
     source: str
@@ -28,6 +35,9 @@ class RawTable:
     names: list[str]
     decimal: str = "."
     unit: str = "line"
+    set_aside: list[str] = field(default_factory=list)
+    possible_names: Row | None = None
+    _parsed: dict[int, np.ndarray] = field(default_factory=dict, init=False)
 
     def find(self, wanted: Any) -> int:
         """The column with this name, in any letter case; or else with this number, from 1."""
@@ -62,15 +72,9 @@ class RawTable:
 
     def parsed(self, column: int) -> np.ndarray:
         """float64, with NaN for every cell that is not a number."""
-        values = self.cells.iloc[:, column]
-        if values.dtype.kind in "biuf":
-            return np.asarray(values.to_numpy(np.float64, na_value=np.nan))
-        codes, distinct = pd.factorize(values)
-        numbers = [
-            to_number(cell, self.decimal) if isinstance(cell, str) else _real(cell)
-            for cell in distinct
-        ]
-        return np.array([*numbers, None], np.float64)[codes]
+        if column not in self._parsed:
+            self._parsed[column] = _as_numbers(self.cells.iloc[:, column], self.decimal)
+        return self._parsed[column]
 
     def numbers(self, column: int) -> np.ndarray:
         """float64. A cell that is not a finite number is an error that says where it is."""
@@ -81,13 +85,19 @@ class RawTable:
             cell = self.cells.iat[row, column]
             text = "" if pd.isna(cell) else str(cell)
             problem = (
-                "the cell is empty" if not text.strip() else f"{text[:40]!r} is not a finite number"
+                "the cell is empty or NA"
+                if not text.strip()
+                else f"{text[:40]!r} is not a finite number"
             )
             fix = (
                 "Fill it in, or delete the row"
                 if is_missing(text)
                 else f"Write it like -1{self.decimal}25"
             )
+            if row == 0 and not any(self.names) and self.unit == "line":
+                fix += (
+                    f". If that line holds names, give the header option as {self.cells.index[0]}"
+                )
             others = f" ({count - 1:,} more in this column)" if count > 1 else ""
             raise InputError(f"{self.place(row, column)}: {problem}{others}. {fix}.")
         return values
@@ -115,6 +125,25 @@ def table_of_frame(frame: pd.DataFrame, source: str, named: bool = True) -> RawT
     names = [str(name) if named else "" for name in frame.columns]
     cells = frame.set_axis(range(1, len(frame) + 1)).set_axis(range(1, len(names) + 1), axis=1)
     return RawTable(source, cells, names, unit="row")
+
+
+def _as_numbers(cells: pd.Series, decimal: str) -> np.ndarray:
+    if cells.dtype.kind in "biuf":
+        return np.asarray(cells.to_numpy(np.float64, na_value=np.nan))
+    codes, distinct = pd.factorize(cells)
+    texts = np.asarray(distinct, object)
+    # Two short cuts: a label begins with a letter, and beside one odd cell the rest are plain.
+    values = np.full(len(texts) + 1, np.nan)
+    for position, cell in enumerate(texts):
+        if not isinstance(cell, str):
+            values[position] = _real(cell)
+        elif not cell[:1].isalpha():
+            values[position] = (
+                float(cell)
+                if decimal == "." and _PLAIN.fullmatch(cell)
+                else to_number(cell, decimal)
+            )
+    return values[codes]
 
 
 def _real(cell: Any) -> float | None:

@@ -5,12 +5,13 @@ import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ladjax.errors import InputError, warn
-from ladjax.io.tables.cells import as_name, find_decimal, is_number
+from ladjax.io.tables.cells import as_name, find_decimal, is_number, is_whole
 from ladjax.io.tables.dialect import (
     IGNORED_LINE,
     WHITESPACE,
@@ -23,8 +24,13 @@ from ladjax.io.tables.header import HeaderOption, Heading, find_heading
 from ladjax.io.tables.raw_table import RawTable
 from ladjax.support.checks import one_of, whole_number
 from ladjax.support.limits import MOST_MODELS, too_many_models
+from ladjax.support.report import counted
 
 _SAMPLE_LINES, _SAMPLE_BYTES, _FEWEST_SAMPLE_LINES = 300, 2**17, 4
+_MISSING_MARKS = ["NA", "NaN", "nan", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "None", "."]
+# Each begins with its literal, which lets the search skip ahead, and then looks behind it.
+_MINUS = re.compile('\u2212(?<=[\\s,;|"eE]\u2212)(?=[\\d.,])'.encode())
+_FORTRAN_EXPONENT = re.compile(rb"[Dd](?<=\d[Dd])(?=[+-]\d)")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +57,9 @@ def parse_text(
 
     With `as_text`, cells stay as they were typed.
     """
+    # MATLAB and Octave mark the lines above a table with a percent sign.
+    if marked := re.match(rb"(?:%[ %].*\n)+", text):
+        text = re.sub(rb"(?m)^%", b"#", marked[0]) + text[marked.end() :]
     # Comments become blank lines, so that every row keeps its line number.
     has_comments = b"#" in text or b"```" in text[:4096] or b"~~~" in text[:4096]
     bare = re.sub(f"(?m)^{IGNORED_LINE}".encode(), b"", text) if has_comments else text
@@ -64,8 +73,7 @@ def parse_text(
         lines[0] = ""
     rows = split_rows(lines, separator)
     _refuse_too_wide(rows, source)
-    heading = _commented_heading(text, rows, separator, options.header) if has_comments else None
-    heading = heading or find_heading(rows, lines, options.header, source)
+    heading, possible = _heading(text, rows, lines, separator, options.header, source)
     data_rows = [row for row in rows if row.line >= heading.first_line]
     if not data_rows:
         raise InputError(f"{source} has names but no rows of data.")
@@ -79,8 +87,19 @@ def parse_text(
     data_lines = lines[data_rows[0].line - 1 :]
     separators = 0 if separator == WHITESPACE else max(line.count(separator) for line in data_lines)
     width = max(len(names), separators + 1, *(len(row.cells) for row in data_rows))
-    body = _body(bare, data_rows[0].line, path)
-    frame = _parse_rows(body, source, data_rows[0].line, width, separator, decimal, as_text)
+    first, sample = (
+        data_rows[0].line,
+        [row.cells[:width] for row in data_rows[: max(2000 // width, 2)]],
+    )
+    body = _Body(path or _in_plain_digits(bare, first, sample), first)
+    missing = {} if as_text else _missing_marks(sample)
+    frame = _parse_rows(body, source, width, separator, decimal, as_text, missing)
+    header_line = heading.names and heading.names.line
+    titles = [row for row in rows if row.line < first and row.line != header_line]
+    set_aside = [counted(len(titles), "line") + " above the data"] * bool(titles)
+    comments = len(re.findall(f"(?m)^{IGNORED_LINE}".encode(), text)) if has_comments else 0
+    comments -= bool(header_line and not lines[header_line - 1])
+    set_aside += [counted(comments, "comment")] * bool(comments)
 
     if has_comments:
         _warn_of_commented_rows(text, source, data_rows[0], separator)
@@ -89,7 +108,9 @@ def parse_text(
     keep = [column for column, name in enumerate(names) if name or frame[column + 1].notna().any()]
     frame = frame.iloc[:, keep] if len(keep) < width else frame
     frame.attrs["header"] = f" on line {heading.names.line}" if heading.names else ""
-    return RawTable(source, frame, [names[column] for column in keep], decimal)
+    return RawTable(
+        source, frame, [names[column] for column in keep], decimal, "line", set_aside, possible
+    )
 
 
 def _first_lines(text: bytes) -> list[str]:
@@ -108,24 +129,45 @@ def _refuse_too_wide(rows: list[Row], source: str) -> None:
         raise too_many_models(width, source)
 
 
-def _commented_heading(
-    text: bytes, rows: list[Row], separator: str, header: HeaderOption
-) -> Heading | None:
-    """The names in a comment just above a first row of numbers, as `numpy.savetxt` writes them."""
-    if not rows or rows[0].line == 1 or not all(map(is_number, rows[0].cells)):
-        return None
-    line = rows[0].line - 1
-    if header not in (None, True, line) or header is False:
-        return None
-    comment = text.split(b"\n", line)[line - 1].decode()
-    found = split_rows([re.sub(r"^\s*#", "", comment)], separator)
+def _heading(
+    text: bytes,
+    rows: list[Row],
+    lines: list[str],
+    separator: str,
+    header: HeaderOption,
+    source: str,
+) -> tuple[Heading, Row | None]:
+    """The heading; and if it has no names, the words of the line above that could be them.
+
+    Names may be in a comment, as `numpy.savetxt` writes them, and split by blanks whatever the
+    separator. The second is a guess, so it is made only if `header` names that line.
+    """
+    first = next((row for row in rows if any(map(is_number, row.cells[:100]))), None)
+    is_data = first is not None and all(map(is_number, first.cells[1:100] or first.cells))
     if (
-        not found
-        or len(found[0].cells) != len(rows[0].cells)
-        or any(map(is_number, found[0].cells))
+        first is None
+        or not is_data
+        or first.line == 1
+        or header not in (None, True, first.line - 1)
+        or header is False
     ):
-        return None
-    return Heading(Row(line, found[0].cells), rows[0].line)
+        return find_heading(rows, lines, header, source), None
+    above = text.split(b"\n", first.line - 1)[first.line - 2].decode()
+    is_comment = not lines[first.line - 2].strip()
+
+    def names_by(mark: str) -> Row | None:
+        found = split_rows([re.sub(r"^\s*#+", "", above)], mark)
+        cells = found[0].cells if found else []
+        fits = len(cells) == len(first.cells) and not any(map(is_number, cells))
+        return Row(first.line - 1, cells) if fits else None
+
+    own, other = names_by(separator), names_by(WHITESPACE) or names_by(",")
+    if is_comment and own and first is rows[0]:
+        return Heading(own, first.line), None
+    if header and other and not own:
+        return Heading(other, first.line), None
+    heading = find_heading(rows, lines, header, source)
+    return heading, None if heading.names else own or other
 
 
 def _warn_of_commented_rows(text: bytes, source: str, first: Row, separator: str) -> None:
@@ -154,31 +196,77 @@ def _lacks_row_name(names: list[str], rows: list[Row]) -> bool:
     )
 
 
-def _body(text: bytes, first_line: int, path: Path | None) -> dict[str, Any]:
-    """Where pandas should read the data. From 3.1 it uses every core, but only on a path."""
-    # pandas counts skipped rows by its own rules, which agree with ours for a plain header.
-    if path is not None and first_line <= 2:
-        return {"filepath_or_buffer": path, "skiprows": first_line - 1, "compression": None}
-    stream = io.BytesIO(text if path is None else path.read_bytes())
-    for _ in range(first_line - 1):
-        stream.readline()
-    return {"filepath_or_buffer": stream}
+def _in_plain_digits(text: bytes, first_line: int, sample: list[list[str]]) -> bytes:
+    """With the data's typographic minus signs and Fortran exponents as pandas reads them.
+
+    It would keep such columns as text, which is a hundred times slower to convert.
+    """
+    has_fortran = any(
+        re.search(r"[dD][+-]", cell) and is_number(cell) for row in sample for cell in row
+    )
+    if text.isascii() and not has_fortran:
+        return text
+    *above, data = text.split(b"\n", first_line - 1)
+    data = _MINUS.sub(b"-", b"\n" + data)[1:]
+    return b"\n".join([*above, _FORTRAN_EXPONENT.sub(b"e", data) if has_fortran else data])
+
+
+def _missing_marks(sample: list[list[str]]) -> dict[int, list[str]]:
+    """By column number, for those that hold fractions. As a label, NA stays text."""
+    fractions = (
+        column
+        for row in sample
+        for column, cell in enumerate(row, 1)
+        if not is_whole(cell) and is_number(cell)
+    )
+    return dict.fromkeys(fractions, _MISSING_MARKS)
+
+
+class _Body(NamedTuple):
+    """A file or its text, and the line on which its data begin."""
+
+    whole: Path | bytes
+    first_line: int
+
+    def as_bytes(self) -> bytes:
+        return self.whole.read_bytes() if isinstance(self.whole, Path) else self.whole
+
+    def for_pandas(self) -> dict[str, Any]:
+        """From 3.1 it uses every core, but only on a path."""
+        # pandas counts skipped rows by its own rules, which agree with ours for a plain header.
+        if isinstance(self.whole, Path) and self.first_line <= 2:
+            skipped = self.first_line - 1
+            return {"filepath_or_buffer": self.whole, "skiprows": skipped, "compression": None}
+        stream = io.BytesIO(self.as_bytes())
+        for _ in range(self.first_line - 1):
+            stream.readline()
+        return {"filepath_or_buffer": stream}
+
+    def without_text(self, lines: Any, separator: str) -> list[int]:
+        """Those of these lines that are blank, and not rows of NA."""
+        text = self.as_bytes()
+        ends = np.r_[-1, np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")), len(text)]
+        filler = separator.encode() + b' \t\r"'
+        return [
+            n for n in lines if n >= len(ends) or not text[ends[n - 1] + 1 : ends[n]].strip(filler)
+        ]
 
 
 def _parse_rows(
-    body: dict[str, Any],
+    body: _Body,
     source: str,
-    first_line: int,
     width: int,
     separator: str,
     decimal: str,
     as_text: bool,
+    missing: dict[int, list[str]],
 ) -> Any:
+    place, first_line = body.for_pandas(), body.first_line
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
-                **body,
+                **place,
                 sep=r"\s+" if separator == WHITESPACE else separator,
                 decimal=decimal,
                 header=None,
@@ -186,13 +274,12 @@ def _parse_rows(
                 dtype=str if as_text else None,
                 skipinitialspace=True,
                 skip_blank_lines=False,
-                # Only an empty cell is missing, so that a row of NA is not taken for a blank one.
                 keep_default_na=False,
-                na_values=["", "\t"],
+                na_values={c: ["", "\t", *missing.get(c, ())] for c in range(1, width + 1)},
             )
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
-            line = int(found[1]) + first_line - 1 - body.get("skiprows", 0)
+            line = int(found[1]) + first_line - 1 - place.get("skiprows", 0)
             raise InputError(
                 f"{source}, line {line} has {found[2]} cells, more than "
                 "the lines before it. Remove the extra cells, or quote any that hold a separator."
@@ -203,4 +290,4 @@ def _parse_rows(
     frame.index += first_line
     maybe_blank = frame[frame[1].isna()]
     blank = maybe_blank.index[maybe_blank.isna().all(axis=1)]
-    return frame.drop(index=blank) if len(blank) else frame
+    return frame.drop(index=body.without_text(blank, separator)) if len(blank) else frame

@@ -96,6 +96,9 @@ class Glm(Candidate):
             if values is not None:
                 require_rows(values, np.isfinite(values), f"Column {name!r}", "finite")
 
+    def observed(self, data: Data) -> Any:
+        return GlmSource((), self.response, None).read(data, self.name)[1]
+
     def noise_model(self) -> Candidate:
         name = f"noise {self._kind}"
         return Glm(self.family, (), response=self.response, offset=self.offset, name=name)

@@ -7,9 +7,10 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.api as sm
+import xarray as xr
 from numpy.testing import assert_allclose
-from scipy import stats
-from sklearn import decomposition, ensemble, linear_model, mixture, neighbors, tree
+from scipy import special, stats
+from sklearn import decomposition, ensemble, linear_model, mixture, naive_bayes, neighbors, tree
 
 import ladjax
 from ladjax import InputError, LadjaxWarning
@@ -221,3 +222,186 @@ def test_polars_frames():
     assert_allclose(result.scores, ladjax.compare(columns, n_params=[1, 2, 3], delta=1).scores)
     with pytest.raises(InputError, match="row 1"):
         ladjax.compare(pl.DataFrame({"a": [1.0, None], "b": [1, 2]}), n_params=[1, 2])
+
+
+def test_compare_takes_what_arviz_compare_takes_and_groups_by_coordinate():
+    data = {"fit": posterior(), "off": posterior(0.5, range(59, -1, -1))}
+    groups = pd.Series(np.arange(60) // 3)
+    results = {name: az.loo(one, pointwise=True) for name, one in data.items()}
+    options = {"complexity": [1, 2], "delta": 1}
+    direct = ladjax.compare(data, groups=groups.sample(frac=1, random_state=0), **options)
+    expected = ladjax.compare(
+        ladjax.from_arviz(results).losses, groups=groups.to_numpy(), **options
+    )
+    assert_allclose(direct.posterior.scale, expected.posterior.scale)
+    assert ladjax.compare(results, groups=groups, **options).n_groups == 20
+
+
+GRID = stats.norm.logpdf(Y.reshape(6, 10), np.random.default_rng(2).normal(0, 0.1, (400, 1, 1)))
+
+
+def test_axes_go_by_name_and_unnamed_ones_are_asked_about():
+    named = xr.DataArray(GRID.reshape(2, 200, 6, 10), dims=["chain", "draw", "subject", "item"])
+    stacked = named.stack(sample=["chain", "draw"])
+    for given in (
+        {
+            "named": named,
+            "turned": named.transpose("item", "draw", "subject", "chain"),
+            "stacked": stacked,
+        },
+        {
+            "named": named,
+            "flat": GRID.reshape(400, 60),
+            "default": named.rename(subject="y_0", item="y_1"),
+        },
+    ):
+        assert_allclose(
+            ladjax.from_draws(given, reduce="mean").losses.T, [-GRID.mean(axis=0).ravel()] * 3
+        )
+    for unnamed in (GRID, GRID[:5]):
+        with pytest.raises(InputError, match="Give sample_axes"):
+            ladjax.from_draws({"m": {"y": unnamed}}, reduce="mean")
+    assert ladjax.from_draws({"m": GRID}, reduce="mean", sample_axes=1).losses.shape == (60, 1)
+    assert ladjax.from_draws({"m": GRID.reshape(20, 20, 60)}, reduce="mean").losses.shape == (60, 1)
+    with pytest.raises(InputError, match="different axes"):
+        ladjax.from_draws({"a": named, "b": GRID.mT}, reduce="mean", sample_axes=1)
+    with pytest.warns(LadjaxWarning, match="Transpose them"):
+        ladjax.from_draws({"m": GRID.reshape(400, 60).T}, reduce="mean")
+
+
+def test_several_observed_variables_are_added_or_joined():
+    height, weight = GRID.reshape(400, 60), 2 * GRID.reshape(400, 60)[::-1]
+    given = {"m": {"weight": weight, "height": height}}
+    with pytest.raises(InputError, match='combine="sum"'):
+        ladjax.from_draws(given, reduce="lppd")
+    for options, draws in (
+        ({"combine": "sum"}, height + weight),
+        ({"combine": "stack"}, np.hstack([height, weight])),
+        ({"variables": "weight"}, weight),
+    ):
+        losses = ladjax.from_draws(given, reduce="lppd", **options).losses
+        assert_allclose(losses[:, 0], -np.log(np.exp(draws).mean(axis=0)))
+
+
+def test_an_unreliable_waic_and_a_transformed_response_get_caveats():
+    with pytest.warns(LadjaxWarning, match="WAIC of model 'm' is unreliable: for 1 observation "):
+        ladjax.from_draws({"m": GRID.reshape(400, 60) * np.r_[100, np.ones(59)]}, reduce="waic")
+
+    def fitted(response):
+        groups = {
+            "log_likelihood": {"y": GRID.reshape(2, 200, 60)},
+            "observed_data": {"y": response},
+        }
+        return az.from_dict(groups) if ARVIZ_1 else az.from_dict(**groups)
+
+    assert_allclose(ladjax.from_draws({"a": fitted(Y), "b": fitted(Y)}, reduce="mean").response, Y)
+    with pytest.warns(LadjaxWarning, match="different responses.*Jacobian"):
+        ladjax.from_draws({"a": fitted(Y), "b": fitted(np.exp(Y))}, reduce="mean")
+
+
+def test_rstan_generated_quantities_and_a_run_cut_short(tmp_path):
+    def losses(text, **options):
+        (tmp_path / "out.csv").write_text(text)
+        return (
+            ladjax.from_cmdstan({"m": tmp_path / "out.csv"}, reduce="mean", **options)
+            .losses.ravel()
+            .tolist()
+        )
+
+    rows = "log_lik.1,log_lik.2\n-9,-9\n-9,-9\n{}-1,-2\n-1,-2\n-1,-2.0\n"
+    sampler = "# iter=5\n# warmup=2\n# save_warmup=1\n" + rows.format("# Adaptation terminated\n")
+    assert losses(sampler) == [1, 2]
+    generated = (
+        "# method = generate_quantities\n#  fitted_params = elsewhere/fit.csv\n" + rows.format("")
+    )
+    with pytest.warns(LadjaxWarning, match="Give warmup"):
+        losses(generated)
+    assert losses(generated, warmup=2) == [1, 2]
+    (tmp_path / "fit.csv").write_text(sampler)
+    assert losses(generated) == losses(generated.replace("-9,-9\n", "")) == [1, 2]
+    with pytest.warns(LadjaxWarning, match="3 of its 7 draws"):
+        losses(sampler.replace("iter=5", "iter=9"))
+    with pytest.raises(InputError, match="cut short"):
+        losses(sampler.replace("iter=5", "iter=9")[:-2])
+
+
+@pytest.mark.parametrize("adapter", ["arviz", "statsmodels", "sklearn", "draws", "cmdstan"])
+@pytest.mark.parametrize(
+    "given", [None, {}, [1], {"m": None}, {"m": 3.5}, {"m": object()}, {"m": {}}]
+)
+def test_foreign_objects_are_refused(adapter, given):
+    options = {
+        "sklearn": {"X": X, "held_out": True},
+        "draws": {"reduce": "mean"},
+        "cmdstan": {"reduce": "mean"},
+    }
+    with pytest.raises(InputError):
+        getattr(ladjax, f"from_{adapter}")(given, **options.get(adapter, {}))
+
+
+@pytest.mark.parametrize(
+    "kernel", ["gaussian", "tophat", "epanechnikov", "exponential", "linear", "cosine"]
+)
+@pytest.mark.parametrize("dimension", [1, 2, 3, 4, 5])
+def test_every_kernel_density_that_is_taken_integrates_to_one(kernel, dimension):
+    estimator = neighbors.KernelDensity(kernel=kernel).fit(np.zeros((1, dimension)))
+    radius = (
+        (np.arange(20_000) + 0.5) / 20_000 * (40 if kernel in ("gaussian", "exponential") else 1)
+    )
+    points = np.pad(radius[:, None], ((0, 0), (0, dimension - 1)))
+    sphere = 2 * np.pi ** (dimension / 2) / special.gamma(dimension / 2) * radius ** (dimension - 1)
+    if (np.exp(estimator.score_samples(points)) * sphere).sum() * 2 * radius[0] == pytest.approx(
+        1, abs=1e-4
+    ):
+        assert ladjax.from_sklearn({"m": estimator}, points, held_out=True).losses.shape == (
+            20_000,
+            1,
+        )
+    else:
+        with pytest.raises(InputError, match="do not integrate to one"):
+            ladjax.from_sklearn({"m": estimator}, points, held_out=True)
+
+
+def test_sklearn_recipes_against_scipy():
+    points = np.random.default_rng(0).normal(size=(80, 3))
+    density = stats.multivariate_normal.pdf
+    mixtures = (
+        mixture.GaussianMixture(2, random_state=0),
+        mixture.BayesianGaussianMixture(n_components=3, random_state=0, max_iter=999),
+    )
+    expected = {
+        one.fit(points): sum(
+            w * density(points, m, c)
+            for w, m, c in zip(one.weights_, one.means_, one.covariances_, strict=True)
+        )
+        for one in mixtures
+    }
+    for one in (decomposition.PCA(1).fit(points), decomposition.FactorAnalysis(1).fit(points)):
+        expected[one] = density(points, one.mean_, one.get_covariance())
+    expected[neighbors.KernelDensity().fit(points)] = np.mean(
+        [density(points, one) for one in points], axis=0
+    )
+    for estimator, values in expected.items():
+        assert_allclose(
+            ladjax.from_sklearn({"m": estimator}, points, held_out=True).losses[:, 0],
+            -np.log(values),
+        )
+    with pytest.raises(InputError, match="do not integrate"):
+        ladjax.from_sklearn(
+            {"m": neighbors.KernelDensity(metric="manhattan").fit(points)}, points, held_out=True
+        )
+
+    labels = points[:, 0] > np.random.default_rng(1).logistic(size=80) / 3
+    bayes = naive_bayes.GaussianNB().fit(points, labels)
+    joint = np.array(
+        [
+            p * density(points, m, v)
+            for p, m, v in zip(bayes.class_prior_, bayes.theta_, bayes.var_, strict=True)
+        ]
+    )
+    lasso = linear_model.LogisticRegression().fit(points, labels)
+    lasso.coef_[0, 1:] = 0
+    table = ladjax.from_sklearn({"bayes": bayes, "lasso": lasso}, points, labels, held_out=False)
+    chances = joint[1] / joint.sum(axis=0), special.expit(lasso.decision_function(points))
+    assert_allclose(table.losses.T, -stats.bernoulli.logpmf(labels, chances))
+    assert table.n_params.tolist() == [13, 2]

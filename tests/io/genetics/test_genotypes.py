@@ -1,9 +1,12 @@
 import io
+import re
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import ladjax
@@ -220,3 +223,77 @@ def test_a_title_is_not_taken_for_marker_names(rows):
 def test_a_full_width_digit_does_not_turn_the_population_into_a_locus():
     text = "".join(f"fish{i} 1 {100 + (i + copy) % 3}\n" for i in range(12) for copy in (0, 1))
     assert read(text.replace(" 1 ", " \N{FULLWIDTH DIGIT ONE} ", 1)).alleles.shape == (12, 1, 2)
+
+
+def test_a_column_that_pandas_wrote_as_floats_stays_a_locus():
+    table = pd.DataFrame(
+        SIZES.transpose(0, 2, 1).reshape(60, 3), [f"cat{i // 2}" for i in range(60)]
+    )
+    text = table.where(table > 0).to_csv(header=False, na_rep="NA")
+    assert_array_equal(read(text).alleles, CODES)
+    with pytest.raises(InputError, match=r"'120\.5' is not an allele"):
+        read(text.replace("120.0", "120.5", 1))
+
+
+def test_labels_may_begin_with_a_hash_and_rows_put_aside_are_announced():
+    text = structure(1, lambda i: [f"{'#' if i % 4 == 0 else 'f'}{i}", 1])
+    assert_array_equal(read(text).alleles, CODES)
+    assert read("t\na,b\nPop\n#4 , 0101 0102\nf5 , 0102 0202\n").individuals == ["#4", "f5"]
+    with pytest.warns(LadjaxWarning, match="the lines 2 look like individuals"):
+        assert len(read(text.replace("f1\t", "#f1\t")).individuals) == 29
+
+
+def test_unsorted_populations_and_a_row_of_recessive_alleles():
+    text = structure(1, lambda i: [f"fish{i}", i % 3 + 1, i % 6 + 1])
+    with pytest.raises(InputError, match="leading_columns"):
+        read(text)
+    assert_array_equal(read(text, leading_columns=3).alleles, CODES)
+    text = "a b c\n1 1 1\n" + structure(2, values=np.where(CODES < 0, -9, CODES + 1))
+    with pytest.raises(InputError, match="rows_per_individual"):
+        read(text)
+    assert_array_equal(read(text, rows_per_individual=2).alleles, CODES)
+
+
+def test_a_failed_estimate_and_a_null_allele_in_structures_results(shared, tmp_path):
+    text = (shared / "data/structure_results/locprior_K2.out_f").read_text()
+    (tmp_path / "run_f").write_text(re.sub(r"(?m)^   0   \(", "Null   (", text))
+    assert ladjax.read_structure_runs(tmp_path)[0].frequencies[0]["Null"].tolist() == [0.134, 0.235]
+    (tmp_path / "run_f").write_text(text.replace("-1648.3", "-1.#J"))
+    with pytest.raises(InputError, match="that run failed"):
+        ladjax.read_structure_runs(tmp_path)
+
+
+@settings(max_examples=300)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([1, 2]),
+    st.lists(st.sampled_from(["population", "location", "flag"]), unique=True),
+    st.booleans(),
+    st.booleans(),
+    st.sampled_from(["-9", "NA", "-9.0"]),
+    st.sampled_from([" ", "\t", ","]),
+)
+def test_any_layout_is_read_back_equal_or_refused(
+    seed, rows, extras, has_labels, has_names, missing, separator
+):
+    rng = np.random.default_rng(seed)
+    n, loci = rng.integers(24, 40), rng.integers(3, 7)
+    sizes = 100 + 20 * np.arange(loci)[:, None] + 2 * rng.integers(0, 4, (n, loci, 2))
+    sizes[rng.choice(n, 3), rng.choice(loci, 3)] = -9
+    site = rng.integers(1, 7, n) if rng.random() < 0.5 else np.sort(rng.integers(1, 7, n))
+    columns = {"population": (site + 1) // 2, "location": site, "flag": np.ones(n, int)}
+    lines = [[f"L{locus}" for locus in range(loci)]] * has_names
+    for i, own in enumerate(sizes.reshape(n, 1, -1) if rows == 1 else sizes.transpose(0, 2, 1)):
+        lines += [
+            [f"i{i}"] * has_labels + [columns[name][i] for name in extras] + list(row)
+            for row in own
+        ]
+    text = "\n".join(separator.join(map(str, line)) for line in lines).replace("-9", missing)
+    try:
+        found = read(text)
+    except InputError:
+        assert not (has_labels and has_names), text
+        return
+    assert found.alleles.shape == sizes.shape, text
+    for locus, names in enumerate(found.allele_names):
+        assert_array_equal(np.array([*names, -9], int)[found.alleles[:, locus]], sizes[:, locus])

@@ -1,0 +1,99 @@
+"""The losses of statsmodels' GLM families. Refusals here continue "Model 'x', a GLM, ..."."""
+
+from typing import Any
+
+import numpy as np
+
+from ladjax.errors import InputError
+from ladjax.io.joining import Scored
+
+
+def glm_losses(result: Any) -> Scored:
+    """Its `n_params` is 1 if a dispersion was estimated, and 0 if not."""
+    model, family = result.model, result.model.family
+    if (np.asarray(model.freq_weights) != 1).any():
+        raise InputError(
+            "has frequency weights, so its likelihood does not split into one term for each row. "
+            "Repeat each row that many times, and fit it without them."
+        )
+    if not np.all(model.var_weights):
+        raise InputError("has rows of weight 0. Fit it without those rows.")
+    mean = family.link.inverse(model.exog @ np.asarray(result.params) + model._offset_exposure)
+    kind, power = type(family).__name__, getattr(family, "var_power", np.nan)
+    if kind == "Tweedie" and power in (0, 1, 2, 3):
+        kind = ("Gaussian", "Poisson", "Gamma", "InverseGaussian")[int(power)]
+    if kind in ("Binomial", "Poisson", "NegativeBinomial"):
+        if getattr(result, "scale", 1) != 1:
+            raise InputError(
+                f"is a quasi-likelihood with scale {float(result.scale):.3g}, which is not a "
+                "probability. Fit it without scale, or fit a negative binomial."
+            )
+        return _discrete(kind, model, mean)
+    if kind in ("Gaussian", "Gamma", "InverseGaussian") or (kind == "Tweedie" and 1 < power < 2):
+        return _with_dispersion(kind, result, mean)
+    raise InputError(
+        f"has a {kind} family with no density that ladjax knows. Compute each observation's "
+        "negative log density yourself, and pass those as arrays."
+    )
+
+
+def normal_losses(residuals: np.ndarray, weights: Any) -> np.ndarray:
+    """At the maximum-likelihood variance, which is not the `scale` that statsmodels reports."""
+    variance = np.mean(weights * residuals**2) / weights
+    return np.asarray((np.log(2 * np.pi * variance) + residuals**2 / variance) / 2)
+
+
+def require_counts(values: np.ndarray) -> np.ndarray:
+    if not np.allclose(values, counts := np.round(values), rtol=1e-9, atol=1e-6):
+        raise InputError(
+            "was fitted to values that are not counts, so it is a quasi-likelihood. Fit whole "
+            "counts, with the exposure or the number of trials beside them, and no other weights."
+        )
+    return np.asarray(counts)
+
+
+def _discrete(kind: str, model: Any, mean: np.ndarray) -> Scored:
+    """A variance weight says that the response is the average of so many, as in statsmodels."""
+    from scipy import stats
+
+    size = model.var_weights * model.n_trials
+    counts, weighted = require_counts(model.endog * size), (model.var_weights != 1).any()
+    if kind == "Binomial":
+        terms = stats.binom.logpmf(counts, require_counts(size), mean)
+    elif kind == "Poisson":
+        terms = stats.poisson.logpmf(counts, size * mean)
+    else:
+        alpha = model.family.alpha
+        terms = stats.nbinom.logpmf(counts, size / alpha, 1 / (1 + alpha * mean))
+    caveats = (
+        "has whole responses and var_weights, so each was taken for the average of that many. If "
+        "the weights are frequencies, repeat the rows instead.",
+    ) * bool(weighted and (model.endog % 1 == 0).all())
+    return Scored(-terms, 0, response=counts, discrete=True, caveats=caveats)
+
+
+def _with_dispersion(kind: str, result: Any, mean: np.ndarray) -> Scored:
+    from scipy.optimize import minimize_scalar
+    from statsmodels.genmod import families
+
+    model, y, weights = result.model, result.model.endog, result.model.var_weights
+    power = {"var_power": model.family.var_power} if kind == "Tweedie" else {}
+    family = getattr(families, kind)(**power)
+    is_linear = kind == "Gaussian" and getattr(model.family.link, "power", None) == 1
+    is_fixed = isinstance(getattr(model, "scaletype", None), float) and not is_linear
+
+    def losses(scale: float) -> np.ndarray:
+        return -np.asarray(family.loglike_obs(y, mean, weights, scale))
+
+    if kind in ("Gamma", "InverseGaussian") and (y <= 0).any():
+        raise InputError("has responses that are not above 0, where its family has no density.")
+    # The mean deviance is the best dispersion for these two, and near it for the others.
+    scale = float(result.scale) if is_fixed else family.deviance(y, mean, weights) / len(y)
+    if not is_fixed and kind not in ("Gaussian", "InverseGaussian") and scale > 0:
+        shift = minimize_scalar(
+            lambda shift: losses(scale * np.exp(shift)).mean(),
+            bounds=(-4, 4),
+            options={"xatol": 1e-9},
+        )
+        scale *= np.exp(shift.x)
+    return Scored(losses(scale), int(not is_fixed), response=y, discrete=False)

@@ -1,0 +1,70 @@
+"""Other programs' binary files: R's are read, and the rest are named."""
+
+import io
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ladjax.errors import InputError
+from ladjax.io.content import Content
+from ladjax.support.checks import import_extra
+
+_FROM_R = 'In R, export it as CSV with write.csv(x, "losses.csv").'
+_FORMATS = {
+    rb"RD[XAB]\d\n": (
+        "an R workspace",
+        "In R, save one table with saveRDS, or as CSV with write.csv.",
+    ),
+    rb"MATLAB \d\.\d MAT": ("a MATLAB file", "Export it as CSV with writematrix or writetable."),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00": (
+        "a Stata file",
+        "Use export delimited for a CSV file.",
+    ),
+    rb"\$FL[23]": ("an SPSS file", "Save it as CSV."),
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": (
+        "a SAS file",
+        "Use PROC EXPORT for a CSV file.",
+    ),
+    rb"\x89HDF|CDF[\x01\x02\x05]": (
+        "an HDF5 or NetCDF file",
+        "Export the losses as CSV or .npy; or in Python, open it with ArviZ and use "
+        "ladjax.from_arviz.",
+    ),
+    rb"ARROW1|FEA1": ("a Feather file", "Write it as Parquet or CSV."),
+    rb"\x80[\x02-\x05]": ("a pickle, which could run code", "Save the losses as .npy or CSV."),
+    rb"SQLite format 3": ("a database", "Export the table as CSV."),
+    rb"\xd0\xcf\x11\xe0": ("an old or encrypted Excel file", "Save it as .xlsx or .csv."),
+}
+
+
+def refuse_foreign(content: Content) -> None:
+    for magic, (kind, remedy) in _FORMATS.items():
+        if re.match(magic, content.data):
+            raise InputError(f"{content.name} is {kind}. {remedy}")
+
+
+def is_rds(content: Content) -> bool:
+    return bool(re.match(rb"X\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n", content.data))
+
+
+def read_rds(content: Content) -> pd.DataFrame | np.ndarray:
+    """A data frame, a named list of vectors, or an array that has its column names if it has any."""
+    rdata = import_extra(
+        "rdata", "r", f"{content.name} is an R file. {_FROM_R} Reading it directly"
+    )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found: Any = rdata.read_rds(io.BytesIO(content.data))
+            if hasattr(found, "dims") and found.ndim == 2 and found.dims[1] in found.coords:
+                return pd.DataFrame(found.to_numpy(), columns=found[found.dims[1]].to_numpy())
+            if isinstance(found, dict | pd.DataFrame):
+                return pd.DataFrame(found)
+            return np.ma.filled(np.ma.asarray(found, float), np.nan)
+    except Exception as error:
+        raise InputError(
+            f"{content.name} is an R file that is damaged, or holds no matrix or data frame. "
+            f"{_FROM_R}"
+        ) from error
