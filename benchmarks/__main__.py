@@ -22,7 +22,7 @@ MODULES = {
     "regression": ("logistic", "linear", "regression_variants"),
     "rivals": ("mcs", "stacking", "numpy_generator"),
     "fitting": ("mixtures", "regressions", "admixture"),
-    "command": ("command", "csv"),
+    "command": ("command", "csv", "untidy_csv"),
 }
 CASES = {case: module for module, cases in MODULES.items() for case in cases}
 

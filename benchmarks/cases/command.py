@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -77,3 +78,35 @@ def csv() -> list[Measurement]:
         ),
         time_ratio(work, "pandas.read_csv", seconds, pandas_seconds, at_most=2),
     ]
+
+
+def untidy_csv() -> list[Measurement]:
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(200_000, 10))).add_prefix("m")
+    clean = frame.to_csv(index=False)
+    holes = frame.mask(np.random.default_rng(1).random(frame.shape) < 0.01)
+    texts = {
+        "CRLF": clean.replace("\n", "\r\n"),
+        "a byte-order mark": "\N{BYTE ORDER MARK}" + clean,
+        "Unicode minus signs": clean.replace("-", "\N{MINUS SIGN}"),
+        "NA cells": holes.to_csv(index=False, na_rep="NA"),
+    }
+
+    def refuse(path: Path) -> None:
+        with suppress(ladjax.InputError):
+            ladjax.read_losses(path)
+            raise AssertionError("Missing losses were accepted.")
+
+    measurements = []
+    with tempfile.TemporaryDirectory() as folder:
+        tidy, untidy = Path(folder, "tidy.csv"), Path(folder, "untidy.csv")
+        tidy.write_bytes(clean.encode())
+        for kind, text in texts.items():
+            untidy.write_bytes(text.encode())
+            read = partial(refuse if kind == "NA cells" else ladjax.read_losses, untidy)
+            if (found := read()) is not None:
+                np.testing.assert_allclose(found, frame)
+            times = median_times(read, partial(ladjax.read_losses, tidy), repeats=3)
+            measurements.append(
+                time_ratio(f"A file with {kind}", "the clean file", *times, at_most=3)
+            )
+    return measurements

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import ladjax
 from tests.released import calls
 
-SAVED = Path(__file__).parents[1] / "saved/version_1"
+SAVED, VERSION_2 = (Path(__file__).parents[1] / f"saved/version_{number}" for number in (1, 2))
 DATA = np.column_stack([1 + np.sin(np.arange(40)), np.cos(np.arange(40) * 2)])
 CANDIDATES = [ladjax.models.SparseNormal([]), ladjax.models.SparseNormal([0])]
 MEAN_LOSS = np.log(2 * np.pi) + (DATA**2).sum(axis=1).mean() / 2 - [0, DATA[:, 0].mean() ** 2 / 2]
@@ -26,8 +26,9 @@ def study(replicates, **options):
     return ladjax.simulate(generate, CANDIDATES, replicates=replicates, **design, **options)
 
 
-def test_version_1_results_open_whole():
-    found = {path.stem: ladjax.load(path) for path in SAVED.glob("*.ladjax")}
+@pytest.mark.parametrize("folder", [SAVED, VERSION_2], ids=["version 1", "version 2"])
+def test_results_open_whole(folder):
+    found = {path.stem: ladjax.load(path) for path in folder.glob("*.ladjax")}
     assert [type(result).__name__ for result in found.values()] == list(found)
     assert all(str(result) for result in found.values())
     assert_allclose(found["Fits"].losses.mean(axis=0), MEAN_LOSS)
@@ -44,9 +45,10 @@ def test_version_1_results_open_whole():
 
 
 @pytest.mark.slow
-def test_a_version_1_checkpoint_resumes(tmp_path):
-    folder = shutil.copytree(SAVED / "checkpoint", tmp_path / "checkpoint")
-    assert_allclose(study(8, checkpoint=folder).brier, ladjax.load(SAVED / "Study.ladjax").brier)
+@pytest.mark.parametrize("saved", [SAVED, VERSION_2], ids=["version 1", "version 2"])
+def test_a_checkpoint_resumes(saved, tmp_path):
+    folder = shutil.copytree(saved / "checkpoint", tmp_path / "checkpoint")
+    assert_allclose(study(8, checkpoint=folder).brier, ladjax.load(saved / "Study.ladjax").brier)
     assert_allclose(study(12, checkpoint=folder).brier, study(12).brier, atol=0.01)
 
 
@@ -65,3 +67,16 @@ def test_a_version_1_checkpoint_gives_its_result_so_far(name):
     else:
         assert found.to_frame()["replicate"].unique().tolist() == finished
         assert_allclose(found.scores, released[finished], atol=1e-6)
+
+
+def test_version_2_keeps_what_version_1_lacks():
+    saved, so_far = (ladjax.load(VERSION_2 / name) for name in ("Study.ladjax", "checkpoint"))
+    for found in (saved, so_far):
+        paired = found.differences("bic")
+        baseline = paired.query("method == 'bic'").set_index("delta")["brier"]
+        assert_allclose(
+            paired["difference"], paired["brier"] - paired["delta"].map(baseline), atol=1e-6
+        )
+    assert_allclose(so_far.brier, saved.brier)
+    old, new = (ladjax.load(folder / "Comparison.ladjax") for folder in (SAVED, VERSION_2))
+    assert len(new.diagnostics().dropna()) > len(old.diagnostics().dropna())

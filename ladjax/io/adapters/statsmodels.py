@@ -61,8 +61,7 @@ def _score(name: str, result: Any) -> Scored:
         raise InputError(f"{subject} {error}") from None
     except Exception as error:
         raise InputError(
-            f"{subject} cannot be evaluated ({type(error).__name__}: {error}). If its data were "
-            f"removed, fit it again. Otherwise: {_BY_HAND}"
+            f"{subject} cannot be evaluated ({type(error).__name__}: {error}). {_BY_HAND}"
         ) from error
     if not np.isfinite(scored.losses).all():
         raise InputError(
@@ -70,6 +69,8 @@ def _score(name: str, result: Any) -> Scored:
             "Fit it with other starting values or another method, or leave it out."
         )
     caveats = [f"{subject} {caveat}" for caveat in scored.caveats]
+    # A constrained fit's own result is a shell around the one that was optimised.
+    result = getattr(result, "results_constrained", result)
     report = getattr(result, "mle_retvals", None)
     report = report if isinstance(report, Mapping) else {}
     if not report.get("converged", np.all(getattr(result, "converged", True))):
@@ -84,6 +85,8 @@ def _by_recipe(result: Any) -> Scored:
     kinds = {
         kind.__name__ for kind in type(model).__mro__ if kind.__module__.startswith("statsmodels.")
     }
+    if getattr(model, "endog", ()) is None:
+        raise InputError("is a result whose data were removed. Fit it again.")
     for kind in sorted(kinds & _REFUSED.keys()):
         raise InputError(_REFUSED[kind])
     if kinds & {"MLEModel", "AutoReg", "MarkovSwitching"}:
@@ -134,7 +137,9 @@ def _own_terms(result: Any, kinds: set[str]) -> Scored:
         )
     if "HurdleCountModel" in kinds:
         zero, positive = result.results_zero, result.results_count
-        terms = zero.model.loglikeobs(np.asarray(zero.params))
+        # The zero model's own terms come with the zeros first, not in the order of the rows.
+        none = zero.model.model_main.loglikeobs(np.asarray(zero.params))
+        terms = np.where(model.endog > 0, np.log(-np.expm1(none)), none)
         terms[model.endog > 0] += positive.model.loglikeobs(np.asarray(positive.params))
     else:
         terms = model.loglikeobs(params, **({"pen_weight": 0} if "PenalizedMixin" in kinds else {}))

@@ -84,7 +84,9 @@ def _content_lines(text: str, source: str) -> Lines:
     }
     if not marked:
         return lines
-    width = Counter(len(_cells(line)) for _, line in lines).most_common(1)[0][0]
+    # Genepop's title, names and "Pop" lines may outnumber its individuals.
+    rows = [line for _, line in lines if is_allele(_cells(line)[-1])] or [""]
+    width = Counter(len(_cells(line)) for line in rows).most_common(1)[0][0]
     like_data = [
         n
         for n, cells in marked.items()

@@ -94,7 +94,9 @@ def hides_loci(cells: np.ndarray, layout: Layout) -> bool:
         return False
     first, last = leading[-layout.ploidy], leading[-1]
     scattered = _count_runs(last) > 2 * len(np.unique(last))
-    return scattered and _overlap(first, last) >= _PLAUSIBLE_OVERLAP
+    with_them = layout._replace(leading=layout.leading - layout.ploidy).arrange(cells)
+    is_locus = _overlap(first, last) >= _PLAUSIBLE_OVERLAP and not _first_is_no_locus(with_them)
+    return scattered and is_locus
 
 
 def implausible_loci(tokens: np.ndarray) -> np.ndarray:

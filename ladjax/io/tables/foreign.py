@@ -51,7 +51,7 @@ def is_rds(content: Content) -> bool:
 
 
 def read_rds(content: Content) -> pd.DataFrame | np.ndarray:
-    """A data frame, a named list of vectors, or an array that has its column names if it has any."""
+    """A data frame, a named list of vectors, or an array with any column names."""
     rdata = import_extra(
         "rdata", "r", f"{content.name} is an R file. {_FROM_R} Reading it directly"
     )

@@ -171,7 +171,11 @@ def _numbers_are_names(
         and quotes[0] > quotes[1]
     ):
         return True
-    if len(set(cells)) < len(cells) or not all(map(is_number, cells)):
+    if not all(map(is_number, cells)):
+        if _counts_the_columns(row, shape):
+            raise _names_or_data(row, lines, name)
+        return False
+    if len(set(cells)) < len(cells):
         return False
     whole = all(map(is_whole, cells))
     columns = [shape.column(offset + index) for index in range(min(len(cells), 200))]
@@ -191,12 +195,25 @@ def _numbers_are_names(
     )
     on_a_grid = _is_progression(cells) and not _is_progression(later[0].cells[-len(cells) :])
     if len(cells) > 1 and (steps == {1} or (over_fractions and (whole or rounder or on_a_grid))):
-        raise InputError(
-            f"{name}, line {row.line} could be numeric names or a row of data: "
-            f"{lines[row.line - 1][:40]!r}. Give the header option as {row.line} for "
-            "names, or 0 for data."
-        )
+        raise _names_or_data(row, lines, name)
     return False
+
+
+def _counts_the_columns(row: Row, shape: _Shape) -> bool:
+    """Whether a row such as "site, 1, 2, 3" has rising whole numbers over columns of fractions."""
+    cells, columns = shape.values(row), map(shape.column, shape.numeric)
+    if len(cells) < 2 or not all(map(is_whole, cells)):
+        return False
+    rising = all(int(plain(a)) < int(plain(b)) for a, b in pairwise(cells))
+    return rising and all(5 * sum(map(is_whole, column)) < len(column) for column in columns)
+
+
+def _names_or_data(row: Row, lines: list[str], name: str) -> InputError:
+    return InputError(
+        f"{name}, line {row.line} could be numeric names or a row of data: "
+        f"{lines[row.line - 1][:40]!r}. Give the header option as {row.line} for names, or 0 for "
+        "data."
+    )
 
 
 def _is_progression(cells: list[str]) -> bool:

@@ -10,8 +10,9 @@ from ladjax.io.tables.raw_table import RawTable
 from ladjax.support.report import counted
 
 _MOST_SUMMARY_ROWS, _FEWEST_DATA_ROWS, _SAMPLE_ROWS = 10, 3, 2000
-# A row is a summary if an observation would match as well less often than this.
-_COINCIDENCE = 1e-5
+# A row is a summary if an observation would match as well less often than the first. In a
+# table of few columns and digits no match is that rare, so the outermost rows are queried sooner.
+_COINCIDENCE, _SUSPICION = 1e-5, 1e-2
 _SUMMARY_WORD = re.compile(r"(?i)(grand )?(total|sum|mean|average|avg|median|sd|std|stdev):?")
 
 
@@ -74,22 +75,38 @@ def _count_summaries(values: np.ndarray, place: Callable[[int], str]) -> int:
         slack = 1.001 * _half_unit(row) + 3 * printing * rows**0.5 * (printing < 0.5)
         return np.where(np.abs(row - statistic) <= slack + 1e-12 * np.abs(row), slack, np.inf)
 
+    suspect = None
     for n, total in enumerate(totals, earliest):
-        row = values[n]
+        row, chance = values[n], 1.0
         is_far = (row > 2 * high - low) | (row < 2 * low - high)
         for statistic, rows in ((total, n), (total / n, 1 / n), (np.full_like(row, n), 0)):
-            slack = matches(row, statistic, rows)
-            chance = np.minimum(slack / (spread + 1e-300), 1) * np.where(is_far, 1e-3, 1)
-            if np.isfinite(slack).all() and np.prod(chance[spread > 0]) < _COINCIDENCE:
-                known = _statistics(values[:n])
-                for later in range(n + 1, len(values)):
-                    if not any(np.isfinite(matches(values[later], one, n)).all() for one in known):
-                        raise InputError(
-                            f"{place(n)} is a summary of the other rows, and {place(later)} is "
-                            "neither that nor among them. Delete the rows that are not "
-                            "observations."
-                        )
-                return len(values) - n
+            if np.isfinite(slack := matches(row, statistic, rows)).all():
+                # A statistic of the data as printed agrees to the last digit.
+                is_exact = np.abs(row - statistic) <= 1e-6 * printing
+                slack = np.where(is_exact, np.minimum(_half_unit(row), printing), slack)
+                each = np.minimum(slack / (spread + 1e-300), 1) * np.where(is_far, 1e-3, 1)
+                chance = min(chance, np.prod(each[spread > 0]))
+        if chance >= _SUSPICION:
+            continue
+        known = _statistics(values[:n])
+        strays = [
+            later
+            for later in range(n + 1, len(values))
+            if not any(np.isfinite(matches(values[later], one, n)).all() for one in known)
+        ]
+        if chance < _COINCIDENCE and strays:
+            raise InputError(
+                f"{place(n)} is a summary of the other rows, and {place(strays[0])} is neither "
+                "that nor among them. Delete the rows that are not observations."
+            )
+        if chance < _COINCIDENCE:
+            return len(values) - n
+        suspect = suspect or (None if strays else n)
+    if suspect:
+        warn(
+            f"{place(suspect)} equals the other rows' total or mean, perhaps by chance, and was "
+            "kept. If it is a summary, delete it."
+        )
     return 0
 
 

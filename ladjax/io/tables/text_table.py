@@ -143,10 +143,8 @@ def _heading(
     separator. The second is a guess, so it is made only if `header` names that line.
     """
     first = next((row for row in rows if any(map(is_number, row.cells[:100]))), None)
-    is_data = first is not None and all(map(is_number, first.cells[1:100] or first.cells))
     if (
         first is None
-        or not is_data
         or first.line == 1
         or header not in (None, True, first.line - 1)
         or header is False
@@ -162,11 +160,14 @@ def _heading(
         return Row(first.line - 1, cells) if fits else None
 
     own, other = names_by(separator), names_by(WHITESPACE) or names_by(",")
-    if is_comment and own and first is rows[0]:
+    is_data = all(map(is_number, first.cells[1:100] or first.cells))
+    if is_comment and own and (header or (is_data and first is rows[0])):
         return Heading(own, first.line), None
     if header and other and not own:
         return Heading(other, first.line), None
     heading = find_heading(rows, lines, header, source)
+    if is_comment and own and heading == (None, first.line):
+        return Heading(own, first.line), None
     return heading, None if heading.names else own or other
 
 

@@ -242,12 +242,16 @@ def test_any_table_is_read_back_equal_or_refused(
     ):
         lines[place:place] = [text] * (extra in extras)
     text = ("\r\n" if "crlf" in extras else "\n").join(lines)
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(record=True, action="always") as said:
         try:
             frame = read(text.replace("-", "\N{MINUS SIGN}") if "minus" in extras else text)
         except InputError:
             # Only what is open to doubt may be refused.
             assert header not in ("plain", "quoted") or (np.round(values, 3) == values).all(), text
             return
+    if summaries and any("perhaps by chance" in str(one.message) for one in said):
+        # With two decimals, a summary cannot always be told from an observation.
+        assert (values.round(2) == values).all(), text
+        frame = frame[:n]
     assert_allclose(frame, values, atol=1e-12, err_msg=text)
     assert header == "none" or list(frame) == names, text
