@@ -62,6 +62,7 @@ def test_updates_follow_the_papers_formulas():
     assert_allclose(diagonal.shape, (df0 - 3 + 1) / 2 + n / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 def test_the_whole_core_runs_under_jit_and_vmap_in_the_inputs_dtype(dtype):
     def pipeline(key, losses, complexity):

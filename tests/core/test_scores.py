@@ -109,6 +109,7 @@ def test_invalid_values_give_nan_and_wrong_shapes_an_error():
         core.slc_scores(mu, [1, 2], 0.1, 1.0)
 
 
+@pytest.mark.slow
 @given(draws, st.lists(st.integers(0, 4), min_size=5, max_size=5))
 def test_unrolled_classes_rank_as_the_general_ones_do(mu, complexity):
     general, unrolled = (complexity_classes(complexity, unroll=way) for way in (False, True))

@@ -17,6 +17,8 @@ def compare(losses=LOSSES, **options):
 
 
 # The thermal data are sorted by temperature.
+# The thermal data are sorted by temperature.
+@pytest.mark.filterwarnings("ignore:.*depend on the order of the rows")
 @pytest.mark.filterwarnings("ignore:The differences in loss depend on the order")
 @pytest.mark.parametrize("name", ["thermal", slow("trout")])
 @pytest.mark.parametrize(

@@ -27,6 +27,7 @@ def own_rule(trial):
     return jnp.vstack([best, jax.random.uniform(trial.key, (2, 7))])
 
 
+@pytest.mark.slow
 def test_every_method_against_an_independent_calculation(lowers_for_cuda):
     lowers_for_cuda("ladjax.simulation.trials", "trial_stage", "scoring_stage")
     methods = [*sparse_normal.METHODS, "one_se", "plugin", own_rule]

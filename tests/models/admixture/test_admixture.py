@@ -49,6 +49,7 @@ def exact_loss(genotype, params):
     return -np.log(total / special.poch(alpha.sum(), len(chances)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [[0.7, 0.2, 1.5], [0.02, 0.05, 0.01], [1.0]])
 def test_small_cases_match_the_exact_sum(alpha):
     genotypes, params, _ = simulate(40, 3, 4, alpha)

@@ -55,6 +55,7 @@ def test_the_fit_is_a_fixed_point_of_the_papers_em(d, covariance, count):
     assert fits.noise == pytest.approx(np.log(np.ptp(x, axis=0)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distinct", [2, 3, 12])
 def test_ties_collapse_no_component(distinct):
     x = RNG.integers(0, distinct, 400).astype(float)

@@ -23,6 +23,7 @@ def by_sampling_the_prior(x, most, draws=1_000_000):
     return np.array(evidence) / sum(evidence)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_of_the_stated_model(lowers_for_cuda, tmp_path):
     lowers_for_cuda("ladjax.models.mixture.posterior", "advance_chains")
     result = ladjax.mixture_posterior(X, max_components=3, steps=20_000)
