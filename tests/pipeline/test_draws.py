@@ -45,6 +45,7 @@ def test_sobol_is_unbiased_independent_and_more_accurate(covariance, draws):
 
 
 # The thermal data are sorted by temperature.
+@pytest.mark.filterwarnings("ignore:.*has a heavy tail")
 @pytest.mark.filterwarnings("ignore:The differences in loss depend on the order")
 @pytest.mark.parametrize("name", ["thermal", slow("trout")])
 @pytest.mark.parametrize(

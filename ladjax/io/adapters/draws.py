@@ -8,7 +8,7 @@ import numpy as np
 
 from ladjax.errors import InputError
 from ladjax.io.adapters.arviz import is_arviz_result
-from ladjax.io.adapters.labelled import as_rows, in_one_layout, observed_beside
+from ladjax.io.adapters.labelled import as_rows, has_axis_names, in_one_layout, observed_beside
 from ladjax.io.joining import Scored, join, require_models
 from ladjax.io.loss_table import LossTable
 from ladjax.support.checks import finite_array, listing, one_of, whole_number
@@ -55,9 +55,15 @@ def from_draws(
         name: _reduced(name, given, reduce, sample_axes, variables, combine)
         for name, given in log_likelihoods.items()
     }
+    columns = [frozenset(getattr(given, "columns", ())) for given in log_likelihoods.values()]
+    frames_agree = len(set(columns)) == 1 and hasattr(next(iter(log_likelihoods.values())), "iloc")
     models = {}
     for name, losses in in_one_layout({name: one.losses for name, one in found.items()}).items():
         (values, rows), own = as_rows(losses), found[name]
+        if own.stacked_rows is not None:
+            rows = own.stacked_rows
+        elif frames_agree:
+            rows = log_likelihoods[name].columns
         caveats = own.caveats
         if reduce == "waic" and (unstable := (own.variance > _LARGEST_WAIC_VARIANCE).sum()):
             caveats += (
@@ -78,6 +84,7 @@ class _Reduced(NamedTuple):
     variance: np.ndarray
     variable: Any
     caveats: tuple[str, ...]
+    stacked_rows: Any
 
 
 def _reduced(
@@ -86,9 +93,13 @@ def _reduced(
     from scipy.special import logsumexp
 
     variables = _variables(name, given, wanted)
+    if len(variables) > 1:
+        variables = _on_like_axes(variables, combine)
     parts = [_draws_first(name, values, sample_axes) for values in variables.values()]
+    rows = None
     if len(parts) > 1:
         draws, template = _combined(name, list(variables), parts, combine)
+        rows = _stacked_rows(list(variables), parts) if combine == "stack" else None
     else:
         ((draws, template),) = parts
     variance = draws.var(axis=0, ddof=1)
@@ -109,7 +120,33 @@ def _reduced(
             "columns, as if they were (n, draws). Transpose them, or give sample_axes=1 if they "
             "are not.",
         )
-    return _Reduced(losses, variance, next(iter(variables)) if len(parts) == 1 else None, caveats)
+    variable = next(iter(variables)) if len(parts) == 1 else None
+    return _Reduced(losses, variance, variable, caveats, rows)
+
+
+def _on_like_axes(variables: dict[Any, Any], combine: str | None) -> dict[Any, Any]:
+    """Named axes in one order, and for a sum, their coordinates too."""
+    if not all(map(has_axis_names, variables.values())):
+        return variables
+    first = next(iter(variables.values()))
+    if combine == "stack":
+        return {key: one.transpose(*sorted(one.dims, key=str)) for key, one in variables.items()}
+    return {
+        key: one.transpose(*first.dims).reindex_like(first)
+        if dict(one.sizes) == dict(first.sizes)
+        else one
+        for key, one in variables.items()
+    }
+
+
+def _stacked_rows(variables: list[Any], parts: list[Any]) -> Any:
+    import pandas as pd
+
+    return pd.Index(
+        f"{variable}[{label}]"
+        for variable, (draws, template) in zip(variables, parts, strict=True)
+        for label in (range(draws[0].size) if template is None else as_rows(template)[1])
+    )
 
 
 def _variables(name: str, given: Any, wanted: Any) -> dict[Any, Any]:
@@ -126,12 +163,12 @@ def _variables(name: str, given: Any, wanted: Any) -> dict[Any, Any]:
     variables = getattr(given, "data_vars", given)
     if not isinstance(variables, Mapping):
         return {None: given}
-    chosen = list(variables) if wanted is None else [wanted] if isinstance(wanted, str) else wanted
+    is_one = isinstance(wanted, str) or not np.iterable(wanted)
+    chosen = list(variables) if wanted is None else [wanted] if is_one else list(wanted)
     if not chosen or not set(chosen) <= set(variables):
         raise InputError(
             f"Model {name!r} has the variables [{listing(variables)}]. Choose among those."
         )
-    # In one order, so that stacked observations match between models.
     return {key: variables[key] for key in sorted(chosen, key=str)}
 
 

@@ -24,6 +24,13 @@ def in_one_layout(arrays: Mapping[str, Any]) -> dict[str, Any]:
         return {name: one.transpose(*named[0].dims) for name, one in arrays.items()}
     places: dict[Any, int] = {}
     moved = any(places.setdefault(dim, i) != i for one in named for i, dim in enumerate(one.dims))
+    labels: dict[Any, Any] = {}
+    indexes = (item for one in named for item in one.indexes.items())
+    if relabelled := [dim for dim, own in indexes if not labels.setdefault(dim, own).equals(own)]:
+        raise InputError(
+            f"The models' coordinates along {relabelled[0]!r} differ, and their other dimensions "
+            "have different names. Name the dimensions alike, so that the rows can be matched."
+        )
     if moved or len({np.squeeze(np.asarray(one)).shape for one in shaped.values()}) > 1:
         layouts = (
             f"{name}: {dict(one.sizes) if has_axis_names(one) else one.shape}"

@@ -148,5 +148,6 @@ def _count_params(estimator: Any) -> int | None:
             min((estimator.coef_ != 0).sum(), classes * d) + classes * estimator.fit_intercept
         )
     if "GaussianNB" in kinds:
-        return int(len(estimator.classes_) * (2 * d + 1) - 1)
+        classes = len(estimator.classes_)
+        return int(classes * 2 * d + (classes - 1) * (estimator.priors is None))
     return None

@@ -162,11 +162,16 @@ def _series(result: Any, kinds: set[str]) -> Scored:
     model, count = result.model, np.size(result.params)
     whole = getattr(model, "orig_endog", model.data.orig_endog)
     if "AutoReg" in kinds:
-        losses, count = normal_losses(np.asarray(result.resid), 1.0), count + 1
+        losses = normal_losses(np.asarray(result.resid), 1.0)
+        count += 1 - _redundant(getattr(model, "_x", None))
     elif "MarkovSwitching" in kinds:
         losses = -model.loglikeobs(np.asarray(result.params))
     else:
-        losses = -np.asarray(result.llf_obs)[max(result.loglikelihood_burn, result.nobs_diffuse) :]
+        # A missing row does nothing to start the filter, though statsmodels counts it as burnt.
+        observed = np.flatnonzero(~np.isnan(model.endog).all(axis=1))
+        burnt = observed[: result.loglikelihood_burn].max(initial=-1) + 1
+        losses = -np.asarray(result.llf_obs)[max(burnt, result.nobs_diffuse) :]
+        count -= _redundant(model.exog if getattr(model, "mle_regression", False) else None)
         count += bool(model.ssm.filter_concentrated) - len(result.fixed_params)
     labels, n = getattr(whole, "index", None), len(losses)
     labels = model.data.row_labels if labels is None or callable(labels) else labels

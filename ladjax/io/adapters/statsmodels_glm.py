@@ -80,7 +80,12 @@ def _with_dispersion(kind: str, result: Any, mean: np.ndarray) -> Scored:
     power = {"var_power": model.family.var_power} if kind == "Tweedie" else {}
     family = getattr(families, kind)(**power)
     is_linear = kind == "Gaussian" and getattr(model.family.link, "power", None) == 1
-    is_fixed = isinstance(getattr(model, "scaletype", None), float) and not is_linear
+    is_given = _scale_was_given(result, mean)
+    is_fixed = is_given and not is_linear
+    caveats = (
+        "was given a scale, but its variance was estimated and counted, as in its own llf. For a "
+        "known variance, pass the normal losses as an array.",
+    ) * (is_given and is_linear)
 
     def losses(scale: float) -> np.ndarray:
         return -np.asarray(family.loglike_obs(y, mean, weights, scale))
@@ -96,4 +101,15 @@ def _with_dispersion(kind: str, result: Any, mean: np.ndarray) -> Scored:
             options={"xatol": 1e-9},
         )
         scale *= np.exp(shift.x)
-    return Scored(losses(scale), int(not is_fixed), response=y, discrete=False)
+    return Scored(losses(scale), int(not is_fixed), response=y, discrete=False, caveats=caveats)
+
+
+def _scale_was_given(result: Any, mean: np.ndarray) -> bool:
+    """Judged by its value if possible, since each later fit overwrites the model's record."""
+    model, family = result.model, result.model.family
+    if not hasattr(result, "scale") or hasattr(result, "edf") or hasattr(result, "regularized"):
+        return hasattr(result, "scale") and isinstance(getattr(model, "scaletype", None), float)
+    pearson = np.sum(model.var_weights * (model.endog - mean) ** 2 / family.variance(mean))
+    totals = pearson, family.deviance(model.endog, mean, model.var_weights)
+    estimates = np.divide.outer(totals, [result.df_resid, model.df_resid])
+    return not np.isclose(estimates, result.scale, rtol=1e-6, atol=0).any()

@@ -53,6 +53,12 @@ def read_table(
         keep: A regular expression for the names of columns that are data even if they run 0, 1, 2.
     """
     options = ReadOptions(sep=sep, decimal=decimal, header=header, encoding=encoding, sheet=sheet)
+    try:
+        re.compile(keep or "")
+    except (TypeError, re.error):
+        raise InputError(
+            f'keep must be a regular expression, such as "dose|age", not {keep!r}.'
+        ) from None
     table = open_table(source, options)
     label = None if index is None else table.find(index)
     if columns is None or callable(columns):
@@ -78,7 +84,9 @@ def read_table(
 
 
 def find_columns(table: RawTable, columns: Any) -> list[int]:
-    wanted: Iterable[Any] = [columns] if isinstance(columns, str | int) else columns
+    wanted: Iterable[Any] = (
+        [columns] if isinstance(columns, str) or not np.iterable(columns) else columns
+    )
     found = [table.find(column) for column in wanted]
     if len(set(found)) < len(found):
         raise InputError(f"A column of {table.source} is chosen twice. List each once.")

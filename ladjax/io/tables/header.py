@@ -68,6 +68,8 @@ def find_heading(rows: list[Row], lines: list[str], header: HeaderOption, name: 
     if header is None or header is True:
         if above:
             return _choose_names(above, rows[first], shape, name)
+        if first > 1 and _has_index_name(*rows[first - 2 : first + 1]):
+            return Heading(rows[first - 2], rows[first].line)
         if header or _numbers_are_names(rows[first], rows[first + 1 :], lines, shape, name):
             return Heading(rows[first], rows[first].line + 1)
     elif header:
@@ -81,6 +83,12 @@ def find_heading(rows: list[Row], lines: list[str], header: HeaderOption, name: 
     return Heading(
         None, (above or rows[first:])[0].line if header is not None else rows[first].line
     )
+
+
+def _has_index_name(names: Row, between: Row, data: Row) -> bool:
+    """A printed frame has its index's name on a line between the other names and the data."""
+    widths_fit = len(between.cells) == 1 < len(set(names.cells)) == len(data.cells) - 1
+    return widths_fit and names.line + 2 == data.line and not any(map(is_number, names.cells))
 
 
 def _lines_above(rows: list[Row], first: int, shape: _Shape) -> list[Row]:
@@ -193,6 +201,8 @@ def _numbers_are_names(
         2 * _digits(cell) < min(map(_digits, column), default=0)
         for cell, column in zip(cells, columns, strict=False)
     )
+    longest = [max(map(_digits, one.cells[-len(cells) :])) for one in later]
+    rounder |= len(later) > 5 and 2 * max(map(_digits, cells), default=0) < min(longest)
     on_a_grid = _is_progression(cells) and not _is_progression(later[0].cells[-len(cells) :])
     if len(cells) > 1 and (steps == {1} or (over_fractions and (whole or rounder or on_a_grid))):
         raise _names_or_data(row, lines, name)

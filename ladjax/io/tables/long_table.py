@@ -51,7 +51,8 @@ def find_long_columns(
     fractional = [column for column in columns if is_fractional(table.parsed(column))]
     named = {column: simple_name(table.names[column]) for column in columns}
     values = [c for c in columns if named[c] in _VALUE_NAMES] or fractional
-    labels = [c for c in columns if c not in values and _repeats(table, c)]
+    is_named = {c: named[c] in MODEL_NAMES and len(values) == 1 for c in columns}
+    labels = [c for c in columns if c not in values and _repeats(table, c, is_named[c])]
     models = [
         c for c in labels if named[c] in MODEL_NAMES and (len(values) == 1 or named[c] != "name")
     ]
@@ -121,10 +122,10 @@ def widen(table: RawTable, roles: LongColumns, label: int | None) -> pd.DataFram
     return with_account(frame, table, unused, len(wide) - len(frame))
 
 
-def _repeats(table: RawTable, column: int) -> bool:
+def _repeats(table: RawTable, column: int, fractions_too: bool = False) -> bool:
     cells = table.cells.iloc[:, column]
     return (
-        not is_fractional(table.parsed(column))
+        (fractions_too or not is_fractional(table.parsed(column)))
         and cells.notna().any()
         and 2 * cells.nunique() <= len(cells)
     )

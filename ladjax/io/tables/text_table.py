@@ -100,6 +100,10 @@ def parse_text(
     comments = len(re.findall(f"(?m)^{IGNORED_LINE}".encode(), text)) if has_comments else 0
     comments -= bool(header_line and not lines[header_line - 1])
     set_aside += [counted(comments, "comment")] * bool(comments)
+    gaps = int(np.ptp(frame.index[[0, -1]])) + 1 - len(frame) if len(frame) else 0
+    if has_comments:
+        gaps -= len(re.findall(f"(?m)^{IGNORED_LINE}".encode(), text.split(b"\n", first - 1)[-1]))
+    set_aside += [counted(gaps, "empty row") + " among the data"] * (gaps > 0)
 
     if has_comments:
         _warn_of_commented_rows(text, source, data_rows[0], separator)

@@ -405,3 +405,31 @@ def test_sklearn_recipes_against_scipy():
     chances = joint[1] / joint.sum(axis=0), special.expit(lasso.decision_function(points))
     assert_allclose(table.losses.T, -stats.bernoulli.logpmf(labels, chances))
     assert table.n_params.tolist() == [13, 2]
+
+
+@pytest.mark.parametrize("combine", ["sum", "stack"])
+def test_combined_variables_keep_their_coordinates(combine):
+    import xarray as xr
+
+    u, v = np.random.default_rng(0).normal(np.arange(9).reshape(3, 3), 0.1, (2, 1, 20, 3, 3))
+    dims, labels = ("chain", "draw", "i", "j"), {"i": list("abc"), "j": list("xyz")}
+    plain = xr.Dataset({"u": (dims, u), "v": (dims, v)}, labels)
+    moved = plain.isel(i=[2, 0, 1]).assign(v=lambda data: data["v"].transpose(..., "j", "i"))
+    table = ladjax.from_draws({"a": plain, "b": moved}, reduce="mean", combine=combine)
+    exact = np.mean([u + v] if combine == "sum" else [u, v], axis=(1, 2)).ravel()
+    assert_allclose(table.losses, -np.c_[exact, exact])
+    for other, options in (
+        (plain.assign_coords(i=list("def")), {"combine": combine}),
+        (moved.rename(j="k"), {"variables": "u"}),
+        (plain, {"variables": 1}),
+    ):
+        with pytest.raises(InputError, match=r"different observations|coordinates|Choose among"):
+            ladjax.from_draws({"a": plain, "b": other}, reduce="mean", **options)
+
+
+def test_frames_of_draws_are_matched_by_their_columns():
+    frame = pd.DataFrame(
+        np.random.default_rng(0).normal(range(3), 0.1, (20, 3)), columns=list("abc")
+    )
+    table = ladjax.from_draws({"a": frame, "b": frame.iloc[:, ::-1]}, reduce="mean")
+    assert_allclose(table.losses, -np.c_[frame.mean(), frame.mean()])

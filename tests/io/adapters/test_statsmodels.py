@@ -404,3 +404,26 @@ def test_rows_keep_their_identity():
     other = ladjax.models.Glm("gaussian", [], response="x", name="of x")
     with pytest.raises(InputError, match="different responses"):
         ladjax.compare(ladjax.fit([*candidates, other], table))
+
+
+def test_each_fit_of_one_model_keeps_its_own_dispersion():
+    y = np.random.default_rng(1).gamma(4, 1, N)
+    model = sm.GLM(y, X, F.Gamma(F.links.Log()))
+    fits = {"before": model.fit(), "fixed": model.fit(scale=1.0), "after": model.fit(scale="dev")}
+    fits["constrained"] = model.fit_constrained("x2 = 0", scale=1.0)
+    table = ladjax.from_statsmodels(fits)
+    assert table.n_params.tolist() == [5, 4, 5, 3]
+    for column, name in ((1, "fixed"), (3, "constrained")):
+        exact = stats.expon.logpdf(y, scale=np.exp(X @ fits[name].params))
+        assert_allclose(table.losses[:, column], -exact)
+    with pytest.warns(ladjax.LadjaxWarning, match="was given a scale"):
+        ladjax.from_statsmodels({"linear": sm.GLM(y, X).fit(scale=4.0)})
+
+
+def test_a_series_starts_at_its_first_observed_row_and_copied_regressors_count_once():
+    y = np.r_[np.nan, 20 + np.cumsum(Y[1:])]
+    walk = sm.tsa.ARIMA(y, order=(0, 1, 0)).fit()
+    exact = stats.norm.logpdf(np.diff(y[1:]), scale=np.sqrt(walk.params[0]))
+    assert_allclose(ladjax.from_statsmodels({"walk": walk}).losses[:, 0], -exact, rtol=1e-4)
+    twice = sm.tsa.AutoReg(Y, 1, exog=np.c_[X[:, 1], 2 * X[:, 1]]).fit()
+    assert ladjax.from_statsmodels({"twice": twice}).n_params.tolist() == [4]

@@ -46,9 +46,10 @@ def assert_clean(frame):
         .rename_axis("obs")
         .to_csv(),
         FRAME.rename(index="obs{}".format).rename_axis("#id").to_csv(sep="\t"),
+        FRAME.rename_axis("id").to_string(),
         "% " + FRAME.to_csv(sep=" ", index=False),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_ordinary_files_give_the_clean_table(text):
     assert_clean(read(text))
@@ -255,3 +256,15 @@ def test_any_table_is_read_back_equal_or_refused(
         frame = frame[:n]
     assert_allclose(frame, values, atol=1e-12, err_msg=text)
     assert header == "none" or list(frame) == names, text
+
+
+def test_penalties_as_names_empty_rows_and_options_of_the_wrong_type():
+    with pytest.raises(InputError, match="numeric names"):
+        read(FRAME.round(3).set_axis([0.1, 0.5, 1.0], axis=1).to_csv(index=False))
+    penalties = LONG.replace({"model": dict(zip(NAMES, [0.1, 0.5, 1.5], strict=True))})
+    assert_allclose(read(penalties.drop(columns="id").to_csv(index=False)), FRAME)
+    assert "1 empty row" in read("a,b\n1.5,2.25\n,\n0.5,0.75\n1.1,3.2\n").attrs["account"]
+    text = FRAME.to_csv(index=False)
+    for options in ({"columns": 1.5}, {"keep": ["x"]}, {"keep": "("}):
+        with pytest.raises(InputError):
+            ladjax.read_table(io.StringIO(text), **options)

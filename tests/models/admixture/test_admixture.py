@@ -119,6 +119,7 @@ def test_structures_estimates_give_the_reference_losses(shared, tmp_path):
     assert "1 row(s) per individual" in " ".join(done.stderr.split())
 
 
+@pytest.mark.filterwarnings("ignore:.*too many for the correction")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "loci", "alleles", "spread"), [(600, 10, 10, 0.3), (200, 200, 2, 0.7)]

@@ -109,6 +109,7 @@ def test_thermal_fits_are_as_good_as_the_authors(shared, prorocentrum, seed, uni
     assert (rss >= 0.99 * reference["rss"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*depend on the order of the rows")
 @pytest.mark.slow
 @ON_BOUND
 def test_the_papers_thermal_selection(prorocentrum):
