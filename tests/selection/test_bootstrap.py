@@ -22,6 +22,8 @@ def weights_of(replicate, units):
         return np.asarray(Resampler(root, units, "multinomial")(replicate)).astype(int)
 
 
+# Copies of a row lie side by side.
+@pytest.mark.filterwarnings("ignore:.*depend on the order of the rows")
 @pytest.mark.slow
 def test_a_replicate_is_a_sweep_of_the_resampled_rows(lowers_for_cuda):
     lowers_for_cuda("ladjax.selection.bootstrap", "resample_stage")

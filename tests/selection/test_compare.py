@@ -16,10 +16,8 @@ def compare(losses=LOSSES, **options):
     return ladjax.compare(losses, **{"n_params": N_PARAMS, "delta": DELTA} | options)
 
 
-# The thermal data are sorted by temperature.
-# The thermal data are sorted by temperature.
-@pytest.mark.filterwarnings("ignore:.*depend on the order of the rows")
-@pytest.mark.filterwarnings("ignore:The differences in loss depend on the order")
+# The thermal data are sorted by temperature, and a few trout are far from all the others.
+@pytest.mark.filterwarnings("ignore:.*(depend on the order of the rows|has a heavy tail)")
 @pytest.mark.parametrize("name", ["thermal", slow("trout")])
 @pytest.mark.parametrize(
     ("variant", "options"),

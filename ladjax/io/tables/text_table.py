@@ -3,8 +3,10 @@
 import io
 import re
 import warnings
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +29,7 @@ from ladjax.support.limits import MOST_MODELS, too_many_models
 from ladjax.support.report import counted
 
 _SAMPLE_LINES, _SAMPLE_BYTES, _FEWEST_SAMPLE_LINES = 300, 2**17, 4
+_WORTH_A_COPY_ON_DISK = 2**23
 _MISSING_MARKS = ["NA", "NaN", "nan", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "None", "."]
 # Each begins with its literal, which lets the search skip ahead, and then looks behind it.
 _MINUS = re.compile('\u2212(?<=[\\s,;|"eE]\u2212)(?=[\\d.,])'.encode())
@@ -91,7 +94,7 @@ def parse_text(
         data_rows[0].line,
         [row.cells[:width] for row in data_rows[: max(2000 // width, 2)]],
     )
-    body = _Body(path or _in_plain_digits(bare, first, sample), first)
+    body = _Body(path or _in_plain_digits(bare, sample), first)
     missing = {} if as_text else _missing_marks(sample)
     frame = _parse_rows(body, source, width, separator, decimal, as_text, missing)
     header_line = heading.names and heading.names.line
@@ -201,7 +204,7 @@ def _lacks_row_name(names: list[str], rows: list[Row]) -> bool:
     )
 
 
-def _in_plain_digits(text: bytes, first_line: int, sample: list[list[str]]) -> bytes:
+def _in_plain_digits(text: bytes, sample: list[list[str]]) -> bytes:
     """With the data's typographic minus signs and Fortran exponents as pandas reads them.
 
     It would keep such columns as text, which is a hundred times slower to convert.
@@ -211,9 +214,12 @@ def _in_plain_digits(text: bytes, first_line: int, sample: list[list[str]]) -> b
     )
     if text.isascii() and not has_fortran:
         return text
-    *above, data = text.split(b"\n", first_line - 1)
-    data = _MINUS.sub(b"-", b"\n" + data)[1:]
-    return b"\n".join([*above, _FORTRAN_EXPONENT.sub(b"e", data) if has_fortran else data])
+    # Sparing the signs within labels takes ten times as long.
+    in_labels = any("\u2212" in cell and not is_number(cell) for row in sample for cell in row)
+    text = (
+        _MINUS.sub(b"-", b"\n" + text)[1:] if in_labels else text.replace("\u2212".encode(), b"-")
+    )
+    return _FORTRAN_EXPONENT.sub(b"e", text) if has_fortran else text
 
 
 def _missing_marks(sample: list[list[str]]) -> dict[int, list[str]]:
@@ -236,15 +242,20 @@ class _Body(NamedTuple):
     def as_bytes(self) -> bytes:
         return self.whole.read_bytes() if isinstance(self.whole, Path) else self.whole
 
-    def for_pandas(self) -> dict[str, Any]:
+    def for_pandas(self, cleanup: ExitStack) -> dict[str, Any]:
         """From 3.1 it uses every core, but only on a path."""
         # pandas counts skipped rows by its own rules, which agree with ours for a plain header.
         if isinstance(self.whole, Path) and self.first_line <= 2:
             skipped = self.first_line - 1
             return {"filepath_or_buffer": self.whole, "skiprows": skipped, "compression": None}
-        stream = io.BytesIO(self.as_bytes())
+        stream = io.BytesIO(text := self.as_bytes())
         for _ in range(self.first_line - 1):
             stream.readline()
+        if len(text) > _WORTH_A_COPY_ON_DISK:
+            with suppress(OSError):
+                path = Path(cleanup.enter_context(TemporaryDirectory()), "rows")
+                path.write_bytes(memoryview(text)[stream.tell() :])
+                return {"filepath_or_buffer": path, "compression": None}
         return {"filepath_or_buffer": stream}
 
     def without_text(self, lines: Any, separator: str) -> list[int]:
@@ -266,9 +277,10 @@ def _parse_rows(
     as_text: bool,
     missing: dict[int, list[str]],
 ) -> Any:
-    place, first_line = body.for_pandas(), body.first_line
+    first_line = body.first_line
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), ExitStack() as cleanup:
+            place = body.for_pandas(cleanup)
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
                 **place,

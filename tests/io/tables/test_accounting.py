@@ -268,3 +268,11 @@ def test_penalties_as_names_empty_rows_and_options_of_the_wrong_type():
     for options in ({"columns": 1.5}, {"keep": ["x"]}, {"keep": "("}):
         with pytest.raises(InputError):
             ladjax.read_table(io.StringIO(text), **options)
+
+
+def test_text_that_is_parsed_from_a_copy_on_disk_keeps_its_values_and_lines(monkeypatch):
+    monkeypatch.setattr("ladjax.io.tables.text_table._WORTH_A_COPY_ON_DISK", 0)
+    text = "Title\n\n" + (-FRAME).to_csv(index=False).replace("-", "\N{MINUS SIGN}")
+    assert_clean(-read(text))
+    with pytest.raises(InputError, match="line 44"):
+        read(text + "1.5,NA,2.5\n")
