@@ -100,6 +100,7 @@ def test_the_diagonal_variant_draws_independent_ts():
     assert_alike(joint.covariance[:, 1, 1], stats.invgamma(1.5, scale=8).cdf)
 
 
+@pytest.mark.slow
 def test_inverse_wishart_draws_can_be_differentiated_in_the_scale():
     def total(factor):
         return core.sample_inverse_wishart(KEY, 9.0, factor * correlated_scale(3), (4,)).sum()

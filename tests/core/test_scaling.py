@@ -29,6 +29,7 @@ def test_a_constant_difference_sets_the_unit():
     assert_allclose(result.temperature, 100**0.45 / 0.3)
 
 
+@pytest.mark.slow
 def test_copies_within_a_cluster_leave_the_temperature_alone():
     losses, options = (
         np.random.default_rng(0).normal(size=(30, 2)),

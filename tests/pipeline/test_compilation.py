@@ -51,6 +51,7 @@ def test_a_call_leaves_the_precision_as_it_was():
     assert result.scores.dtype == result.mean_draws.dtype == np.float64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"covariance": "diagonal", "within": "hard", "prior": "scaled", "dependence": "serial"}],
@@ -63,6 +64,7 @@ def test_scoring_kernels_lower_for_cuda(options, lowers_for_cuda):
     ladjax.sweep(sparse_normal_losses(replicates=2), n_params=N_PARAMS, delta=0.1, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_core_kernels_lower_for_cuda_at_full_precision(dtype, x64):
     key, scale = jax.random.key(0), np.eye(7, dtype=dtype)

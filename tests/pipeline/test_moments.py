@@ -147,6 +147,7 @@ def test_moments_of_many_models_on_the_host():
     assert_allclose(scatter, 2999 * np.cov(contrasts.T), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_tie_for_the_best_model_is_broken_alike_in_every_chunk():
     stack = 1.0 * (np.random.default_rng(0).random((64, 100, 4)) < [0.3, 0.25, 0.25, 0.4])
     stack[63, :, 2] = stack[63, :, 1]

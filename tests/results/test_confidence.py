@@ -11,6 +11,7 @@ from ladjax.core.confidence import simultaneous_margins
 from tests.helpers import DELTA, N_PARAMS, assert_lowers_for_cuda, sparse_normal_losses
 
 
+@pytest.mark.slow
 def test_margins_are_tukeys_for_equal_independent_means(x64):
     margins = simultaneous_margins(np.eye(5), 1e7, np.zeros(5), 0.9, 2**16)
     assert_allclose(

@@ -205,6 +205,7 @@ def test_the_command_accounts_for_its_input(tmp_path, monkeypatch):
         assert (tmp_path / "in.csv").read_text() == bare
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.integers(0, 10**6),
