@@ -119,7 +119,7 @@ def test_pandas_rows_are_aligned_by_index():
     assert_allclose(shuffled.losses, ladjax.fit(model, frame).losses)
 
 
-@pytest.mark.filterwarnings("ignore:Row 78 .* dominates")
+@pytest.mark.filterwarnings("ignore:.*(dominates the difference|has a heavy tail)")
 @pytest.mark.slow
 def test_the_sandwich_trace_matches_statsmodels_and_falls_back_where_singular():
     theirs = sm.Poisson(COUNTS, sm.add_constant(X))

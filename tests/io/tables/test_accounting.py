@@ -155,6 +155,7 @@ def test_r_files_are_read_and_other_programs_are_named(tmp_path):
             lambda: path.write_bytes(gzip.compress(gzip.decompress(path.read_bytes())[:60])),
             "R file that is damaged",
         ),
+        (lambda: rdata.write_rds(path, FRAME.to_numpy().ravel()), "one vector"),
         (lambda: rdata.write_rda(path, {"x": FRAME}), "R workspace"),
         (lambda: scipy.io.savemat(path, {"x": FRAME.to_numpy()}, appendmat=False), "MATLAB"),
         (lambda: FRAME.to_stata(path), "Stata"),
