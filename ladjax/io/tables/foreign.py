@@ -62,7 +62,7 @@ def read_rds(content: Content) -> pd.DataFrame | np.ndarray:
                 return pd.DataFrame(found.to_numpy(), columns=found[found.dims[1]].to_numpy())
             if isinstance(found, dict | pd.DataFrame):
                 return pd.DataFrame(found)
-            values = np.ma.filled(np.ma.asarray(found, float), np.nan)
+            values: np.ndarray = np.ma.filled(np.ma.asarray(found, float), np.nan)
     except Exception as error:
         raise InputError(
             f"{content.name} is an R file that is damaged, or holds no matrix or data frame. "
@@ -73,4 +73,4 @@ def read_rds(content: Content) -> pd.DataFrame | np.ndarray:
             f"{content.name} is an R file with one vector, which does not say where its columns "
             f"end. Save a matrix or a data frame. {_FROM_R}"
         )
-    return np.asarray(values)
+    return values
