@@ -93,15 +93,15 @@ def _reduced(
     from scipy.special import logsumexp
 
     variables = _variables(name, given, wanted)
-    if len(variables) > 1:
-        variables = _on_like_axes(variables, combine)
-    parts = [_draws_first(name, values, sample_axes) for values in variables.values()]
-    rows = None
-    if len(parts) > 1:
-        draws, template = _combined(name, list(variables), parts, combine)
-        rows = _stacked_rows(list(variables), parts) if combine == "stack" else None
+    variable = rows = None
+    if len(variables) == 1:
+        ((variable, only),) = variables.items()
+        draws, template = _draws_first(name, only, sample_axes)
     else:
-        ((draws, template),) = parts
+        alike = _on_like_axes(variables, combine)
+        parts = [_draws_first(name, one, sample_axes) for one in alike.values()]
+        draws, template = _combined(name, list(alike), parts, combine)
+        rows = _stacked_rows(list(alike), parts) if combine == "stack" else None
     variance = draws.var(axis=0, ddof=1)
     values = (
         draws.mean(axis=0) if reduce == "mean" else logsumexp(draws, axis=0) - math.log(len(draws))
@@ -120,7 +120,6 @@ def _reduced(
             "columns, as if they were (n, draws). Transpose them, or give sample_axes=1 if they "
             "are not.",
         )
-    variable = next(iter(variables)) if len(parts) == 1 else None
     return _Reduced(losses, variance, variable, caveats, rows)
 
 
