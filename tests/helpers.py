@@ -1,5 +1,6 @@
 """Data and independent answers that several test modules use."""
 
+import inspect
 import subprocess
 import sys
 
@@ -54,7 +55,11 @@ def run_python(code, **options):
 def assert_lowers_for_cuda(kernel, *arguments):
     """Lower for CUDA, and with no CPU routine, batched factorisation or low-precision product."""
     leaves, structure = jax.tree.flatten(arguments)
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(kernel(*structure.unflatten(leaves))))
+    # A stage has compiler options, and so cannot be called inside another jit.
+    function = (
+        inspect.unwrap(kernel) if getattr(kernel, "__name__", "").endswith("_stage") else kernel
+    )
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
     # As on a machine with a GPU, so that the choices made for one are the ones that are lowered.
     with jax.default_device("gpu"):
         traced = flat.trace(*leaves)

@@ -1,7 +1,7 @@
 """Shard the replicates of a chunk over every local device."""
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
@@ -9,6 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _BY_REPLICATE = PartitionSpec("replicates")
+# XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
+_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 def device_count() -> int:
@@ -29,7 +31,7 @@ def stage(function: Callable[[Any, Any], Any]) -> Any:
     Each device runs it on its own rows, so they never communicate.
     """
 
-    @jax.jit
+    @partial(jax.jit, compiler_options=_COMPILER_OPTIONS)
     @wraps(function)
     def kernel(shared: Any, rows: Any) -> Any:
         if device_count() == 1 or len(jax.tree.leaves(rows)[0]) == 1:

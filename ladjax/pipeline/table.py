@@ -20,7 +20,7 @@ from ladjax.pipeline.sketch import Sketch
 
 _BLOCK_VALUES = 2**20
 _FEWEST_BLOCK_ROWS = 1024
-_FEWEST_MODELS_ON_HOST = 256
+_FEWEST_MODELS_ON_HOST, _HOST_BLOCK_ROWS = 256, 2048
 
 _whole_evidence, _serial_moments = jax.jit(Rows.evidence), jax.jit(serial_moments)
 
@@ -77,9 +77,16 @@ def stream_moments(
 
 
 def _moments_on_host(parts: Iterable[np.ndarray], n_models: int, sign: float) -> ContrastMoments:
-    """The same in NumPy, whose BLAS has the symmetric product that XLA lacks: half the work."""
-    n, mean, scatter, reference = 0, np.zeros(n_models), np.zeros((n_models, n_models)), 0
-    buffer = np.empty((2 * _FEWEST_BLOCK_ROWS + 1, n_models))
+    """The same with the symmetric product that XLA lacks, which is half the work.
+
+    It is SciPy's, as JAX's Cholesky factor is. The threads of NumPy's own BLAS would spin on after
+    it, and slow that factor tenfold.
+    """
+    from scipy.linalg.blas import dsyrk
+
+    n, mean, reference = 0, np.zeros(n_models), 0
+    upper = np.zeros((n_models, n_models), order="F")
+    buffer = np.empty((_HOST_BLOCK_ROWS + 1, n_models))
     for _, part in (block for whole in parts for block in row_blocks(whole, len(buffer) - 1)):
         if not len(part):
             continue
@@ -92,8 +99,9 @@ def _moments_on_host(parts: Iterable[np.ndarray], n_models: int, sign: float) ->
         rows[1:] -= own_mean
         # The scatter between this block and those before it, as one more row.
         rows[0] = np.sqrt(n * share) * (own_mean - mean)
-        scatter += rows.T @ rows
+        upper = dsyrk(1.0, rows.T, 1.0, upper, overwrite_c=True)
         n, mean = n + len(part), mean + share * (own_mean - mean)
+    scatter = np.where(np.tri(n_models, dtype=bool), upper.T, upper)
     return ContrastMoments._make(
         (Moments._make((np.float64(n), sign * mean, scatter)), np.int64(reference))
     )

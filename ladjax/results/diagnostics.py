@@ -69,7 +69,10 @@ class Findings:
         np.minimum.at(least, of_model, self.gaps)
         on_frontier = self.gaps <= np.minimum.accumulate(least)[of_model]
         distance = np.abs(self.gaps[:, None] - self.delta).min(axis=1)
-        order = np.lexsort((distance / (self.errors_from(self.best) + 1e-300), ~on_frontier))
+        errors = self.errors_from(self.best)
+        # Every gap lies near some point of a grid. There, the least certain leaves the most open.
+        settled = -errors if len(self.delta) > _MOST_TESTED else distance / (errors + 1e-300)
+        order = np.lexsort((settled, ~on_frontier))
         return order[order != self.best]
 
 

@@ -1,6 +1,7 @@
 """The compiled part of a simulation study."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -194,12 +195,18 @@ class Contest:
     plans: list[Plan]
     methods: dict[str, Lad | Rule]
 
+    @cached_property
+    def _fit_values(self) -> int:
+        """Fits run a few at a time and hold no memory by the chunk, so they count for a fraction.
+
+        Costly ones still get small chunks, so that progress shows and an interruption loses little.
+        """
+        return min(work.n * work.refitter.values_per_row for work in self.trials) // 32
+
     def bytes_each(self, cell: int) -> int:
         """What sets a cell's chunk size. Where it is the same, cells share the scoring stage."""
         plan, source = self.plans[cell], self.generators[cell]
-        # Costly fits get small chunks, so that progress shows and an interruption loses little.
-        values = min(work.n * work.refitter.values_per_row for work in self.trials) // 4
-        working = plan.scoring.working_bytes(values, len(plan.grid) * len(self.methods))
+        working = plan.scoring.working_bytes(self._fit_values, len(plan.grid) * len(self.methods))
         data = sum(8 * leaf.size for leaf in jax.tree.leaves(source.shapes))
         return max(working, data) if isinstance(source, NumpyGenerator) else working
 
