@@ -6,6 +6,7 @@ from . import studies as studies
 from .arguments.prior import Prior as Prior
 from .errors import InputError as InputError
 from .errors import LadjaxWarning as LadjaxWarning
+from .fitting.cross_validation import cross_validate as cross_validate
 from .fitting.fit import fit as fit
 from .fitting.fits import Fits as Fits
 from .fitting.fits import GroupedFits as GroupedFits

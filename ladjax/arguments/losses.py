@@ -9,7 +9,6 @@ from ladjax.errors import InputError, warned
 from ladjax.fitting.fits import Fits, GroupedFits
 from ladjax.io.adapters.arviz import from_arviz, is_arviz_result
 from ladjax.io.adapters.statsmodels import from_statsmodels, is_statsmodels_result
-from ladjax.io.joining import compare_responses
 from ladjax.io.loss_table import LOG_LIKELIHOOD_SIGN, LossTable, as_loss_table, row_blocks
 from ladjax.support.alignment import is_frame
 from ladjax.support.checks import listing
@@ -28,23 +27,7 @@ def as_table(source: Any, names: Sequence[str] | None, ndim: int = 2) -> LossTab
     elif isinstance(source, Mapping) and any(map(is_statsmodels_result, source.values())):
         source = from_statsmodels(source)
     elif isinstance(source, Fits):
-        observed = {m.name: m.observed(source.data) for m in source.candidates or ()}
-        responses = {name: values for name, values in observed.items() if values is not None}
-        compare_responses(responses, own_losses=False)
-        source = LossTable(
-            names=source.names,
-            losses=source.losses,
-            n_params=source.n_params,
-            effective_params=source.effective_params,
-            held_out=source.held_out,
-            signed=True,
-            noise=source.noise,
-            floor=source.floor,
-            integration_error=source.integration_error if source.integration_error.any() else None,
-            caveats=tuple(source.caveats),
-            rows=source.rows,
-            response=next(iter(responses.values()), None),
-        )
+        source = source.to_table()
     return as_loss_table(source, names, ndim)
 
 

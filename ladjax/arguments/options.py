@@ -46,8 +46,8 @@ class Options:
     within: Within = "soft"
     n_params: PerModel = None
     tau: ArrayLike | None = None
-    noise: ArrayLike | None = None
-    floor: ArrayLike | None = None
+    noise: Any = None
+    floor: Any = None
     log_likelihood: bool = False
     names: Sequence[str] | None = None
     groups: Any = None

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ladjax.arguments.baselines import is_fitted_model, mean_loss_of, total_caveats
 from ladjax.arguments.groups import Clusters, check_groups
 from ladjax.arguments.losses import (
     as_table,
@@ -83,11 +84,14 @@ def check_request(
         check_losses(table)
 
     sign = loss_sign(table, options.log_likelihood)
-    doubts = sign_caveats(losses, table, options.log_likelihood)
-    table = replace(table, caveats=(*table.caveats, *doubts))
-    options = _matched_to_rows(options, table, losses)
+    doubts = list(sign_caveats(losses, table, options.log_likelihood))
+    given, options = options, _matched_to_rows(_with_defaults(options, table, sign), table, losses)
     complexity, n_params, correction = _check_sizes(table, options)
     tolerances = check_tolerances(options, sign, table)
+    for name in ("noise", "floor"):
+        if not is_fitted_model(value := getattr(given, name)):
+            doubts += total_caveats(value, name, table)
+    table = replace(table, caveats=(*table.caveats, *doubts))
     replicates = len(table.losses) if ndim == 3 else replicates
     scoring = check_scoring(options, complexity, n_params, tolerances.size, replicates)
     clusters = check_groups(options.groups, table.losses.shape[-2])
@@ -95,6 +99,20 @@ def check_request(
     return Request(
         table, blocks, sign, complexity, n_params, correction, clusters, tolerances, scoring, words
     )
+
+
+def _with_defaults(options: Options, table: LossTable, sign: float) -> Options:
+    """With what the table knows of its units and clusters, and fitted baselines as numbers."""
+    filled: dict[str, Any] = {
+        name: sign * mean_loss_of(model, name, table)
+        for name in ("noise", "floor")
+        if is_fitted_model(model := getattr(options, name))
+    }
+    if options.prior is None and table.unit not in (None, "nats"):
+        filled["prior"] = "scaled"
+    if options.groups is None and options.dependence is None:
+        filled["groups"] = table.groups
+    return replace(options, **filled)
 
 
 def _matched_to_rows(options: Options, table: LossTable, source: Any) -> Options:

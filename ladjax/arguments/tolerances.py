@@ -46,8 +46,8 @@ class Tolerances:
             raise InputError(
                 f"The noise loss{where}, {noise.flat[first]:g}, is no worse than "
                 f"{'the best model' if self.floor is None else 'the floor'}, {best.flat[first]:g}, "
-                "so tau has no meaning. Check the sign of noise, choose a noise model with less "
-                "signal, or give delta without noise."
+                "so tau has no meaning. Check the sign of noise and that it is a mean, not a "
+                "total; choose a noise model with less signal; or give delta without noise."
             )
         return np.asarray(noise - best)
 

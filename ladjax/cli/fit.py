@@ -1,18 +1,22 @@
 """`ladjax fit`: from a data file to a selection."""
 
 import re
-from typing import Any
+from typing import Any, get_args
 
 import click
 
 import ladjax
 from ladjax.cli import options
 from ladjax.cli.output import say_what_was_read, show_comparison
+from ladjax.models.glm.candidate import FamilyName
 from ladjax.support.checks import listing
 
+_folds = click.option(
+    "--folds", type=options.Count(), help="Use held-out losses from this many folds."
+)
 _corrections = options.options(
     options.choice("--correction", "count", "sandwich", help="For the bias of in-sample losses."),
-    click.option("--folds", type=options.Count(), help="Use held-out losses from this many folds."),
+    _folds,
 )
 _outputs = options.options(
     options.scoring,
@@ -25,7 +29,7 @@ _outputs = options.options(
 
 def fit_and_select(candidates: Any, table: Any, data: Any, arguments: dict[str, Any]) -> None:
     """Fit with the options in `arguments`, then go on as `select` does."""
-    fitting = options.take(arguments, "correction", "folds")
+    fitting = options.take(arguments, *{"correction", "folds", "missing"} & set(arguments))
     fits = ladjax.fit(candidates, data, seed=arguments["seed"], **fitting)
     say_what_was_read(table)
     select(fits, **arguments)
@@ -64,6 +68,7 @@ def select(fits: "ladjax.Fits", losses: str | None, **arguments: Any) -> None:
 @click.option("--ploidy", type=int, default=2, show_default=True, help="Copies per locus.")
 @click.option("--missing", help="The code for a missing copy.  [default: found]")
 @click.option("--encoding", help="For text that is not UTF-8 and has no byte-order mark.")
+@_folds
 @_outputs
 def admixture(
     file: str,
@@ -71,6 +76,7 @@ def admixture(
     structure: str | None,
     restarts: int,
     effort: int,
+    folds: int | None,
     **arguments: Any,
 ) -> None:
     """Choose the number of ancestral populations.
@@ -92,7 +98,9 @@ def admixture(
             ladjax.models.Admixture(size, restarts=restarts, effort=effort)
             for size in k or range(1, 11)
         ]
-        fits = ladjax.fit(candidates, genotypes, seed=arguments["seed"], progress=True)
+        fits = ladjax.fit(candidates, genotypes, seed=arguments["seed"], folds=folds, progress=True)
+    elif folds:
+        raise ladjax.InputError("STRUCTURE's runs used every individual. Leave out --folds.")
     else:
         runs = [run for run in ladjax.read_structure_runs(structure) if k is None or run.k in k]
         if absent := sorted(set(k or ()) - {run.k for run in runs}):
@@ -114,6 +122,12 @@ def admixture(
     "--prior-dof", type=float, default=10, show_default=True, help="Of the variances' prior."
 )
 @options.choice("--components", "full", "diagonal", help="The components' covariance.")
+@options.choice(
+    "--components-prior",
+    "total",
+    "within",
+    help="The variance that scales it; total is the paper's.",
+)
 @_corrections
 @options.reading
 @_outputs
@@ -124,6 +138,7 @@ def mixture(
     restarts: int,
     prior_dof: float,
     components: Any,
+    components_prior: Any,
     **arguments: Any,
 ) -> None:
     """Choose the number of components of a Gaussian mixture.
@@ -134,7 +149,9 @@ def mixture(
         file, columns or _only_column, **options.take(arguments, *options.READING)
     )
     candidates = [
-        ladjax.models.GaussianMixture(size, restarts, prior_dof, covariance=components)
+        ladjax.models.GaussianMixture(
+            size, restarts, prior_dof, covariance=components, prior=components_prior
+        )
         for size in k
     ]
     fit_and_select(candidates, data, data, arguments)
@@ -163,6 +180,12 @@ _RATE = (r"(growth.)?rate(\W.*)?|trait.value", r".*rate.*")
 @click.option(
     "--restarts", type=options.Count(), default=32, show_default=True, help="For each curve."
 )
+@click.option(
+    "--bound",
+    type=options.Bound(),
+    multiple=True,
+    help="In place of a built-in bound, as in t_pk=10,45 or briere1.t_max=30, for no upper limit.",
+)
 @_corrections
 @options.reading
 @_outputs
@@ -170,6 +193,7 @@ def thermal(
     file: str,
     temperature_column: str | None,
     rate_column: str | None,
+    bound: Any,
     restarts: int,
     **arguments: Any,
 ) -> None:
@@ -200,7 +224,8 @@ def thermal(
         file, choose, keep=is_temperature, **options.take(arguments, *options.READING)
     )
     pair = data.iloc[:, 0], data.iloc[:, 1]
-    fit_and_select(ladjax.models.thermal_curves(restarts=restarts), data, pair, arguments)
+    curves = ladjax.models.thermal_curves(restarts=restarts, bounds=dict(bound))
+    fit_and_select(curves, data, pair, arguments)
 
 
 def _match(names: list[str], patterns: tuple[str, ...]) -> str | None:
@@ -210,6 +235,53 @@ def _match(names: list[str], patterns: tuple[str, ...]) -> str | None:
     return None
 
 
-@click.group(commands=[admixture, mixture, thermal])
+@click.command()
+@click.argument("file")
+@click.argument("formulas", metavar="FORMULA...", nargs=-1, required=True)
+@options.choice("--family", *get_args(FamilyName), help="The response's distribution.")
+@click.option("--link", help="Such as probit.  [default: the family's own]")
+@click.option("--trials", help="For a binomial count: a column, or a whole number.")
+@click.option("--df", type=float, help="Of student_t.  [default: fitted]")
+@click.option(
+    "--subsets",
+    type=click.Choice(["all", "nested"]),
+    help="Of one formula's terms.  [default: all]",
+)
+@click.option("--always", multiple=True, help="A term that every subset has.")
+@options.choice("--missing", "refuse", "drop", help="Rows that lack a value which is needed.")
+@_corrections
+@options.reading
+@_outputs
+def regression(
+    file: str, formulas: tuple[str, ...], subsets: Any, always: tuple[str, ...], **arguments: Any
+) -> None:
+    """Choose the terms of a regression.
+
+    FILE has a row for each observation and a header. With one FORMULA, such as "y ~ age + C(site)",
+    the models are the subsets of its terms. With several, they are the models.
+    """
+    if len(formulas) > 1 and (subsets or always):
+        raise ladjax.InputError("--subsets and --always go with one formula, the largest model.")
+    stated = options.take(arguments, "family", "link", "trials", "df")
+    if (stated["trials"] or "").isdecimal():
+        stated["trials"] = int(stated["trials"])
+    candidates: list[Any] = []
+
+    def choose(names: list[str]) -> list[str]:
+        whole = [ladjax.models.Formula(one, columns=names, **stated) for one in formulas]
+        candidates.extend(
+            whole
+            if len(whole) > 1
+            else ladjax.models.formula_candidates(
+                formulas[0], subsets=subsets or "all", always=always, columns=names, **stated
+            )
+        )
+        return list(dict.fromkeys(name for one in whole for name in one.columns_among(names)))
+
+    data = ladjax.read_table(file, choose, mixed=True, **options.take(arguments, *options.READING))
+    fit_and_select(candidates, data, data, arguments)
+
+
+@click.group(commands=[admixture, mixture, regression, thermal])
 def fit() -> None:
     """Fit a family of models to a data file, and select among them."""

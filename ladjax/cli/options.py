@@ -59,6 +59,20 @@ class Counts(click.ParamType):
         return list(dict.fromkeys(counts))
 
 
+class Bound(click.ParamType):
+    """A parameter's limits. An empty one is no limit."""
+
+    name = "name=low,high"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        name, _, limits = value.partition("=")
+        try:
+            lower, upper = (float(one) if one.strip() else None for one in limits.split(","))
+        except ValueError:
+            self.fail(f"{value!r} is not like t_pk=10,45 or t_min=,5.", param, ctx)
+        return name.strip(), (lower, upper)
+
+
 class OutputFile(click.ParamType):
     """A file to write, checked before the work begins."""
 

@@ -16,6 +16,7 @@ from ladjax.engine.progress import progress_bar
 from ladjax.engine.threads import map_on_threads
 from ladjax.numerics.arrays import on_cpu
 from ladjax.support.checks import whole_number
+from ladjax.support.limits import require_memory
 
 # On a CPU, chunks are fastest when they are large enough to hide the dispatch and no larger.
 _CPU_CHUNK_BYTES = 32 * 2**20
@@ -41,7 +42,12 @@ def choose_chunk_size(
 ) -> int:
     """The requested size, or a power of two that suits the device, so that few shapes compile."""
     if requested is not None:
-        return min(whole_number(requested, "chunk_size"), replicates)
+        size = min(whole_number(requested, "chunk_size"), replicates)
+        if on_cpu() and not on_cluster:
+            # The estimate is generous, and only a chunk that is sure not to fit is refused.
+            request = f"A chunk of {size:,} replicates"
+            require_memory(size * bytes_per_replicate / 8, request, "Lower chunk_size.")
+        return size
     budget = _CLUSTER_CHUNK_BYTES if on_cluster else _CPU_CHUNK_BYTES
     if not on_cpu():
         budget = _ACCELERATOR_CHUNK_BYTES

@@ -14,6 +14,7 @@ from ladjax.fitting.data import Data
 from ladjax.fitting.execution import ModelResults, Recipe
 from ladjax.fitting.fits import ByModel, Fits
 from ladjax.fitting.grouping import Groups
+from ladjax.fitting.held_out import Fitted, FittedModels
 from ladjax.fitting.status import Status
 from ladjax.support.checks import listing
 
@@ -30,6 +31,7 @@ class FitsByPosition(Sequence[Fits]):
     noise: list[ModelResults]
     floor: list[ModelResults]
     rows: Any
+    notes: tuple[str, ...]
 
     def __len__(self) -> int:
         return len(self.groups.sizes)
@@ -42,32 +44,34 @@ class FitsByPosition(Sequence[Fits]):
         fitters = [result.fitter for result in self.results]
         counts = np.array([fitter.count_params() for fitter in fitters])
         traces = np.array([result.effective_params[position] for result in self.results])
+        no_trace, data = ~np.isfinite(traces), jax.tree.map(lambda leaf: leaf[rows], self.data)
 
         endings: dict[str, list[str]] = {}
         for name, fitter, estimate in zip(names, fitters, estimates, strict=True):
-            if estimate.status != Status.CONVERGED:
-                flagged = (
-                    () if estimate.flagged is None else compress(fitter.labels(), estimate.flagged)
-                )
-                endings.setdefault(Status(estimate.status).explain(listing(flagged)), []).append(
-                    name
-                )
+            for ending in fitter.explain(estimate):
+                endings.setdefault(ending, []).append(name)
         caveats = [
             f"{'Each of the models' if len(models) > 1 else 'Model'} {listing(models)} {ending}"
             for ending, models in endings.items()
         ]
-        if self.recipe.correction == "sandwich" and np.isnan(traces).any():
-            caveats.append(sandwich_fallback(listing(compress(names, np.isnan(traces)))))
+        if self.recipe.correction == "sandwich" and no_trace.any():
+            caveats.append(sandwich_fallback(listing(compress(names, no_trace))))
 
         def least_loss(baselines: list[ModelResults]) -> float | None:
             means = [baseline.losses[rows].mean() for baseline in baselines]
             return min((float(mean) for mean in means if np.isfinite(mean)), default=None)
 
+        def fitted(results: list[ModelResults]) -> list[Fitted]:
+            return [
+                Fitted(one.fitter, jax.tree.map(lambda leaf: leaf[position], one.estimates.params))
+                for one in results
+            ]
+
         return Fits(
             names=names,
             losses=np.column_stack([result.losses[rows] for result in self.results]),
             n_params=counts,
-            effective_params=np.where(np.isnan(traces), counts, traces) * (not self.recipe.folds),
+            effective_params=np.where(no_trace, counts, traces) * (not self.recipe.folds),
             held_out=bool(self.recipe.folds),
             params=ByModel(
                 (name, fitter.present(estimate.params))
@@ -83,7 +87,9 @@ class FitsByPosition(Sequence[Fits]):
             floor=least_loss(self.floor),
             caveats=caveats,
             candidates=self.candidates,
-            data=jax.tree.map(lambda leaf: leaf[rows], self.data),
+            notes=self.notes,
+            data=data,
+            _fitted=FittedModels(self.candidates, data, fitted(self.results), fitted(self.noise)),
             rows=None if self.rows is None else self.rows[rows],
         )
 

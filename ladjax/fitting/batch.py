@@ -21,7 +21,7 @@ Correction = Literal["count", "sandwich"]
 
 
 class Outcome(NamedTuple):
-    """One model's fit. `effective_params` is NaN unless the sandwich correction gave it."""
+    """One model's fit. `effective_params` is infinite unless the sandwich correction gave it."""
 
     estimate: Estimate
     losses: Array
@@ -78,7 +78,7 @@ def fit_in_sample(
         losses, error = fitter.losses_with_error(estimate.params, data)
         need = f"{type(fitter).__name__}.losses must give one loss for each of {len(weights)} rows"
         require_shape(losses, weights.shape, need=need)
-        effective = jnp.full((), jnp.nan)
+        effective = jnp.full((), jnp.inf)
         if correction == "sandwich":
             effective = sandwich_params(fitter, estimate, data, weights)
         return Outcome(_flag_non_finite(estimate, losses, weights), losses, effective, error)

@@ -5,15 +5,18 @@ with pure methods. Fitters that differ only in their arrays share a compilation 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from itertools import compress
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ladjax.errors import InputError
-from ladjax.fitting.data import Data, count_rows
+from ladjax.fitting.data import Data, Derive, count_rows
+from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import map_rows, matmul
+from ladjax.support.checks import listing
 from ladjax.support.tracing import pytree, static
 
 Params = Any  # A pytree of arrays.
@@ -87,6 +90,13 @@ class Fitter(ABC):
         """The names that `Estimate.flagged` refers to."""
         return []
 
+    def explain(self, estimate: Estimate) -> list[str]:
+        """What is wrong with one fit and what to do about it, each to follow "Model 'name'"."""
+        if estimate.status == Status.CONVERGED:
+            return []
+        flagged = () if estimate.flagged is None else compress(self.labels(), estimate.flagged)
+        return [Status(int(estimate.status)).explain(listing(flagged))]
+
     def present(self, params: Params) -> Params:
         """The parameters as the user should see them: NumPy, named and without padding."""
         return params
@@ -97,9 +107,25 @@ class Fitter(ABC):
 
 
 class Candidate(ABC):
-    """A model to compare."""
+    """A model to compare.
+
+    Attributes:
+        derive: For a model that reads columns computed from the user's table, what computes them.
+    """
 
     name: str
+    derive: Derive | None = None
+
+    def bound_to(self, source: Any, shared: dict[Any, Any]) -> "Candidate":
+        """The model to fit to this data set, which is as the user gave it, with its text and types.
+
+        Models that are fitted together get the same `shared` dict.
+        """
+        return self
+
+    def variables(self) -> Collection[str] | None:
+        """The columns of a table that the model reads. None for all of them."""
+        return None
 
     @abstractmethod
     def fitter(self, data: Data, peers: Sequence["Candidate"] = ()) -> Fitter:
@@ -110,6 +136,10 @@ class Candidate(ABC):
 
     def check(self, data: Data) -> None:  # noqa: B027
         """Raise `InputError` if the values in `data`, as NumPy arrays, cannot be fitted."""
+
+    def check_held_out(self, data: Data, fitted: Data) -> None:
+        """The same for rows that are only to be scored, given the data that were `fitted`."""
+        self.check(data)
 
     def observed(self, data: Data) -> Any:
         """The response that the model predicts, if others beside it might predict another."""
@@ -125,7 +155,7 @@ class Candidate(ABC):
 
     def predict(self, params: Params, x: Any) -> Any:
         """The fitted mean or density at `x`, given parameters as `Fits.params` has them."""
-        raise InputError(f"Model {self.name!r} has no curve or density to evaluate.")
+        raise InputError(f"Model {self.name!r} has no mean or density to predict. Use losses_on.")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}>"
@@ -147,7 +177,7 @@ def weighted_mean(values: Array, weights: Array) -> Array:
 
 @pytree
 class Baseline(Candidate, Fitter):
-    """A noise or flexible model: every row gets `mean_loss(data, weights)`, which may be NaN."""
+    """A noise or flexible model: every row gets `mean_loss(data, weights)`, perhaps infinite."""
 
     name: str = static()
     mean_loss: Callable[[Data, Array], Array] = static()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -12,6 +12,15 @@ from ladjax.support.alignment import align_by_index, is_frame
 from ladjax.support.checks import abbreviate, distinct_names
 
 Data = Any  # A pytree of arrays whose first axis is the observations.
+
+# The key under which a table holds the columns that formulas derive from it.
+DERIVED = "(derived)"
+
+
+class Derive(Protocol):
+    """From a table to more columns."""
+
+    def __call__(self, source: Any, *, response: bool = True) -> "Columns": ...
 
 
 @jax.tree_util.register_pytree_node_class
@@ -43,6 +52,32 @@ def as_data(source: Any) -> Data:
     return data
 
 
+def columns_of(source: Any) -> dict[str, Any] | None:
+    """A frame's or a dict's columns as they are, in one row order. None for other data."""
+    if is_frame(source):
+        names = distinct_names(source.columns, "column")
+        return dict(zip(names, (source[column] for column in source.columns), strict=True))
+    if isinstance(source, Mapping):
+        aligned = align_by_index(source)
+        return dict(zip(distinct_names(aligned, "column"), aligned.values(), strict=True))
+    return None
+
+
+def with_derived(source: Any, derive: Derive | None, response: bool = True) -> Any:
+    """The table with the columns derived from it, if there are any."""
+    if derive is None:
+        return source
+    derived = derive(source, response=response)
+    return Columns(columns_of(source) or {}, **{DERIVED: derived})
+
+
+def own_columns(data: Data) -> Data:
+    """The data without any derived columns."""
+    if isinstance(data, Mapping) and DERIVED in data:
+        return Columns((name, column) for name, column in data.items() if name != DERIVED)
+    return data
+
+
 def count_rows(data: Data) -> int:
     """The number of observations, which every array must agree on."""
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(data)]
@@ -59,7 +94,7 @@ def numeric(values: Any, subject: str) -> Any:
     if isinstance(values, NotNumeric):
         raise InputError(
             f"{subject} is not numeric: it holds {values.example}. Encode it as numbers, for "
-            "example with pandas.get_dummies."
+            "example with pandas.get_dummies, or state a regression as a ladjax.models.Formula."
         )
     if not hasattr(values, "shape"):
         raise InputError(f"{subject} must be one array, not a {type(values).__name__}.")
@@ -77,14 +112,10 @@ def require_rows(values: np.ndarray, valid: np.ndarray, subject: str, requiremen
 
 
 def _convert(source: Any) -> Data:
-    if is_frame(source):
-        names = distinct_names(source.columns, "column")
-        return Columns(zip(names, (_convert(source[c]) for c in source.columns), strict=True))
-    if isinstance(source, Mapping):
-        aligned = align_by_index(source)
-        return Columns(
-            zip(distinct_names(aligned, "column"), map(_convert, aligned.values()), strict=True)
-        )
+    if (columns := columns_of(source)) is not None:
+        return Columns(zip(columns, map(_convert, columns.values()), strict=True))
+    if isinstance(source, NotNumeric):
+        return source
     if isinstance(source, tuple) and not all(map(np.isscalar, source)):
         parts = map(
             _convert, align_by_index({f"data[{i}]": p for i, p in enumerate(source)}).values()

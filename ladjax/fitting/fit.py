@@ -1,6 +1,6 @@
 """Fit candidate models to data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, overload
 
 import jax
@@ -11,13 +11,21 @@ from ladjax.errors import InputError, warned
 from ladjax.fitting.assembly import FitsByPosition, count_endings, sandwich_fallback, status_counts
 from ladjax.fitting.batch import Correction, check_candidates
 from ladjax.fitting.candidate import Candidate, Fitter
-from ladjax.fitting.data import Data, as_data, count_rows
+from ladjax.fitting.data import Data, as_data, count_rows, with_derived
 from ladjax.fitting.execution import Recipe, fit_everything
 from ladjax.fitting.fits import Fits, GroupedFits
 from ladjax.fitting.grouping import Groups
-from ladjax.fitting.status import Status
-from ladjax.support.alignment import align_to_rows, first_index
+from ladjax.fitting.rows import (
+    Missing,
+    advice_on_missing,
+    bind,
+    common_response,
+    derivation,
+    split_labels,
+    usable_rows,
+)
 from ladjax.support.checks import listing, one_of
+from ladjax.support.limits import require_memory
 
 Candidates = Sequence[Candidate] | Candidate
 
@@ -34,6 +42,7 @@ def fit(  # type: ignore[misc]
     correction: Correction = "count",
     folds: Any = None,
     by: Any = None,
+    missing: Missing = "refuse",
     baselines: bool = True,
     progress: bool | None = None,
 ) -> Fits | GroupedFits:
@@ -50,6 +59,8 @@ def fit(  # type: ignore[misc]
             fold label for each row.
         by: Fit each group of rows separately, all in batches: a label for each row, or the name
             of a column of `data`. A group whose fit fails gets a status, and raises no error.
+        missing: "refuse" rows with a missing value, or "drop" those that lack one in a column that
+            any model uses. Every model then loses the same rows, and `notes` says how many.
         baselines: Whether also to fit the family's noise and flexible models, which tau needs.
         progress: As for `ladjax.sweep`.
 
@@ -68,26 +79,33 @@ def fit(  # type: ignore[misc]
         ['free {0}']
     """
     models = check_candidates(candidates)
-    one_of(correction, "correction", ("count", "sandwich"))
-    if folds is not None and correction == "sandwich":
-        raise InputError("Held-out losses need no correction. Give folds or correction, not both.")
-    data, rows, (by, folds) = split_labels(data, by=by, folds=folds)
+    check_correction(correction, folds)
+    given = usable_rows(split_labels(data, by=by, folds=folds), models, missing)
+    with advice_on_missing(given, models):
+        models = bind(models, given.source)
+        data = as_data(with_derived(given.source, derivation(models)))
+        noise, floor = baseline_models(models, folds is not None) if baselines else ([], [])
+        fitters = prepare_fitters([*models, *noise, *floor], data)
+    if derivation(models):
+        common_response(models, data)
+
+    by, folds = given.labels
     groups, words = Groups.from_labels(by, count_rows(data)), seed_words(seed)
     fold, n_folds = (
         (None, 0) if folds is None else groups.assign_folds(folds, stream_root(words, Stream.FOLDS))
     )
     recipe, root = Recipe(correction, n_folds), stream_root(words, Stream.FITS)
-
-    noise, floor = baseline_models(models, bool(n_folds)) if baselines else ([], [])
-    fitters = prepare_fitters([*models, *noise, *floor], data)
+    held = 32 * len(groups.order) * (n_folds + 1)
+    require_memory(held, f"Fitting {n_folds:,} folds at once", "Ask for fewer folds.")
     if recipe == Recipe():
         results = fit_everything(fitters, data, groups, root, recipe, None, progress)
     else:
         results = fit_everything(fitters[: len(models)], data, groups, root, recipe, fold, progress)
         results += fit_everything(fitters[len(models) :], data, groups, root, Recipe(), None, False)
     own, others = results[: len(models)], results[len(models) :]
+    noise_results, floor_results = others[: len(noise)], others[len(noise) :]
     fits = FitsByPosition(
-        models, data, groups, recipe, own, others[: len(noise)], others[len(noise) :], rows
+        models, data, groups, recipe, own, noise_results, floor_results, given.index, given.notes
     )
 
     result = _only(fits) if by is None else _grouped(fits)
@@ -104,24 +122,10 @@ def prepare_fitters(models: list[Candidate], data: Data) -> list[Fitter]:
     return fitters
 
 
-def split_labels(source: Any, **labels: Any) -> tuple[Data, Any, list[Any]]:
-    """The data as arrays, its index, and labels in its row order. A named column leaves it."""
-    for argument, value in labels.items():
-        if isinstance(value, str):
-            names = list(source if isinstance(source, Mapping) else getattr(source, "columns", []))
-            if value not in names:
-                raise InputError(
-                    f"{argument} is {value!r}, but the data's columns are [{listing(names)}]. "
-                    "Name one of them, or give a label for each row."
-                )
-            labels[argument] = source[value]
-            source = {name: source[name] for name in names if name != value}
-    parts: Any = source if isinstance(source, tuple) else [source]
-    if isinstance(source, Mapping):
-        parts = source.values()
-    rows = first_index(parts)
-    aligned = [align_to_rows(rows, value, name, lenient=False) for name, value in labels.items()]
-    return as_data(source), rows, aligned
+def check_correction(correction: Correction, folds: Any) -> None:
+    one_of(correction, "correction", ("count", "sandwich"))
+    if folds is not None and correction == "sandwich":
+        raise InputError("Held-out losses need no correction. Give folds or correction, not both.")
 
 
 def baseline_models(
@@ -139,15 +143,17 @@ def _distinct(models: Any) -> list[Candidate]:
 
 def _only(fits: FitsByPosition) -> Fits:
     result: Fits = fits[0]
-    for name, status, losses in zip(result.names, result.status, result.losses.T, strict=True):
+    for name, status, found in zip(result.names, result.status, fits.results, strict=True):
         if status == "not_finite":
+            losses = found.losses
             rows = np.flatnonzero(~np.isfinite(losses))
             where = (
                 f" The loss is not finite in rows {listing(rows)}."
                 if 0 < len(rows) < len(losses)
                 else ""
             )
-            raise InputError(f"Model {name!r} {Status.NOT_FINITE.explain('')}{where}")
+            estimate = jax.tree.map(lambda leaf: leaf[0], found.estimates)
+            raise InputError(f"Model {name!r} {' '.join(found.fitter.explain(estimate))}{where}")
     return result
 
 
@@ -163,7 +169,7 @@ def _grouped(fits: FitsByPosition) -> GroupedFits:
             f"Some fits in the {len(codes):,} groups did not end at an interior optimum "
             f"({endings}). summary() gives each status, and a group's caveats say what to do."
         )
-    fallbacks = sum(np.isnan(result.effective_params).sum() for result in fits.results)
+    fallbacks = sum((~np.isfinite(result.effective_params)).sum() for result in fits.results)
     if fits.recipe.correction == "sandwich" and fallbacks:
         caveats.append(sandwich_fallback(f"{fallbacks:,} of the fits"))
     return GroupedFits(
@@ -173,4 +179,5 @@ def _grouped(fits: FitsByPosition) -> GroupedFits:
         mean_loss=np.column_stack(totals) / groups.sizes[:, None],
         caveats=caveats,
         fits=fits,
+        notes=fits.notes,
     )

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,8 +11,17 @@ import numpy as np
 
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate
-from ladjax.fitting.data import Data, as_data, count_rows
+from ladjax.fitting.data import Data, count_rows
+from ladjax.fitting.held_out import FittedModels
+from ladjax.fitting.rows import (
+    Missing,
+    advice_on_missing,
+    common_response,
+    split_labels,
+    usable_rows,
+)
 from ladjax.fitting.status import Status, has_converged
+from ladjax.io.loss_table import LossTable
 from ladjax.support.report import (
     Column,
     Report,
@@ -62,6 +71,7 @@ class Fits(Reported, Saved):
         noise: The mean loss of the family's noise model, or None.
         floor: The mean loss of the family's flexible model, or None.
         caveats: What went wrong, by model. Each was also issued as a warning.
+        notes: What was done on request, such as leaving out rows with missing values.
         candidates: The models. None after loading from a file, which holds no code.
         data: The data as arrays. None after loading from a file.
         rows: The data's pandas index, by which `groups` and `noise` are matched, or None.
@@ -80,9 +90,11 @@ class Fits(Reported, Saved):
     noise: float | None
     floor: float | None
     caveats: list[str]
+    notes: tuple[str, ...] = ()
     candidates: list[Candidate] | None = field(default=None, metadata={"saved": False})
     data: Data = field(default=None, metadata={"saved": False})
     rows: Any = field(default=None, metadata={"saved": False})
+    _fitted: FittedModels | None = field(default=None, metadata={"saved": False})
 
     @property
     def converged(self) -> np.ndarray:
@@ -108,15 +120,69 @@ class Fits(Reported, Saved):
         return data_frame(**dict(zip(self.names, self.losses.T, strict=True)))
 
     def predict(self, x: Any) -> np.ndarray:
-        """(rows, K) at the rows of `x`: the mean of a `Curve`, and otherwise the fitted density."""
-        if self.candidates is None:
-            raise InputError(
-                "A saved result holds no code, so it cannot predict. Fit the models again."
-            )
-        rows = as_data(x)
+        """(rows, K) at the rows of `x`: the mean of a regression or curve, or else the density.
+
+        A regression takes its predictors, with any offset. For a binomial one the mean is the
+        probability of success.
+        """
+        fitted = self._with_code("predict")
+        rows = fitted.rows_to_predict(x)
         with jax.enable_x64(True):
-            columns = [model.predict(self.params[model.name], rows) for model in self.candidates]
+            columns = [model.predict(self.params[model.name], rows) for model in fitted.candidates]
         return np.column_stack([np.broadcast_to(column, count_rows(rows)) for column in columns])
+
+    def losses_on(self, data: Any, *, missing: Missing = "refuse") -> LossTable:
+        """The losses on held-out rows, ready for `ladjax.compare`, which then corrects nothing.
+
+        Args:
+            data: New observations, in the form of those that were fitted.
+            missing: As for `ladjax.fit`.
+        """
+        fitted = self._with_code("score new data")
+        given = usable_rows(split_labels(data), fitted.candidates, missing)
+        with advice_on_missing(given, fitted.candidates):
+            rows = fitted.rows_to_score(given.source)
+        losses, errors = map(np.array, zip(*(one.on(rows) for one in fitted.models), strict=True))
+        noise = [one.on(rows)[0].mean() for one in fitted.noise]
+        return replace(
+            self._table(rows),
+            losses=losses.T,
+            effective_params=None,
+            held_out=True,
+            noise=min((float(mean) for mean in noise if np.isfinite(mean)), default=None),
+            floor=None,
+            integration_error=errors if errors.any() else None,
+            rows=given.index,
+            notes=given.notes,
+        )
+
+    def to_table(self) -> LossTable:
+        """The losses with all that is known about them, as `ladjax.compare` reads them."""
+        return self._table(self.data)
+
+    def _table(self, data: Data) -> LossTable:
+        return LossTable(
+            names=self.names,
+            losses=self.losses,
+            n_params=self.n_params,
+            effective_params=self.effective_params,
+            held_out=self.held_out,
+            signed=True,
+            noise=self.noise,
+            floor=self.floor,
+            integration_error=self.integration_error if self.integration_error.any() else None,
+            caveats=tuple(self.caveats),
+            rows=self.rows,
+            response=common_response(self.candidates or [], data),
+            notes=self.notes,
+        )
+
+    def _with_code(self, purpose: str) -> FittedModels:
+        if self._fitted is None:
+            raise InputError(
+                f"A saved result holds no code, so it cannot {purpose}. Fit the models again."
+            )
+        return self._fitted
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> Self:
@@ -145,7 +211,7 @@ class Fits(Reported, Saved):
         notes = [f"Showing the first {_MOST_PRINTED}. summary() has them all."] * (
             len(self.names) > _MOST_PRINTED
         )
-        return Report(title, [table], notes, self.caveats)
+        return Report(title, [table], [*self.notes, *notes], self.caveats)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -159,6 +225,7 @@ class GroupedFits(Reported, Saved, Mapping[Any, Fits]):
         mean_loss: (G, K), without bias correction.
         caveats: Counts of what went wrong, by model.
         fits: The groups' fits by position. Each is put together when it is asked for.
+        notes: As in `Fits`.
     """
 
     labels: list[Any]
@@ -167,6 +234,7 @@ class GroupedFits(Reported, Saved, Mapping[Any, Fits]):
     mean_loss: np.ndarray
     caveats: list[str]
     fits: Sequence[Fits]
+    notes: tuple[str, ...] = ()
 
     @property
     def converged(self) -> np.ndarray:
@@ -207,4 +275,4 @@ class GroupedFits(Reported, Saved, Mapping[Any, Fits]):
             heading = Status(code).name.lower().replace("_", " ")
             columns.append(Column(heading, [f"{count[code]:,}" for count in counts]))
         title = f"{counted(len(self.names), 'model')} fitted to {counted(len(self), 'group')}"
-        return Report(title, [Table("How the fits ended", columns)], caveats=self.caveats)
+        return Report(title, [Table("How the fits ended", columns)], self.notes, self.caveats)

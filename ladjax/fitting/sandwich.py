@@ -24,13 +24,14 @@ _RIDGE_FACTOR = 10
 
 
 def sandwich_params(fitter: Fitter, estimate: Estimate, data: Data, weights: Array) -> Array:
-    """trace(J^-1 V), the effective number of parameters. NaN where J is singular.
+    """trace(J^-1 V), the effective number of parameters. Infinite where J is singular.
 
-    Also NaN away from an interior optimum, where the expansion behind it does not hold.
+    Also away from an interior optimum, where the expansion behind it does not hold. A NaN would
+    stop a user who runs with `jax_debug_nans`.
     """
     coordinates = fitter.coordinates(estimate.params)
     if coordinates is None:
-        return jnp.full((), jnp.nan)
+        return jnp.full((), jnp.inf)
     vector, to_params, active = coordinates
     if not vector.size:
         return jnp.zeros(())
@@ -61,5 +62,5 @@ def sandwich_params(fitter: Fitter, estimate: Estimate, data: Data, weights: Arr
     )
     regular = (values > _LEAST_EIGENVALUE).all() & moves_losses.all()
     return jnp.where(
-        regular & (estimate.status == Status.CONVERGED), (spread / values).sum(), jnp.nan
+        regular & (estimate.status == Status.CONVERGED), (spread / values).sum(), jnp.inf
     )

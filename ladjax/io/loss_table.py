@@ -36,6 +36,9 @@ class LossTable:
         rows: The rows' labels as a pandas index, by which `groups` and `noise` are matched.
         response: What the models predict, by row, if the source has it.
         notes: What the source did that is routine, but worth knowing.
+        unit: What the losses are, such as "nats" or "squared error", if that is known. Any but nats
+            makes the default prior "scaled".
+        groups: The rows' clusters, which are the default `groups`.
     """
 
     names: list[str]
@@ -51,6 +54,8 @@ class LossTable:
     rows: Any = None
     response: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    unit: str | None = None
+    groups: np.ndarray | None = None
 
 
 def as_loss_table(source: Any, names: Sequence[Any] | None = None, ndim: int = 2) -> LossTable:

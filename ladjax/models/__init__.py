@@ -6,6 +6,7 @@ from ladjax.models.admixture.candidate import Admixture
 from ladjax.models.curve.candidate import Curve
 from ladjax.models.curve.thermal import thermal_curves
 from ladjax.models.custom import Custom
+from ladjax.models.formula.candidate import Formula, formula_candidates
 from ladjax.models.glm.candidate import Glm, glm_candidates
 from ladjax.models.mixture.candidate import GaussianMixture
 from ladjax.models.sparse_normal import SparseNormal
@@ -17,10 +18,12 @@ __all__ = [
     "Custom",
     "Estimate",
     "Fitter",
+    "Formula",
     "GaussianMixture",
     "Glm",
     "SparseNormal",
     "Status",
+    "formula_candidates",
     "glm_candidates",
     "thermal_curves",
 ]

@@ -1,7 +1,6 @@
 """Any model whose loss can be written in JAX."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,14 +13,32 @@ from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Coordinates, Estimate, Fitter, Params, closed_form
 from ladjax.fitting.data import Data
 from ladjax.fitting.optimisers.constraints import Layout, layout_of
-from ladjax.fitting.optimisers.descent import Descent, Problem, minimise, trial_update
+from ladjax.fitting.optimisers.descent import Descent, Problem, Trouble, minimise
+from ladjax.fitting.optimisers.inspection import Stepper, inspect_optimiser
 from ladjax.fitting.optimisers.restarts import best_restart, map_restarts
 from ladjax.fitting.status import Status
 from ladjax.support.checks import positive_number, whole_number
+from ladjax.support.limits import MOST_RESTARTS, MOST_STEPS
 from ladjax.support.tracing import pytree, require_shape, static, traced_shape, users_code
 
 _LBFGS_STEPS, _LBFGS_TOLERANCE = 1000, 1e-5
 _OTHER_STEPS, _OTHER_TOLERANCE = 10_000, 1e-2
+_MOST_BATCH = 10**7
+_TROUBLES = {
+    Trouble.DIVERGED: "the optimiser diverged. Lower its learning rate, or clip its gradients.",
+    Trouble.STOPPED: (
+        "the optimiser had stopped moving, as when a schedule reaches 0. Make the schedule as long "
+        "as max_steps, or raise the learning rate."
+    ),
+    Trouble.NOISY: (
+        "the loss had stopped falling, and the steps only scatter about. Lower the learning rate "
+        "or let a schedule decay it, or raise any batch_size."
+    ),
+    Trouble.STILL_FALLING: (
+        "the loss was still falling. Raise max_steps, with the length of any schedule, or the "
+        "learning rate. If stopping early is intended, raise tolerance."
+    ),
+}
 
 
 class Custom(Candidate):
@@ -36,14 +53,18 @@ class Custom(Candidate):
             `(lower, upper)`, nested like the parameters.
         penalty: `penalty(params)` is added to the total loss while fitting, like a negative log
             prior. It is left out of the reported losses.
-        optimiser: Any optax optimiser. It sees the free parameters as one vector. The default is
-            L-BFGS.
+        optimiser: Any optax optimiser. It sees the parameters in their own structure, so masks
+            work, with constrained ones on their free scale. Those that it never moves are not
+            counted. If the last iterate has not converged, a late average may take its place. The
+            default is L-BFGS.
         batch_size: Rows per step, for large data. Needs a stochastic `optimiser`.
         restarts: How many starts. Those after the first perturb `init`, or call it with new keys.
         max_steps: The default is 1,000 for L-BFGS and 10,000 otherwise.
         tolerance: The fit has converged when each coordinate of the gradient is below this share
             of its spread over observations. The default is 1e-5 for L-BFGS and 0.01 otherwise.
         n_params: Overrides the count of free parameters, for redundant or penalised ones.
+        predict: `predict(params, x)` gives the mean for one row of what `Fits.predict` is given.
+            Without it, `Fits.predict` gives the density, exp(-loss).
 
     Examples:
         >>> import numpy as np
@@ -72,7 +93,9 @@ class Custom(Candidate):
         max_steps: int | None = None,
         tolerance: float | None = None,
         n_params: int | None = None,
+        predict: Callable[[Params, Any], Any] | None = None,
     ) -> None:
+        self._mean = predict
         self.name, self.loss, self.init = str(name), loss, init
         self.constraints, self.penalty, self.optimiser = constraints, penalty, optimiser
         if optimiser is not None and not hasattr(optimiser, "update"):
@@ -84,9 +107,13 @@ class Custom(Candidate):
             if optimiser is None
             else (_OTHER_STEPS, _OTHER_TOLERANCE)
         )
-        self.batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
-        self.restarts = whole_number(restarts, "restarts")
-        self.max_steps = whole_number(defaults[0] if max_steps is None else max_steps, "max_steps")
+        self.batch_size = (
+            None if batch_size is None else whole_number(batch_size, "batch_size", most=_MOST_BATCH)
+        )
+        self.restarts = whole_number(restarts, "restarts", most=MOST_RESTARTS)
+        self.max_steps = whole_number(
+            defaults[0] if max_steps is None else max_steps, "max_steps", most=MOST_STEPS
+        )
         self.tolerance = positive_number(
             defaults[1] if tolerance is None else tolerance, "tolerance"
         )
@@ -107,10 +134,10 @@ class Custom(Candidate):
         if not drawn:
             layout.check(params, self.name)
 
+        stepper, free = None, layout.size
         if self.optimiser is not None and layout.size:
-            fix = "Choose one that takes the parameters as a plain vector, such as optax.adam."
-            with users_code(f"Model {self.name!r}: the optimiser", fix):
-                jax.eval_shape(partial(trial_update, self.optimiser), np.zeros(layout.size))
+            stepper = inspect_optimiser(self.optimiser, layout, self.max_steps, self.name)
+            free -= int(layout.by_coordinate(stepper.frozen).sum())
 
         row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
         with users_code(f"Model {self.name!r}: loss"):
@@ -127,17 +154,23 @@ class Custom(Candidate):
             layout=layout,
             loss=self.loss,
             penalise=self.penalty,
-            optimiser=self.optimiser,
+            stepper=stepper,
             batch_size=self.batch_size,
             restarts=self.restarts,
             max_steps=self.max_steps,
             tolerance=self.tolerance,
-            n_params=layout.size if self.n_params is None else self.n_params,
+            n_params=free if self.n_params is None else self.n_params,
             version=version,
         )
 
     def predict(self, params: Params, x: Any) -> Any:
-        fix = "predict gives its density, so pass whole observations in the form that fit took."
+        if self._mean is not None:
+            with users_code(f"Model {self.name!r}: predict"):
+                means = jax.vmap(self._mean, (None, 0))(params, x)
+            need = f"Model {self.name!r}: predict must give one number for one row"
+            require_shape(means, (None,), need=need)
+            return means
+        fix = "Without a predict function the density is given, so pass whole observations."
         with users_code(f"Model {self.name!r}: loss", fix):
             return jnp.exp(-jax.vmap(self.loss, (None, 0))(params, x))
 
@@ -149,7 +182,7 @@ class CustomFitter(Fitter):
     layout: Layout = static()
     loss: Callable[[Params, Any], Any] = static()
     penalise: Callable[[Params], Any] | None = static()
-    optimiser: Any = static()
+    stepper: Stepper | None = static()
     batch_size: int | None = static()
     restarts: int = static()
     max_steps: int = static()
@@ -184,15 +217,32 @@ class CustomFitter(Fitter):
                     noise = jax.random.normal(start_key, start.shape) * jnp.maximum(
                         jnp.abs(start), 1
                     )
-                    start += (restart > 0) * noise
+                    start += (restart > 0) * noise * self._is_free
             return minimise(
-                key, problem, start, self.optimiser, self.batch_size, self.max_steps, self.tolerance
+                key, problem, start, self.stepper, self.batch_size, self.max_steps, self.tolerance
             )
 
         runs = map_restarts(descend, key, self.restarts, len(weights) * self.layout.size)
         slack = 1e-10 * jnp.abs(jnp.nanmin(runs.value))
         best = best_restart(runs, runs.value, runs.status == Status.CONVERGED, slack)
-        return Estimate(to_params(best.vector), best.status, best.steps, best.gradient_norm)
+        troubles = best.trouble == jnp.arange(len(Trouble))
+        return Estimate(
+            to_params(best.vector), best.status, best.steps, best.gradient_norm, troubles
+        )
+
+    @property
+    def _is_free(self) -> np.ndarray:
+        if self.stepper is None:
+            return np.ones(self.layout.size, bool)
+        return ~self.layout.by_coordinate(self.stepper.frozen)
+
+    def explain(self, estimate: Estimate) -> list[str]:
+        troubles = np.flatnonzero(() if estimate.flagged is None else estimate.flagged)
+        if estimate.status == Status.CONVERGED or not len(troubles):
+            return super().explain(estimate._replace(flagged=None))
+        if estimate.status == Status.NOT_FINITE:
+            return [f"has no finite loss: {_TROUBLES[Trouble.DIVERGED]}"]
+        return [f"did not converge within its step limit: {_TROUBLES[Trouble(troubles[0])]}"]
 
     def losses(self, params: Params, data: Data) -> Array:
         return jax.vmap(self.loss, (None, 0))(params, data).astype(float)
@@ -201,7 +251,8 @@ class CustomFitter(Fitter):
         return self.n_params
 
     def coordinates(self, params: Params) -> Coordinates:
-        return Coordinates(self.layout.to_vector(params), self.layout.to_params)
+        free = None if self._is_free.all() else jnp.asarray(self._is_free)
+        return Coordinates(self.layout.to_vector(params), self.layout.to_params, free)
 
     def penalty(self, params: Params) -> Array | float:
         return 0.0 if self.penalise is None else self.penalise(params)

@@ -68,7 +68,7 @@ class Refitter:
             for slot in range(len(members))
         ]
         effective = in_order([outcome.effective_params for outcome in outcomes])
-        missing = jnp.isnan(effective)
+        missing = ~jnp.isfinite(effective)
         return Refits(
             losses=in_order([outcome.losses for outcome in outcomes]).T,
             bias=overfitting_bias(jnp.where(missing, self.n_params, effective), weights.sum()),

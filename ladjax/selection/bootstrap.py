@@ -23,6 +23,7 @@ from ladjax.fitting.batch import Correction
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.fit import fit, prepare_fitters
 from ladjax.fitting.fits import Fits
+from ladjax.fitting.rows import Missing
 from ladjax.pipeline.moments import Rows
 from ladjax.pipeline.refitting import Refitter, fitters_version, refit_stage
 from ladjax.pipeline.resampling import Resampler, resample_stage, tabulate
@@ -45,12 +46,13 @@ def bootstrap(
     weights: Literal["multinomial", "bayesian"] = "multinomial",
     groups: Any = None,
     correction: Correction = "count",
+    missing: Missing = "refuse",
     n_params: PerModel = None,
     complexity: PerModel = None,
     delta: ArrayLike | None = None,
     tau: ArrayLike | None = None,
-    noise: ArrayLike | None = None,
-    floor: ArrayLike | None = None,
+    noise: Any = None,
+    floor: Any = None,
     log_likelihood: bool = False,
     draws: int = 1000,
     seed: Seed = 0,
@@ -80,6 +82,7 @@ def bootstrap(
         groups: A cluster label for each row. Whole clusters are then resampled.
         dependence: With "serial", blocks of consecutive rows are resampled.
         correction: As for `ladjax.fit`, when refitting.
+        missing: As for `ladjax.fit`, when refitting.
 
     Returns:
         The type that `sweep` returns. Its `stability()` compares the replicates with the original.
@@ -115,18 +118,21 @@ def bootstrap(
     one_of(weights, "weights", ("multinomial", "bayesian"))
     if dependence is not None and weights == "bayesian":
         raise InputError('A time series is resampled in blocks. Leave out weights="bayesian".')
-    fits = _fit_if_candidates(losses, data, correction, seed)
+    fits = _fit_if_candidates(losses, data, correction, missing, seed)
     request = check_request(fits or losses, options, replicates=replicates)
     original, scoring = compare_request(request), request.scoring
 
     resampler = Resampler.of(request, weights)
-    source = _source(request, resampler, fits, correction, original.bias)
+    refitter = None
+    if fits is not None and fits.candidates is not None:
+        refitter = Refitter.of(prepare_fitters(fits.candidates, fits.data), correction)
+    source = _source(request, resampler, fits, refitter, original.bias)
     plan = Plan(stream_root(request.words, Stream.DRAWS), scoring, original.delta, "scores")
     running = Running(chunk_size, progress, client, checkpoint)
-    is_reweighted = dependence is None and groups is None
+    is_reweighted = dependence is None and request.clusters is None
     values = resampler.n_units * (1 if is_reweighted else scoring.n_models)
     memory = scoring.working_bytes(values, len(original.delta))
-    describe = partial(_describe, request, original, fits, weights, correction)
+    describe = partial(_describe, request, original, fits, refitter, weights, correction)
     found = running.collect(
         running.job(Pipeline(source, plan), replicates, memory), scoring, describe
     )
@@ -141,27 +147,28 @@ def bootstrap(
     return gather_replicates(request, found, original.delta, original.tau, caveats, original.scores)
 
 
-def _fit_if_candidates(losses: Any, data: Any, correction: Correction, seed: Seed) -> Fits | None:
+def _fit_if_candidates(
+    losses: Any, data: Any, correction: Correction, missing: Missing, seed: Seed
+) -> Fits | None:
     items = losses if isinstance(losses, list | tuple) else [losses]
     refit = any(isinstance(item, Candidate) for item in items)
-    if refit != (data is not None) or (correction != "count" and not refit):
+    if refit != (data is not None) or ((correction, missing) != ("count", "refuse") and not refit):
         raise InputError(
             "To refit in every replicate, give a list of candidates and data, and perhaps a "
-            "correction. To resample a loss matrix, give neither data nor correction."
+            "correction. To resample a loss matrix, give neither data, correction nor missing."
         )
-    return fit(losses, data, seed=seed, correction=correction) if refit else None
+    return fit(losses, data, seed=seed, correction=correction, missing=missing) if refit else None
 
 
 def _source(
-    request: Request, resampler: Resampler, fits: Fits | None, correction: Correction, bias: Any
+    request: Request, resampler: Resampler, fits: Fits | None, refitter: Refitter | None, bias: Any
 ) -> Source:
     rows = Rows.of(request.scoring, request.clusters)
-    if fits is None or fits.candidates is None:
+    if fits is None or refitter is None:
         with jax.enable_x64(True):
             signed = np.multiply(request.table.losses, request.sign, dtype=np.float64)
             losses = None if rows.need_moments_alone else jax.device_put(signed)
             return partial(resample_stage, (resampler, rows, losses, bias, tabulate(signed, rows)))
-    refitter = Refitter.of(prepare_fitters(fits.candidates, fits.data), correction)
     refitter, root = (
         replace(refitter, n_params=request.n_params),
         stream_root(request.words, Stream.FITS),
@@ -170,7 +177,12 @@ def _source(
 
 
 def _describe(
-    request: Request, original: Comparison, fits: Fits | None, weights: str, correction: Correction
+    request: Request,
+    original: Comparison,
+    fits: Fits | None,
+    refitter: Refitter | None,
+    weights: str,
+    correction: Correction,
 ) -> Description:
     inputs = [request.table.losses, request.sign] if fits is None else jax.tree.leaves(fits.data)
     about = {"delta": original.delta, "tau": original.tau, "caveats": original.caveats}
@@ -184,7 +196,6 @@ def _describe(
         correction=correction,
         n_params=None if request.n_params is None else request.n_params.tolist(),
     )
-    if fits is None or fits.candidates is None:
+    if fits is None or refitter is None:
         return study
-    refitter = Refitter.of(prepare_fitters(fits.candidates, fits.data), correction)
     return study._replace(code={f"models, {fitters_version()}": refitter.fingerprint(fits.data)})

@@ -28,8 +28,8 @@ def compare(
     complexity: PerModel = None,
     delta: ArrayLike | None = None,
     tau: ArrayLike | None = None,
-    noise: ArrayLike | None = None,
-    floor: ArrayLike | None = None,
+    noise: Any = None,
+    floor: Any = None,
     log_likelihood: bool = False,
     draws: int = 1000,
     seed: Seed = 0,
@@ -55,14 +55,15 @@ def compare(
         delta: Tolerances in loss per observation, in any order. With neither `delta` nor `tau`,
             a grid covers every switch between models.
         tau: Tolerances as a share of the loss that can be explained. Needs `noise`.
-        noise: The mean or pointwise loss of a model with no signal.
-        floor: A mean or pointwise loss that replaces the best model's in the definition of tau.
+        noise: A model with no signal: its mean or pointwise loss, or the model as fitted by
+            `ladjax.fit`, `ladjax.cross_validate`, statsmodels or ArviZ.
+        floor: The same for a model that replaces the best in the definition of tau.
         log_likelihood: True when higher is better in `losses`, `noise` and `floor`.
         draws: How many posterior draws. The scores' Monte Carlo error is about 0.5 / sqrt(draws)
             at worst.
         seed: An int or a JAX key.
         prior: A `ladjax.Prior`, or "scaled" for losses that are not in nats. The paper's by
-            default.
+            default, unless `losses` is a table that says that it is in other units.
         temperature: How sharply a model is penalised for trailing the best of its complexity.
             The default is n ** 0.45.
         covariance: "full", or "diagonal" to ignore the dependence between models.

@@ -1,11 +1,11 @@
 """The user's generator of data sets, as a JAX function or as any Python function."""
 
 import threading
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, zip_longest
 from typing import Any, Literal, get_args
 
 import jax
@@ -17,7 +17,15 @@ from jax.extend.core import Var
 from ladjax.engine.digests import digest, program_digest, trace_afresh
 from ladjax.engine.keys import Seed, Stream, replicate_key, seed_words, stream_root
 from ladjax.errors import InputError
-from ladjax.fitting.data import Data, as_data, count_rows
+from ladjax.fitting.data import (
+    Data,
+    Derive,
+    NotNumeric,
+    as_data,
+    columns_of,
+    count_rows,
+    with_derived,
+)
 from ladjax.simulation.design import Cell, check_design
 from ladjax.support.checks import abbreviate, one_of, whole_number
 from ladjax.support.limits import MOST_REPLICATES
@@ -45,6 +53,7 @@ class Program:
     n: int
     generate: Generate = field(compare=False)
     fixed: dict[str, Any] = field(compare=False)
+    derive: Derive | None = field(compare=False, default=None)
     shapes: Any = field(compare=False, default=None)
     uses_key: bool = field(compare=False, default=True)
     repeats: bool = field(compare=False, default=True)
@@ -52,7 +61,8 @@ class Program:
 
     def __call__(self, root: Array, index: Array, traced: dict[str, Any]) -> Data:
         key = replicate_key(root, index, fast=self.fast_keys)
-        return jax.tree.map(_widened, self.generate(key, self.n, **self.fixed, **traced))
+        data = jax.tree.map(_widened, self.generate(key, self.n, **self.fixed, **traced))
+        return with_derived(data, self.derive)
 
 
 @pytree
@@ -86,6 +96,7 @@ class NumpyGenerator:
     generate: Generate
     cell: Cell
     first_root: np.ndarray
+    derive: Derive | None = None
 
     @cached_property
     def shapes(self) -> Data:
@@ -93,15 +104,26 @@ class NumpyGenerator:
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), first)
 
     def __call__(self, root: np.ndarray, index: int) -> Data:
-        rng = np.random.default_rng(np.random.SeedSequence(root.tolist(), spawn_key=(index,)))
-        try:
-            data = as_data(self.generate(rng, self.cell.n, **self.cell.factors))
-        except Exception as error:
-            detail = " ".join(str(error).split())[:200].rstrip(".")
-            raise self.refusal(root, index, f"raised {type(error).__name__}: {detail}") from error
+        source = self.as_generated(root, index)
+        with self._naming(root, index, "gave data that raised"):
+            data = as_data(with_derived(source, self.derive))
         if count_rows(data) != self.cell.n:
             raise self.refusal(root, index, f"gave {count_rows(data)} rows. It must give n rows")
         return data
+
+    def as_generated(self, root: np.ndarray, index: int) -> Any:
+        """With its text and its types."""
+        rng = np.random.default_rng(np.random.SeedSequence(root.tolist(), spawn_key=(index,)))
+        with self._naming(root, index, "raised"):
+            return self.generate(rng, self.cell.n, **self.cell.factors)
+
+    @contextmanager
+    def _naming(self, root: np.ndarray, index: int, event: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            detail = " ".join(str(error).split())[:400].rstrip(".")
+            raise self.refusal(root, index, f"{event} {type(error).__name__}: {detail}") from error
 
     def many(self, root: np.ndarray, index: Any) -> Data:
         """The data sets of these replicates, stacked."""
@@ -137,22 +159,29 @@ Generator = JaxGenerator | NumpyGenerator
 
 
 def make_generators(
-    generate: Generate, kind: Kind, cells: list[Cell], words: np.ndarray
+    generate: Generate,
+    kind: Kind,
+    cells: list[Cell],
+    words: np.ndarray,
+    derivations: Sequence[Derive | None] = (),
 ) -> list[Generator]:
-    """Each cell's generator. Call it under `jax.enable_x64`."""
+    """Each cell's generator, with any derived columns. Call it under `jax.enable_x64`."""
     one_of(kind, "generator", get_args(Kind))
     if not callable(generate):
         raise InputError("generate must be a function generate(key, n) that returns a data set.")
+    pairs = list(zip_longest(cells, derivations))
     if kind == "numpy":
-        return [NumpyGenerator(generate, cell, data_root(words, cell)) for cell in cells]
+        return [NumpyGenerator(generate, c, data_root(words, c), derive) for c, derive in pairs]
     known: dict[str, Program] = {}
     generators: list[Generator] = []
-    for cell in cells:
+    for cell, derive in pairs:
         kinds = {name: type(value) for name, value in cell.numbers.items()}
-        alike = repr([cell.n, kinds, *(v for k, v in cell.shown.items() if k not in kinds)])
+        alike = repr(
+            [cell.n, id(derive), kinds, *(v for k, v in cell.shown.items() if k not in kinds)]
+        )
         program = known.get(alike)
         if program is None or any(program.fixed.get(k, v) != v for k, v in cell.numbers.items()):
-            program = known[alike] = _trace_numbers_if_possible(generate, cell)
+            program = known[alike] = _trace_numbers_if_possible(generate, cell, derive)
         traced = {
             name: float(value)
             for name, value in sorted(cell.numbers.items())
@@ -232,30 +261,35 @@ def replicate_data(
     with jax.enable_x64(True):
         (source,) = make_generators(generate, kind, [cell], words)
         if isinstance(source, NumpyGenerator):
-            return source(source.first_root, index)
+            data = source(source.first_root, index)
+            # Text has no form as arrays, so a table that holds any stays as it was made.
+            has_text = any(isinstance(c, NotNumeric) for c in (columns_of(data) or {}).values())
+            return source.as_generated(source.first_root, index) if has_text else data
         stacked = source.many(data_root(words, cell), np.array([index], np.uint32))
     return jax.tree.map(lambda leaf: np.array(leaf)[0], stacked)
 
 
-def _trace_numbers_if_possible(generate: Generate, cell: Cell) -> Program:
+def _trace_numbers_if_possible(generate: Generate, cell: Cell, derive: Derive | None) -> Program:
     """A number that sets a shape, a branch or a type is compiled in. The others stay arguments.
 
     They are traced as floats, since JAX's integers overflow and have no negative powers.
     """
-    program, again = (_trace(generate, cell, {}) for _ in range(2))
+    program, again = (_trace(generate, cell, derive, {}) for _ in range(2))
     repeats, traced = program.digest == again.digest, dict[str, float]()
     for name, value in cell.numbers.items():
         with suppress(Exception):
-            trial = _trace(generate, cell, traced | {name: float(value)})
+            trial = _trace(generate, cell, derive, traced | {name: float(value)})
             if trial.shapes == again.shapes:
                 program, traced[name] = trial, float(value)
     return replace(program, repeats=repeats)
 
 
-def _trace(generate: Generate, cell: Cell, traced: dict[str, Any]) -> Program:
+def _trace(
+    generate: Generate, cell: Cell, derive: Derive | None, traced: dict[str, Any]
+) -> Program:
     """With the fast kind of key, unless the function calls a sampler that refuses it."""
     fixed = {name: value for name, value in cell.factors.items() if name not in traced}
-    program = Program("", True, cell.n, generate, fixed)
+    program = Program("", True, cell.n, generate, fixed, derive)
     call = f"generate(key, n{''.join(f', {name}=...' for name in cell.factors)})"
     with users_code(call, _NUMPY_FIX):
         try:

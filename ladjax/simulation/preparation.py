@@ -12,23 +12,25 @@ from ladjax.engine.keys import Stream, stream_root
 from ladjax.errors import InputError
 from ladjax.fitting.batch import Correction
 from ladjax.fitting.candidate import Candidate
-from ladjax.fitting.data import Data
+from ladjax.fitting.data import Data, as_data, columns_of, with_derived
 from ladjax.fitting.execution import Recipe
-from ladjax.fitting.fit import baseline_models
+from ladjax.fitting.fit import baseline_models, check_correction
+from ladjax.fitting.rows import bind, common_response, derivation
+from ladjax.models import Formula, Glm
 from ladjax.pipeline.moments import Rows
 from ladjax.pipeline.refitting import Baselines, Refitter
 from ladjax.simulation.design import Cell
 from ladjax.simulation.generators import Generator, JaxGenerator, data_root
 from ladjax.simulation.methods import Lad, Rule
 from ladjax.simulation.trials import Rules, Trials
-from ladjax.support.checks import one_of, whole_number
+from ladjax.support.checks import whole_number
 from ladjax.support.limits import require_memory
+
+_PILOT_ROWS, _MOST_PILOT_SETS = 4096, 64
 
 
 def check_recipe(correction: Correction, folds: Any, least_n: int) -> Recipe:
-    one_of(correction, "correction", ("count", "sandwich"))
-    if folds is not None and correction == "sandwich":
-        raise InputError("Held-out losses need no correction. Give folds or correction, not both.")
+    check_correction(correction, folds)
     return Recipe(correction, 0 if folds is None else whole_number(folds, "folds", 2, least_n))
 
 
@@ -38,19 +40,56 @@ def layout(shapes: Data) -> Any:
     return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
+def bind_to_cells(
+    models: list[Candidate], cells: list[Cell], generators: list[Generator], words: np.ndarray
+) -> list[list[Candidate]]:
+    """The models as they apply to each cell, whose first data sets give a formula its levels."""
+    has_formula = any(isinstance(model, Formula) or model.derive for model in models)
+    several_responses = len({model.response for model in models if isinstance(model, Glm)}) > 1
+    bound = []
+    for cell, source in zip(cells, generators, strict=True):
+        if isinstance(source, JaxGenerator) and not (has_formula or several_responses):
+            bound.append(models)
+            continue
+        count = min(-(-_PILOT_ROWS // cell.n), _MOST_PILOT_SETS) if has_formula else 1
+        pilot = _pilot(source, data_root(words, cell), count)
+        bound.append(own := bind(models, pilot))
+        if has_formula or several_responses:
+            common_response(own, as_data(with_derived(pilot, derivation(own))))
+    return bound
+
+
+def _pilot(source: Generator, root: np.ndarray, count: int) -> Any:
+    """The first data sets, one below the other."""
+    if isinstance(source, JaxGenerator):
+        stacked = jax.device_get(source.many(root, np.arange(count, dtype=np.uint32)))
+        return jax.tree.map(np.concatenate, stacked)
+    import pandas as pd
+
+    first = source.as_generated(root, 0)
+    if count == 1 or columns_of(first) is None:
+        return first
+    tables = [
+        columns_of(first),
+        *(columns_of(source.as_generated(root, i)) for i in range(1, count)),
+    ]
+    flat = [{k: v for k, v in (table or {}).items() if np.ndim(v) == 1} for table in tables]
+    return pd.concat(map(pd.DataFrame, flat), ignore_index=True)
+
+
 def make_trials(
     cells: list[Cell],
     generators: list[Generator],
-    models: list[Candidate],
+    models_by_cell: list[list[Candidate]],
     complexity: PerModel,
     recipe: Recipe,
     with_tau: bool,
     words: np.ndarray,
 ) -> list[Trials]:
     """Each cell's, for `with_rules` to complete. Call it under `jax.enable_x64`."""
-    names, known = [model.name for model in models], {}
+    names, known = [model.name for model in models_by_cell[0]], {}
     trials: list[Trials] = []
-    for cell, source in zip(cells, generators, strict=True):
+    for cell, source, models in zip(cells, generators, models_by_cell, strict=True):
         if (alike := layout(source.shapes)) not in known:
             known[alike] = _refitters(models, source.shapes, recipe, with_tau)
         refitter, baselines = known[alike]

@@ -18,6 +18,7 @@ from ladjax.errors import warned
 from ladjax.fitting.batch import Correction, check_candidates
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.data import Data
+from ladjax.fitting.rows import derivation
 from ladjax.pipeline.moments import Rows
 from ladjax.pipeline.running import Running
 from ladjax.pipeline.scores import Plan
@@ -32,7 +33,7 @@ from ladjax.simulation.generators import (
     seeding_caveat,
 )
 from ladjax.simulation.methods import Methods, Rule, check_measures, check_methods
-from ladjax.simulation.preparation import check_recipe, make_trials, with_rules
+from ladjax.simulation.preparation import bind_to_cells, check_recipe, make_trials, with_rules
 from ladjax.simulation.records import describe_study, record_cell
 from ladjax.simulation.tallies import Tally
 from ladjax.simulation.trials import Contest
@@ -140,7 +141,10 @@ def simulate(
     )
     with jax.enable_x64(True):
         sources = make_generators(generate, generator, cells, words)
-        trials = make_trials(cells, sources, models, complexity, recipe, tau is not None, words)
+        bound = bind_to_cells(models, cells, sources, words)
+        if derivation(bound[0]):
+            sources = make_generators(generate, generator, cells, words, [*map(derivation, bound)])
+        trials = make_trials(cells, sources, bound, complexity, recipe, tau is not None, words)
     levels, deltas = trials[0].complexity, DEFAULT_GRID_SIZE if grid is None else len(grid)
     kept = replicates * len(cells) if keep_scores else 1
     scoring = check_scoring(options, levels, None, deltas * len(rules), kept)

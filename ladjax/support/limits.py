@@ -10,6 +10,8 @@ MOST_MODELS = 10_000
 MOST_DRAWS = 10**8
 MOST_TOLERANCES = 10**6
 MOST_REPLICATES = 2**32 - 1
+MOST_RESTARTS, MOST_STEPS = 10_000, 10**9
+MOST_COMPONENTS = 1000
 # Of a file that is parsed in memory, after decompression. A plain .npy file is mapped instead.
 MOST_FILE_BYTES = 16 * 10**9
 

@@ -11,6 +11,7 @@ import ladjax
 from ladjax import InputError, LadjaxWarning, models
 
 X = np.random.default_rng(0).gamma(3, 2, 500)
+Z = np.random.default_rng(1).normal(size=500)
 
 
 def gamma_loss(params, x):
@@ -130,11 +131,77 @@ def test_bad_models_are_refused(loss, start, options, message):
         ladjax.fit(models.Custom("m", loss, start, **options), X)
 
 
-def test_an_optimiser_that_cannot_work_is_refused():
-    optimiser = optax.lookahead(optax.adam(0.05), 5, 0.5)
+@pytest.mark.parametrize(
+    ("optimiser", "message"),
+    [
+        (optax.lookahead(optax.adam(0.05), 5, 0.5), "the optimiser failed.*lookahead"),
+        (optax.scale_by_adam(), r"\(scale_by_adam\) moves 'the parameter' up the gradient"),
+        (optax.sgd(0.0), "moves no parameter"),
+    ],
+)
+def test_an_optimiser_that_cannot_work_is_refused(optimiser, message):
     model = models.Custom("m", lambda mean, x: (x - mean) ** 2, 0.0, optimiser=optimiser)
-    with pytest.raises(InputError, match="the optimiser failed"):
+    with pytest.raises(InputError, match=message):
         ladjax.fit([model], np.arange(5.0))
+
+
+def fit_line(optimiser, **options):
+    def loss(params, row):
+        return (row[1] - params["slope"] * row[0] - params["level"]) ** 2 / 2
+
+    start = {"slope": 0.0, "level": 1.0}
+    return ladjax.fit(
+        models.Custom("line", loss, start, optimiser=optimiser, **options), (Z, X + Z)
+    )
+
+
+@pytest.mark.slow
+def test_minibatches_at_a_constant_rate_converge_by_averaging(lowers_for_cuda):
+    lowers_for_cuda("ladjax.fitting.execution", "fit_kernel")
+    fits = fit_line(
+        optax.adam(0.1), batch_size=64, predict=lambda p, z: p["slope"] * z + p["level"]
+    )
+    line = np.polyfit(Z, X + Z, 1)
+    assert fits.status == ["converged"]
+    assert_allclose(fits.predict(np.arange(2.0))[:, 0], np.polyval(line, [0, 1]), atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_frozen_parameter_stays_and_is_not_counted():
+    mask = {"slope": False, "level": True}
+    fits = fit_line(optax.selective_transform(optax.sgd(0.1), freeze_mask=mask), restarts=3)
+    assert fits.params[0] == pytest.approx(
+        {"level": 1, "slope": Z @ (X + Z - 1) / (Z @ Z)}, abs=1e-3
+    )
+    assert (fits.n_params.tolist(), fits.status) == ([1], ["converged"])
+    with pytest.raises(InputError, match="moves 'slope' up the gradient"):
+        fit_line(optax.masked(optax.sgd(0.1), mask))
+
+
+@pytest.mark.slow
+def test_masked_weight_decay_gives_the_ridge_estimate():
+    decay = optax.add_decayed_weights(0.5, {"slope": True, "level": False})
+    fits = fit_line(optax.chain(decay, optax.sgd(0.1)))
+    assert fits.params[0]["slope"] == pytest.approx(
+        np.cov(Z, X + Z, ddof=0)[0, 1] / (Z.var() + 0.5)
+    )
+    assert fits.status == ["converged"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("optimiser", "options", "reason"),
+    [
+        (optax.sgd(1e-6), {}, "still falling"),
+        (optax.adamw(1e-6, weight_decay=0.1), {}, "still falling"),
+        (optax.adam(optax.linear_schedule(0.01, 0, 50)), {}, "schedule reaches 0"),
+        (optax.sgd(0.3), {"batch_size": 2, "max_steps": 200}, "scatter"),
+        (optax.sgd(2.5), {"max_steps": 50}, "diverged"),
+    ],
+)
+def test_a_fit_that_does_not_converge_gives_the_true_reason(optimiser, options, reason):
+    with pytest.warns(LadjaxWarning, match=reason):
+        fit_line(optimiser, **options)
 
 
 @pytest.mark.slow

@@ -95,8 +95,19 @@ class Layout:
         ]
 
     @property
+    def sizes(self) -> list[int]:
+        return list(map(math.prod, self.free_shapes))
+
+    @property
     def size(self) -> int:
-        return sum(map(math.prod, self.free_shapes))
+        return sum(self.sizes)
+
+    def by_coordinate(self, by_leaf: tuple[bool, ...]) -> np.ndarray:
+        return np.repeat(by_leaf, self.sizes)
+
+    def free_leaves(self, vector: Array) -> list[Array]:
+        parts = jnp.split(vector, np.cumsum(self.sizes, dtype=int))[:-1]
+        return list(map(jnp.reshape, parts, self.free_shapes))
 
     def to_vector(self, params: Params) -> Array:
         leaves = zip(self.constraints, jax.tree.leaves(params), strict=True)
@@ -104,11 +115,8 @@ class Layout:
         return jnp.concatenate([jnp.zeros(0), *free])
 
     def to_params(self, vector: Array) -> Params:
-        ends = np.cumsum([math.prod(shape) for shape in self.free_shapes], dtype=int)
-        parts = zip(self.constraints, jnp.split(vector, ends)[:-1], self.free_shapes, strict=True)
-        return self.structure.unflatten(
-            [rule.constrain(part.reshape(shape)) for rule, part, shape in parts]
-        )
+        parts = zip(self.constraints, self.free_leaves(vector), strict=True)
+        return self.structure.unflatten([rule.constrain(part) for rule, part in parts])
 
     def check(self, params: Params, model: str) -> None:
         """Refuse starting values that break their constraints."""

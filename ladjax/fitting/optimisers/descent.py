@@ -1,6 +1,7 @@
 """Minimise a mean loss with any optax optimiser, and judge the result by its gradient."""
 
 from collections.abc import Callable
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from ladjax.fitting.candidate import weighted_mean
 from ladjax.fitting.data import Data
+from ladjax.fitting.optimisers.inspection import Stepper
 from ladjax.fitting.status import Status, first_that_holds
 
 _PROBES = 4
@@ -41,12 +43,24 @@ class Problem(NamedTuple):
         return objective
 
 
+class Trouble(IntEnum):
+    """Why a user's optimiser did not converge."""
+
+    DIVERGED = 0
+    STOPPED = 1
+    NOISY = 2
+    STILL_FALLING = 3
+
+
 class Descent(NamedTuple):
+    """`trouble` is a `Trouble` code; for L-BFGS or a bad start it is -1."""
+
     vector: Array
     value: Array
     status: Array
     steps: Array
     gradient_norm: Array
+    trouble: Array
 
 
 class _State(NamedTuple):
@@ -60,12 +74,12 @@ def minimise(
     key: Array,
     problem: Problem,
     start: Array,
-    optimiser: Any,
+    stepper: Stepper | None,
     batch_size: int | None,
     max_steps: int,
     tolerance: float,
 ) -> Descent:
-    """Descend from `start`, with L-BFGS if `optimiser` is None.
+    """Descend from `start`, with L-BFGS if `stepper` is None.
 
     The fit has converged when each coordinate of the gradient is below `tolerance` times its
     spread over observations, a test that does not depend on units. A line search's own verdict is
@@ -73,17 +87,17 @@ def minimise(
     """
     probe_key, batch_key = jax.random.split(key)
     n = len(problem.weights)
-    if optimiser is None:
+    if stepper is None:
         first, step = _lbfgs(problem, start)
     else:
-        first, step = _custom(problem, start, optimiser, batch_key, batch_size)
+        first, step = _custom(problem, start, stepper, batch_key, batch_size, max_steps)
     stride = _STEPS_BETWEEN_CHECKS * (1 if batch_size is None else -(-n // batch_size))
     loss_scale = jnp.minimum(
         weighted_mean(jnp.abs(problem.losses(start, problem.data)), problem.weights), 1
     )
     signs = jax.random.rademacher(probe_key, (_PROBES, n), start.dtype)
 
-    def assess(vector: Array) -> tuple[Array, Array, Array]:
+    def assess(vector: Array, is_settled: Array | bool = False) -> tuple[Array, Array, Array]:
         value, gradient = jax.value_and_grad(problem.objective)(vector)
         # Sums with random signs estimate the spread without an (n, parameters) matrix.
         pull_back = jax.vjp(lambda v: problem.losses(v, problem.data), vector)[1]
@@ -94,6 +108,11 @@ def minimise(
         # At an exact fit, or a limit at infinity, the spread vanishes with the gradient.
         flat = jnp.maximum(jnp.abs(gradient), spread) * jnp.maximum(jnp.abs(vector), 1)
         ratio = jnp.where(flat <= _NEGLIGIBLE_SLOPE * loss_scale, 0, jnp.abs(gradient) / spread)
+        if stepper is not None:
+            # Under weight decay the loss comes to rest while it still wants larger weights.
+            held = stepper.layout.by_coordinate(stepper.decayed) & (gradient * vector < 0)
+            excused = stepper.layout.by_coordinate(stepper.frozen) | (held & is_settled)
+            gradient, ratio = jnp.where(excused, 0, gradient), jnp.where(excused, 0, ratio)
         return value, jnp.linalg.norm(gradient), ratio.max(initial=0)
 
     def advance(carry: tuple[_State, Any]) -> tuple[_State, Any]:
@@ -112,22 +131,48 @@ def minimise(
 
     unassessed = (jnp.full((), jnp.inf, start.dtype),) * 3
     last, (value, gradient_norm, ratio) = lax.while_loop(unfinished, advance, (first, unassessed))
+    vector, trouble = last.vector, jnp.int32(-1)
+    if stepper is not None:
+        mean, is_settled, trouble = _review(problem, start, last, value, max_steps, tolerance)
+        vector = jnp.where(ratio <= tolerance, vector, mean)
+        value, gradient_norm, ratio = assess(vector, is_settled)
     status = first_that_holds(
         (~jnp.isfinite(value), Status.NOT_FINITE),
         (ratio <= tolerance, Status.CONVERGED),
         (last.steps >= max_steps, Status.STEP_LIMIT),
         (jnp.bool_(True), Status.STALLED),
     )
-    return Descent(last.vector, value, status, last.steps, gradient_norm)
+    return Descent(vector, value, status, last.steps, gradient_norm, trouble)
 
 
-def trial_update(optimiser: Any, vector: Array) -> Array:
-    """One step on a simple objective, to find out whether the optimiser can work here at all."""
-    problem = Problem(
-        lambda vector, data: data * (vector @ vector), lambda _: 0.0, *jnp.ones((2, 1))
-    )
-    first, step = _custom(problem, vector, optimiser, vector, None)
-    return step(first).vector
+def _review(
+    problem: Problem, start: Array, last: _State, value: Array, max_steps: int, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """The best of the last iterate and the late averages, whether they agree, and the trouble.
+
+    Minibatches and a constant learning rate keep the iterates scattered about the optimum, and
+    their average is far nearer to it than any of them (Polyak and Juditsky, 1992).
+    """
+    totals, counts = last.optimiser[1:]
+    quarters = jnp.where(counts[:, None] > 0, totals / jnp.maximum(counts, 1)[:, None], last.vector)
+    points = jnp.stack([start, *quarters, quarters.mean(axis=0)])
+    first, third, fourth, half = lax.map(problem.objective, points)
+    values = jnp.nan_to_num(jnp.stack([value, fourth, half]), nan=jnp.inf)
+    best = jnp.stack([last.vector, *points[2:]])[values.argmin()]
+
+    losses = problem.losses(best, problem.data)
+    spread = weighted_mean((losses - weighted_mean(losses, problem.weights)) ** 2, problem.weights)
+    negligible = jnp.minimum(0.1 * tolerance * jnp.sqrt(spread), 0.01 * (first - values.min()))
+    is_settled = (last.steps >= max_steps) & (jnp.abs(third - fourth) <= negligible)
+    causes = [
+        ~jnp.isfinite(first),
+        ~(values.min() <= first),
+        jnp.isclose(quarters[1], last.vector, rtol=1e-11, atol=0).all(),
+        value - fourth > third - fourth,
+    ]
+    codes = [-1, Trouble.DIVERGED, Trouble.STOPPED, Trouble.NOISY]
+    trouble = jnp.select(causes, list(map(jnp.int32, codes)), jnp.int32(Trouble.STILL_FALLING))
+    return best, is_settled, trouble
 
 
 def _lbfgs(problem: Problem, start: Array) -> tuple[_State, Callable[[_State], _State]]:
@@ -162,23 +207,22 @@ def _lbfgs(problem: Problem, start: Array) -> tuple[_State, Callable[[_State], _
 
 
 def _custom(
-    problem: Problem, start: Array, optimiser: Any, key: Array, batch_size: int | None
+    problem: Problem, start: Array, stepper: Stepper, key: Array, batch: int | None, max_steps: int
 ) -> tuple[_State, Callable[[_State], _State]]:
-    import optax
-
-    optimiser = optax.with_extra_args_support(optimiser)
+    """The state also sums and counts the iterates of the third and fourth quarters of the run."""
 
     def step(state: _State) -> _State:
         objective: Callable[[Array], Array] = problem.objective
-        if batch_size is not None:
+        if batch is not None:
             batch_key = jax.random.fold_in(key, state.steps)
             objective = problem.minibatch(
-                jax.random.randint(batch_key, (batch_size,), 0, len(problem.weights))
+                jax.random.randint(batch_key, (batch,), 0, len(problem.weights))
             )
-        value, gradient = jax.value_and_grad(objective)(state.vector)
-        update, inner = optimiser.update(
-            gradient, state.optimiser, state.vector, value=value, grad=gradient, value_fn=objective
-        )
-        return _State(state.vector + update, inner, state.steps + 1, jnp.isnan(value))
+        inner, totals, counts = state.optimiser
+        vector, inner, value = stepper.step(objective, state.vector, inner)
+        is_now = (max_steps - 1 - state.steps) // -(-max_steps // 4) == jnp.array([1, 0])
+        totals += jnp.where(is_now[:, None], vector[None], 0)
+        return _State(vector, (inner, totals, counts + is_now), state.steps + 1, jnp.isnan(value))
 
-    return _State(start, optimiser.init(start), jnp.int32(0), jnp.bool_(False)), step
+    inner = stepper.init(start), jnp.zeros((2, len(start))), jnp.zeros(2)
+    return _State(start, inner, jnp.int32(0), jnp.bool_(False)), step

@@ -12,15 +12,17 @@ from jax.flatten_util import ravel_pytree
 from ladjax.numerics.arrays import matmul, on_cpu, take_rows
 from ladjax.numerics.linalg import solve_positive
 
-_COLLINEAR_VARIANCE = 1e-12
+_COLLINEAR_VARIANCE, _NESTED_SLACK = 1e-12, 1e-6
 _LARGEST_TABLE_OF_PRODUCTS = 2**24
 # On a CPU a round advances this many models: enough to hide its overhead, and few enough that one
 # slow model does not keep the rest at work.
 _MODELS_IN_A_ROUND = 16
+# Where a loss is not convex, a Newton step that promises more than this may leave its basin.
+_MOST_TRUSTED_DECREMENT = 0.05
 
 
 class Objective(NamedTuple):
-    """A loss that is convex in a linear predictor.
+    """A loss that depends on the coefficients through a linear predictor.
 
     Attributes:
         losses: From one model's (n,) predictor and its dispersion to each row's loss.
@@ -30,6 +32,9 @@ class Objective(NamedTuple):
         weighted: Their product.
         gram: For least squares, the weighted mean products of the columns. Every Hessian is then
             a multiple of it.
+        rounding: The squared change in the predictor that the response is too coarse to show.
+        safe_curvature: For a loss that is not convex, a positive stand-in for its second
+            derivative, with the arguments of `losses`.
     """
 
     losses: Callable[[Array, Array], Array]
@@ -38,6 +43,8 @@ class Objective(NamedTuple):
     design: Array
     weighted: Array
     gram: Array | None
+    rounding: Array | None = None
+    safe_curvature: Callable[[Array, Array], Array] | None = None
 
 
 class Newton(NamedTuple):
@@ -58,8 +65,8 @@ class Newton(NamedTuple):
     @classmethod
     def at(cls, coefficients: Array, dispersion: Array, steps: Array) -> "Newton":
         """Before anything has been evaluated."""
-        infinity, no_step = jnp.full_like(dispersion, jnp.inf), jnp.zeros_like(coefficients)
-        one, no = jnp.ones_like(dispersion), jnp.zeros_like(dispersion, bool)
+        one, no_step = jnp.ones(len(steps), coefficients.dtype), jnp.zeros_like(coefficients)
+        infinity, no = jnp.full_like(one, jnp.inf), jnp.zeros_like(one, bool)
         return cls(coefficients, dispersion, infinity, no_step, one, infinity, steps, no)
 
     @property
@@ -68,12 +75,12 @@ class Newton(NamedTuple):
         return self.coefficients + jnp.where(self.converged[:, None], self.step, 0)
 
 
-def first_step(objective: Objective, active: Array, start: Array) -> Newton:
+def first_step(objective: Objective, active: Array, start: Array, dispersion: Array) -> Newton:
     """Begin all models at one (columns,) point, where they share a gradient and a Hessian.
 
     For least squares, the step that it finds leads to the solution.
     """
-    alone = Newton.at(start[None], jnp.zeros(1, start.dtype), jnp.zeros(1, jnp.int32))
+    alone = Newton.at(start[None], dispersion[None].astype(start.dtype), jnp.zeros(1, jnp.int32))
     state = _advance(objective, None, alone, active, tolerance=-jnp.inf)
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(active), *leaf.shape[1:])), state)
 
@@ -109,6 +116,25 @@ def newton(
     return unpack(lax.while_loop(lambda r: unfinished(unpack(r)).any(), advance_some, pack(state)))
 
 
+def newton_from_nested(
+    objective: Objective, active: Array, state: Newton, tolerance: float, max_steps: int
+) -> Newton:
+    """`newton` for a loss with several minima. No model ends above one that it contains."""
+    contains = matmul((~active).astype("float32"), active.T.astype("float32")) == 0
+
+    def solve(carry: tuple[Newton, Array]) -> tuple[Newton, Array]:
+        found = newton(objective, active, carry[0], tolerance, max_steps)
+        best = jnp.where(contains, found.value[None], jnp.inf).argmin(axis=1)
+        is_above = found.value[best] < found.value - _NESTED_SLACK
+        again = Newton.at(found.coefficients[best], found.dispersion[best], 0 * found.steps)
+        return _choose(is_above, again, found), jnp.where(is_above.any(), carry[1] + 1, -1)
+
+    def unfinished(carry: tuple[Newton, Array]) -> Array:
+        return (carry[1] >= 0) & (carry[1] <= active.shape[1])
+
+    return lax.while_loop(unfinished, solve, (state, jnp.int32(0)))[0]
+
+
 def _advance(
     objective: Objective, products: Array | None, state: Newton, active: Array, tolerance: float
 ) -> Newton:
@@ -126,13 +152,24 @@ def _advance(
     # The small systems have the models last, so that their elimination vectorises.
     free, diagonal = active.T, jnp.eye(len(design), dtype=design.dtype)[..., None]
     gradient = jnp.where(free, matmul(slope, objective.weighted.T).T, 0)
-    hessian = jnp.where(free[:, None] & free[None], _hessians(objective, products, curvature), 0)
-    ridge = jnp.where(free, 16 * eps * jnp.trace(hessian)[None], 1)
-    step = -solve_positive(hessian + diagonal * ridge[None], gradient)
+
+    def step_with(curvature: Array) -> tuple[Array, Array]:
+        hessian = _hessians(objective, products, curvature)
+        hessian = jnp.where(free[:, None] & free[None], hessian, 0)
+        trace = jnp.trace(hessian)
+        ridge = jnp.where(free, 16 * eps * trace[None], 1)
+        return -solve_positive(hessian + diagonal * ridge[None], gradient), trace
+
+    step, trace = step_with(curvature)
+    if objective.safe_curvature is not None:
+        safe_step, trace = step_with(jax.vmap(objective.safe_curvature)(predictor, dispersion))
+        is_trusted = -(gradient * step).sum(axis=0) < _MOST_TRUSTED_DECREMENT
+        step = jnp.where(is_trusted[None], step, safe_step)
     decrement = gain - (gradient * step).sum(axis=0)
+    reachable = tolerance if objective.rounding is None else tolerance + objective.rounding * trace
 
     steps, whole, norm = state.steps + 1, jnp.ones_like(value), jnp.linalg.norm(gradient, axis=0)
-    accepted = Newton(trial, dispersion, value, step.T, whole, norm, steps, decrement < tolerance)
+    accepted = Newton(trial, dispersion, value, step.T, whole, norm, steps, decrement < reachable)
     halved = state._replace(step_size=state.step_size / 2, steps=steps)
     no_worse = value <= state.value + jnp.sqrt(eps) * (1 + jnp.abs(value))
     return _choose(no_worse & jnp.isfinite(value + decrement), accepted, halved)

@@ -49,7 +49,7 @@ def from_sklearn(
         estimator = getattr(given, "best_estimator_", given)
         try:
             if classes is None:
-                losses = _density_losses(estimator, X, name)
+                losses = density_losses(estimator, X, name)
             else:
                 losses = _class_losses(estimator, X, classes, name)
         except InputError:
@@ -71,7 +71,7 @@ def _kinds(estimator: Any) -> set[str]:
     return {kind.__name__ for kind in type(estimator).__mro__}
 
 
-def _density_losses(estimator: Any, X: Any, name: str) -> np.ndarray:
+def density_losses(estimator: Any, X: Any, name: str) -> np.ndarray:
     if not _kinds(estimator) & _DENSITIES or getattr(estimator, "whiten", False):
         raise InputError(
             f"Model {name!r}, a {type(estimator).__name__}, gives no log density of X as it "

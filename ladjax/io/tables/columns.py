@@ -41,8 +41,9 @@ def read_table(
     encoding: str | None = None,
     sheet: str | int | None = None,
     keep: str | None = None,
+    mixed: bool = False,
 ) -> pd.DataFrame:
-    """Read numeric columns of a data file, in any form that `read_losses` takes.
+    """Read columns of a data file, in any form that `read_losses` takes.
 
     Args:
         source: A path, an open file, or "-" for standard input.
@@ -51,8 +52,12 @@ def read_table(
         index: A column of labels to use as the frame's index.
         sep, decimal, header, encoding, sheet: As for `read_losses`.
         keep: A regular expression for the names of columns that are data even if they run 0, 1, 2.
+        mixed: Keep columns of text, and make empty or NA cells NaN, as formulas need. The default
+            columns are then all that have names. Otherwise every cell must be a finite number.
     """
-    options = ReadOptions(sep=sep, decimal=decimal, header=header, encoding=encoding, sheet=sheet)
+    options = ReadOptions(
+        sep=sep, decimal=decimal, header=header, encoding=encoding, sheet=sheet, mixed=mixed
+    )
     try:
         re.compile(keep or "")
     except (TypeError, re.error):
@@ -61,6 +66,8 @@ def read_table(
         ) from None
     table = open_table(source, options)
     label = None if index is None else table.find(index)
+    if mixed:
+        return _mixed_frame(table, columns, label)
     if columns is None or callable(columns):
         kinds = {c: label_kind(table, c) for c in range(len(table.names)) if c != label}
         offered = [
@@ -81,6 +88,29 @@ def read_table(
     return numeric_frame(
         table, chosen, [table.names[c] or str(table.cells.columns[c]) for c in chosen], label
     )
+
+
+def _mixed_frame(table: RawTable, columns: Any, label: int | None) -> pd.DataFrame:
+    named = [name for column, name in enumerate(table.names) if name and column != label]
+    if not named:
+        raise InputError(f"{table.source} has no header. Name its columns on the first line.")
+    columns = named if columns is None else columns(named) if callable(columns) else columns
+    chosen = find_columns(table, columns)
+    table.require_distinct_names(chosen)
+    values, kept = {column: table.numbers_or_labels(column) for column in chosen}, slice(None)
+    numeric = [c for c in chosen if values[c].dtype == float and np.isfinite(values[c]).all()]
+    if numeric:
+        numbers = np.stack([values[column] for column in numeric]).T
+        kept = observed_rows(numbers, table.line)
+        check_edge_labels(
+            table, numbers, [c for c in range(len(table.names)) if c not in numeric], kept
+        )
+    frame = pd.DataFrame({table.names[c] or str(c + 1): values[c][kept] for c in chosen})
+    if label is not None:
+        labels = replace(table, cells=table.cells.iloc[kept]).labels(label)
+        frame.index = pd.Index(labels, name=table.names[label])
+    unused = [c for c in range(len(table.names)) if c not in (*chosen, label)]
+    return with_account(frame, table, unused, len(table.cells) - len(frame))
 
 
 def find_columns(table: RawTable, columns: Any) -> list[int]:
@@ -107,9 +137,7 @@ def numeric_frame(
     values, kept = np.stack([table.numbers(column) for column in columns]).T, slice(None)
     others = [column for column in range(len(table.names)) if column not in columns]
     if observations:
-        kept = observed_rows(
-            values, lambda row: f"{table.source}, {table.unit} {table.cells.index[row]}"
-        )
+        kept = observed_rows(values, table.line)
         check_edge_labels(table, values, others, kept)
     index = None
     if label is not None:

@@ -62,7 +62,7 @@ def check_separator(separator: str) -> str:
     return separator
 
 
-def find_separator(lines: list[str], decimal: str | None, name: str) -> str:
+def find_separator(lines: list[str], decimal: str | None, name: str, mixed: bool = False) -> str:
     """The separator that makes the most cells numbers, or the one that Excel's hint names."""
     if hint := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.I):
         return hint[1]
@@ -72,6 +72,8 @@ def find_separator(lines: list[str], decimal: str | None, name: str) -> str:
         for separator in _SEPARATORS
         if separator in text + ONE_COLUMN or (separator == WHITESPACE and "\t" in text)
     }
+    if mixed and (even := [mark for mark in "\t;,|" if _is_even_text(split.get(mark, []))]):
+        return even[0]
     if decimal == "," and '"' not in text:
         split.pop(",", None)
     best = max(split, key=lambda separator: _merit(split[separator], separator))
@@ -87,6 +89,12 @@ def find_separator(lines: list[str], decimal: str | None, name: str) -> str:
     if best == "," and decimal is None and _could_be_decimals(split[","]):
         return _comma_or_one_column(split[","], name)
     return best
+
+
+def _is_even_text(rows: list[Row]) -> bool:
+    """Whether most rows are as wide as the first, and no cell is a number."""
+    even = sum(len(row.cells) == len(rows[0].cells) > 1 for row in rows)
+    return 2 * even > len(rows) and not body_of(rows)
 
 
 def _merit(rows: list[Row], separator: str) -> tuple[float, float]:

@@ -13,6 +13,8 @@ from ladjax.io.tables.dialect import Row
 from ladjax.support.checks import listing
 
 _PLAIN = re.compile(r"-?\d+\.?\d*(?:e[+-]?\d+)?", re.ASCII)
+# Among labels, "none" and the like are levels.
+_NO_LABEL = ("", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL")
 
 
 @dataclass(frozen=True)
@@ -112,12 +114,36 @@ class RawTable:
             )
         return texts
 
+    def numbers_or_labels(self, column: int) -> Any:
+        """float64 if every cell is a number or missing, and otherwise text. NaN is missing."""
+        cells, values = self.cells.iloc[:, column], self.parsed(column)
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            return cells.array
+        if cells.dtype.kind in "biuf":
+            return values
+        codes, distinct = pd.factorize(cells)
+        texts = [*map(_label, distinct), ""]
+        is_word = np.array([not is_missing(t) or "inf" in t.lower() for t in texts])[codes]
+        if not (is_word := is_word & np.isnan(values)).any():
+            return values
+        numbers = values[~np.isnan(values)]
+        if len(numbers) > is_word.sum() and (numbers % 1 != 0).any():
+            row = int(np.argmax(is_word))
+            raise InputError(
+                f"{self.place(row, column)}: {texts[codes[row]][:40]!r} is not a finite number, as "
+                f"the other cells are. Write it like -1{self.decimal}25, or leave it empty."
+            )
+        return np.array([np.nan if t in _NO_LABEL else t for t in texts], object)[codes]
+
     def describe(self, column: int) -> str:
         name = self.names[column]
         return f"column {self.cells.columns[column]}" + (f" ({name!r})" if name else "")
 
+    def line(self, row: int) -> str:
+        return f"{self.source}, {self.unit} {self.cells.index[row]}"
+
     def place(self, row: int, column: int) -> str:
-        return f"{self.source}, {self.unit} {self.cells.index[row]}, {self.describe(column)}"
+        return f"{self.line(row)}, {self.describe(column)}"
 
 
 def table_of_frame(frame: pd.DataFrame, source: str, named: bool = True) -> RawTable:

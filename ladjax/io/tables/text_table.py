@@ -18,6 +18,7 @@ from ladjax.io.tables.dialect import (
     IGNORED_LINE,
     WHITESPACE,
     Row,
+    body_of,
     check_separator,
     find_separator,
     split_rows,
@@ -45,6 +46,7 @@ class ReadOptions:
     header: HeaderOption = None
     encoding: str | None = None
     sheet: str | int | None = None
+    mixed: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -68,7 +70,7 @@ def parse_text(
     bare = re.sub(f"(?m)^{IGNORED_LINE}".encode(), b"", text) if has_comments else text
     lines = _first_lines(bare)
     separator = (
-        find_separator(lines, options.decimal, source)
+        find_separator(lines, options.decimal, source, options.mixed)
         if options.sep is None
         else check_separator(options.sep)
     )
@@ -76,7 +78,12 @@ def parse_text(
         lines[0] = ""
     rows = split_rows(lines, separator)
     _refuse_too_wide(rows, source)
-    heading, possible = _heading(text, rows, lines, separator, options.header, source)
+    if options.mixed and rows and not body_of(rows) and options.header not in (0, False):
+        # Without numbers, nothing but its place tells the header from the data.
+        head = next((row for row in rows if row.line == options.header), rows[0])
+        heading, possible = Heading(head, head.line + 1), None
+    else:
+        heading, possible = _heading(text, rows, lines, separator, options.header, source)
     data_rows = [row for row in rows if row.line >= heading.first_line]
     if not data_rows:
         raise InputError(f"{source} has names but no rows of data.")

@@ -31,11 +31,13 @@ from ladjax.models.admixture.integral import (
 )
 from ladjax.numerics.arrays import matmul
 from ladjax.support.checks import non_negative_array, whole_number
+from ladjax.support.limits import MOST_COMPONENTS, MOST_RESTARTS, MOST_STEPS, require_memory
 from ladjax.support.tracing import pytree, require_shape, static
 
 # The cost hardly depends on k, so one padded compilation serves k = 1..10.
 _SLOT_MULTIPLE = 10
 _SEARCH_ROUNDS = 3
+_MOST_EFFORT, _MOST_ALLELES = 1000, 10_000
 
 
 class Admixture(Candidate):
@@ -69,10 +71,10 @@ class Admixture(Candidate):
         params: Mapping[str, Any] | None = None,
         name: str | None = None,
     ) -> None:
-        self.k = whole_number(k, "k")
-        self.restarts = whole_number(restarts, "restarts")
-        self.max_rounds = whole_number(max_rounds, "max_rounds")
-        self.effort = whole_number(effort, "effort")
+        self.k = whole_number(k, "k", most=MOST_COMPONENTS)
+        self.restarts = whole_number(restarts, "restarts", most=MOST_RESTARTS)
+        self.max_rounds = whole_number(max_rounds, "max_rounds", most=MOST_STEPS)
+        self.effort = whole_number(effort, "effort", most=_MOST_EFFORT)
         self.n_alleles, self.params = n_alleles, params
         self.name = f"k={self.k}" if name is None else str(name)
 
@@ -80,6 +82,8 @@ class Admixture(Candidate):
         codes = self._codes(data)
         sizes = [len(some) for some in codes]
         used = np.arange(self.k + -self.k % _SLOT_MULTIPLE) < self.k
+        needed = 4 * data.shape[0] * (16 * self.effort * (len(used) + 4) + 4 * sum(sizes))
+        require_memory(needed, f"Model {self.name!r}", "Lower k, effort or n_alleles.")
         return AdmixtureFitter(
             used=used,
             code=np.concatenate(codes),
@@ -96,6 +100,16 @@ class Admixture(Candidate):
                 raise InputError(
                     f"Locus {locus} (counting from 0) has the code {unknown[0]}. Write a missing "
                     "copy as -1, and with n_alleles number the alleles from 0."
+                )
+
+    def check_held_out(self, data: Data, fitted: Data) -> None:
+        self._codes(data)
+        for locus, codes in enumerate(self._codes(fitted)):
+            if (unknown := np.setdiff1d(data[:, locus], [-1, *codes])).size:
+                raise InputError(
+                    f"Locus {locus} (counting from 0) has the allele {unknown[0]}, which the "
+                    "fitted data lack. Fit all the individuals with folds, which allows for that, "
+                    "or number the alleles from 0 and give n_alleles."
                 )
 
     def noise_model(self) -> Candidate:
@@ -123,7 +137,7 @@ class Admixture(Candidate):
             need = f"n_alleles must be one number, or one for each of {data.shape[1]} loci"
             require_shape(np.asarray(self.n_alleles), (), data.shape[1:2], need=need)
             return [
-                np.arange(whole_number(count, "n_alleles"))
+                np.arange(whole_number(count, "n_alleles", most=_MOST_ALLELES))
                 for count in np.full(data.shape[1], self.n_alleles)
             ]
         if not isinstance(data, np.ndarray):

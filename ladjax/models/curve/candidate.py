@@ -1,7 +1,8 @@
 """Nonlinear least squares with a normal likelihood."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,12 @@ from ladjax.fitting.candidate import Candidate, Params
 from ladjax.fitting.data import Data
 from ladjax.fitting.optimisers.constraints import as_interval
 from ladjax.models.curve.data import CONSTANT_MEAN, SD, check_curve_data, curve_data
-from ladjax.models.curve.fitter import CurveFitter, DeriveBounds, DrawStart, Form, Mean
+from ladjax.models.curve.fitter import CurveFitter, DeriveBounds, DrawStart, Form, Mean, Stage
 from ladjax.support.checks import finite_number, listing, whole_number
+from ladjax.support.limits import MOST_RESTARTS, MOST_STEPS
 from ladjax.support.tracing import require_shape, traced_shape
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
 class Curve(Candidate):
@@ -35,6 +39,9 @@ class Curve(Candidate):
         amplitude: A parameter that multiplies the whole mean. It is then solved for exactly at
             every step, which makes hard fits much more reliable.
         n_params: Overrides the count of free parameters.
+        contains: `(curve, values)`: a simpler curve, and the values of this one's other parameters
+            at which the two are the same. The last start is then that curve's fit, so this one
+            never ends worse. They need the same `restarts` and `max_steps`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -54,45 +61,91 @@ class Curve(Candidate):
         name: str,
         mean: Mean,
         init: Mapping[str, float] | DrawStart,
-        bounds: Mapping[str, tuple[float | None, float | None]] | DeriveBounds | None = None,
+        bounds: Bounds | DeriveBounds | None = None,
         *,
         restarts: int = 16,
         max_steps: int = 2000,
         amplitude: str | None = None,
         n_params: int | None = None,
+        contains: "tuple[Curve, Mapping[str, float]] | None" = None,
     ) -> None:
         self.name, self.mean, self.init, self.bounds = str(name), mean, init, bounds or {}
         if not all(callable(value) or isinstance(value, Mapping) for value in (init, self.bounds)):
             raise InputError(f"Model {name!r}: init and bounds must be dicts by parameter name.")
-        self.restarts = whole_number(restarts, "restarts")
-        self.max_steps = whole_number(max_steps, "max_steps")
+        self.restarts = whole_number(restarts, "restarts", most=MOST_RESTARTS)
+        self.max_steps = whole_number(max_steps, "max_steps", most=MOST_STEPS)
         self.amplitude = amplitude
         self._names: tuple[str, ...] = ()
         self.n_params = None if n_params is None else whole_number(n_params, "n_params", 0)
+        self.contains = contains
+        self._overrides: Bounds = {}
+        match contains:
+            case None:
+                pass
+            case (Curve() as inner, Mapping()) if inner._effort == self._effort:
+                pass
+            case _:
+                raise InputError(
+                    f"Model {name!r}: contains must be a Curve with the same restarts and "
+                    'max_steps, and a dict of the other parameters, as in (line, {"power": 1}).'
+                )
+
+    def with_bounds(self, bounds: Bounds) -> Self:
+        """A copy with these `(lower, upper)` bounds by parameter in place of its own."""
+        changed = copy(self)
+        changed._overrides, changed._names = {**self._overrides, **bounds}, ()
+        return changed
+
+    @property
+    def _effort(self) -> tuple[int, int]:
+        return self.restarts, self.max_steps
+
+    @property
+    def _chain(self) -> "list[Curve]":
+        """The curves inside this one, the simplest first, and then itself."""
+        return [*(self.contains[0]._chain if self.contains else ()), self]
 
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> CurveFitter:
         x, y = jax.tree.map(_float_shape, curve_data(data, self.name))
-        form = self._form(x, y)
-        output = self._trace(self.mean, "mean", dict.fromkeys(form.names, np.float64(1)), x)
-        need = f"Model {self.name!r}: mean must give shape {y.shape}, like y"
-        require_shape(output, y.shape, (), need=need)
-        effort = self.restarts, self.max_steps
-        alike = [p for p in peers if isinstance(p, Curve) and (p.restarts, p.max_steps) == effort]
-        forms = tuple(dict.fromkeys(curve._form(x, y) for curve in (*alike, self)))
-        spare = max(len(other.names) for other in forms) - len(form.names)
-
-        box = self._box(form.names)
-        start = np.zeros(len(box)) if callable(self.init) else self._checked_start(self.init, box)
-        free = int((box[:, 0] < box[:, 1]).sum())
+        alike = [p for p in (*peers, self) if isinstance(p, Curve) and p._effort == self._effort]
+        forms = tuple(dict.fromkeys(one._form(x, y) for curve in alike for one in curve._chain))
+        stages = [curve._stage(forms, x, y) for curve in self._chain]
+        unused = max(len(curve._chain) for curve in alike) - len(stages)
+        free = int(np.less(*stages[-1].box.T).sum())
         return CurveFitter(
-            which=np.int32(forms.index(form)),
-            start=np.pad(start, (0, spare)),
-            box=np.pad(box, ((0, spare), (0, 0))),
-            is_amplitude=np.pad([name == self.amplitude for name in form.names], (0, spare)),
+            stages=Stage(*map(np.stack, zip(*stages[:1] * unused, *stages, strict=True))),
+            first=np.int32(unused),
             n_params=np.int32(free + 1 if self.n_params is None else self.n_params),
             forms=forms,
             restarts=self.restarts,
             max_steps=self.max_steps,
+        )
+
+    def _stage(self, forms: tuple[Form, ...], x: Any, y: Any) -> Stage:
+        form = self._form(x, y)
+        output = self._trace(self.mean, "mean", dict.fromkeys(form.names, np.float64(1)), x)
+        need = f"Model {self.name!r}: mean must give shape {y.shape}, like y"
+        require_shape(output, y.shape, (), need=need)
+        inner, values = (
+            ((), {}) if not self.contains else (self.contains[0]._names, self.contains[1])
+        )
+        if self.contains and sorted([*inner, *values]) != sorted(form.names):
+            raise InputError(
+                f"Model {self.name!r} has the parameters {listing(form.names)}, and the curve that "
+                f"it contains has {listing(inner)}. Give a value for each of the others, no more."
+            )
+        box, spare = self._box(form.names), max(len(f.names) for f in forms) - len(form.names)
+        start = np.zeros(len(box)) if callable(self.init) else self._checked_start(self.init, box)
+        special = [finite_number(values.get(name, 0), f"contains[{name!r}]") for name in form.names]
+        return Stage(
+            which=np.int32(forms.index(form)),
+            start=np.pad(start, (0, spare)),
+            box=np.pad(box, ((0, spare), (0, 0))),
+            is_amplitude=np.pad([name == self.amplitude for name in form.names], (0, spare)),
+            inherited=np.array(
+                [inner.index(n) if n in inner else -1 for n in form.names] + [-1] * spare
+            ),
+            special=np.pad(special, (0, spare)),
         )
 
     def check(self, data: Data) -> None:
@@ -117,8 +170,8 @@ class Curve(Candidate):
                 )
             if derive is not None:
                 bounded = self._trace(lambda *data: dict(derive(*data)), "bounds", x, y, y)
-            self._names = self._checked_names(tuple(started), tuple(bounded))
-        return Form(self._names, self.mean, draw, derive)
+            self._names = self._checked_names(tuple(started), (*bounded, *self._overrides))
+        return Form(self._names, self.mean, draw, derive, tuple(self._overrides) * bool(derive))
 
     def _checked_names(self, names: tuple[str, ...], bounded: tuple[str, ...]) -> tuple[str, ...]:
         if not names or SD in names:
@@ -133,7 +186,7 @@ class Curve(Candidate):
 
     def _box(self, names: tuple[str, ...]) -> np.ndarray:
         """(parameters, 2) bounds. Those that depend on the data are filled in by the fitter."""
-        given = {} if callable(self.bounds) else self.bounds
+        given = {**({} if callable(self.bounds) else self.bounds), **self._overrides}
         pairs = ((given.get(name, (None, None)), f"The bounds of {name!r}") for name in names)
         return np.array([as_interval(*pair) for pair in pairs])
 

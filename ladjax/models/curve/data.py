@@ -10,7 +10,7 @@ from jax import Array
 
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Baseline, weighted_mean
-from ladjax.fitting.data import Columns, Data, numeric, require_rows
+from ladjax.fitting.data import Columns, Data, numeric, own_columns, require_rows
 from ladjax.models.gaussian import fitted_sd, normal_loss
 from ladjax.support.tracing import require_shape
 
@@ -19,6 +19,7 @@ SD = "residual_sd"
 
 def curve_data(data: Data, model: str) -> tuple[Any, Any]:
     """`(x, y)`, from a pair, a table with those names, or a table of two columns."""
+    data = own_columns(data)
     if isinstance(data, Mapping) and {"x", "y"} <= set(data):
         data = data["x"], data["y"]
     elif isinstance(data, Columns):
@@ -51,14 +52,14 @@ def _constant_mean(data: Data, weights: Array) -> Array:
 
 
 def _mean_at_each_x(data: Data, weights: Array) -> Array:
-    """NaN with under two observations per distinct x on average, where it would interpolate."""
+    """Infinite with under two rows per distinct x on average, where it would interpolate."""
     x, y = float_curve_data(data)
     level = jnp.searchsorted(jnp.sort(x), x)
     counts = jax.ops.segment_sum(weights, level, len(x))
     residuals = y - (jax.ops.segment_sum(weights * y, level, len(x)) / counts)[level]
     sd, exact = fitted_sd(residuals, y, weights)
     replicated = (weights.sum() >= 2 * (counts > 0).sum()) & ~exact
-    return jnp.where(replicated, weighted_mean(normal_loss(residuals, sd), weights), jnp.nan)
+    return jnp.where(replicated, weighted_mean(normal_loss(residuals, sd), weights), jnp.inf)
 
 
 CONSTANT_MEAN = Baseline("constant mean", _constant_mean)

@@ -4,7 +4,7 @@ The formulas are those collected by Kontopoulos et al. (2024), in degrees Celsiu
 outside the range on which its formula is defined.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, weighted_mean
 from ladjax.fitting.data import Data, require_rows
-from ladjax.models.curve.candidate import Curve
+from ladjax.models.curve.candidate import Bounds, Curve
 from ladjax.models.curve.data import MEAN_AT_EACH_X, curve_data
+from ladjax.support.checks import abbreviate, listing
 from ladjax.support.tracing import require_shape
 
 Values = dict[str, Any]
@@ -24,10 +26,15 @@ _ZERO_CELSIUS = 273.15
 _GAS_CONSTANT = 1.987  # cal / (mol K)
 _HOTTEST = 150
 _POSITIVE = (0, None)
-_PEAK = {"t_pk": (0, _HOTTEST)}
+_BRIERE_POWERS = {"b": 1.0, "c": 0.5}
+_PEAK = {"t_pk": (-_HOTTEST, _HOTTEST)}
+# A rate below this share of the highest may lie beyond the range of a Briere curve, where it is 0.
+_NEGLIGIBLE_RATE = 0.05
 
 
-def thermal_curves(*, restarts: int = 32, max_steps: int = 500) -> list[Curve]:
+def thermal_curves(
+    *, restarts: int = 32, max_steps: int = 500, bounds: Bounds | None = None
+) -> list[Curve]:
     """The nine curves in the paper's order. The data are `(temperature, rate)`, in any rate unit.
 
     They are eubank, gaussian, mitchell_angilletta, briere1, weibull, modified_gaussian,
@@ -37,31 +44,49 @@ def thermal_curves(*, restarts: int = 32, max_steps: int = 500) -> list[Curve]:
     Args:
         restarts: How many starts for each curve.
         max_steps: The most steps from each start.
+        bounds: `(lower, upper)` in place of the built-in bounds, with None for no limit: for one
+            curve, as in `{"briere1.t_max": (30, None)}`, or for all that have the parameter, as in
+            `{"t_pk": (10, 45)}`. Equal bounds fix a parameter.
     """
+    if not isinstance(bounds := {} if bounds is None else bounds, Mapping):
+        raise InputError(f'bounds must be like {{"t_pk": (10, 45)}}, not {abbreviate(bounds)}.')
+    curves: dict[Any, Curve] = {}
+    known: dict[str, None] = {}
 
-    def curve(mean: Any, start: Any, bounds: Any, amplitude: str | None, **more: Any) -> Curve:
+    def add(mean: Any, names: str, start: Any, limits: Any, amplitude: Any, **more: Any) -> None:
         more |= {"restarts": restarts, "max_steps": max_steps, "amplitude": amplitude}
-        return _ThermalCurve(mean.__name__, mean, start, bounds, **more)
+        keys = {key: name for name in names.split() for key in (name, f"{mean.__name__}.{name}")}
+        known.update(dict.fromkeys(keys))
+        curve = _ThermalCurve(mean.__name__, mean, start, limits, **more)
+        curves[mean] = curve.with_bounds({keys[key]: bounds[key] for key in keys if key in bounds})
 
     def positive(*names: str) -> Values:
         return dict.fromkeys(names, _POSITIVE)
 
-    enthalpies = positive("b_0", "dh_a", "dh_l", "dh_h")
-    return [
-        curve(eubank, _eubank_start, positive("a", "b") | _PEAK, "a"),
-        curve(gaussian, _gaussian_start, positive("a", "b_pk") | _PEAK, "b_pk"),
-        curve(mitchell_angilletta, _mitchell_start, positive("a", "b") | _PEAK, "a"),
-        curve(briere1, _briere_start, _briere_bounds, "a"),
-        # The paper asks for b > 0, but its own fit has b < 0, which skews the curve to the left.
-        curve(weibull, _weibull_start, positive("b_pk") | {"c": (1, None)} | _PEAK, "b_pk"),
-        curve(modified_gaussian, _modified_start, positive("a", "b", "b_pk") | _PEAK, "b_pk"),
-        curve(extended_briere, _extended_start, _extended_bounds, "a"),
-        curve(poly5, dict.fromkeys("abcdfg", 0.0), None, None),
-        # The other parameters can absorb `a`, so it is fixed. It is counted, as in the paper.
-        curve(
-            sharpe_schoolfield, _schoolfield_start, enthalpies | {"a": (1, 1)}, "b_0", n_params=8
-        ),
-    ]
+    add(eubank, "a b t_pk", _eubank_start, positive("a", "b") | _PEAK, "a")
+    add(gaussian, "a b_pk t_pk", _gaussian_start, positive("a", "b_pk") | _PEAK, "b_pk")
+    add(mitchell_angilletta, "a b t_pk", _mitchell_start, positive("a", "b") | _PEAK, "a")
+    add(briere1, "a t_min t_max", _briere_start, _briere_bounds, "a")
+    # The paper asks for b > 0, but its own fit has b < 0, which skews the curve to the left.
+    limits = positive("b_pk") | {"c": (1, None)} | _PEAK
+    add(weibull, "b c b_pk t_pk", _weibull_start, limits, "b_pk")
+    limits, inner = positive("a", "b", "b_pk") | _PEAK, (curves[gaussian], {"b": 2.0})
+    add(modified_gaussian, "a b b_pk t_pk", _modified_start, limits, "b_pk", contains=inner)
+    names, inner = "a b c t_min t_max", (curves[briere1], _BRIERE_POWERS)
+    add(extended_briere, names, _extended_start, _extended_bounds, "a", contains=inner)
+    add(poly5, "a b c d f g", dict.fromkeys("abcdfg", 0.0), None, None)
+    # The other parameters can absorb `a`, so it is fixed. It is counted, as in the paper.
+    limits = positive("b_0", "dh_a", "dh_l", "dh_h") | {"a": (1, 1)}
+    names = "b_0 t_l50 t_h50 dh_l dh_a dh_h"
+    add(sharpe_schoolfield, names, _schoolfield_start, limits, "b_0")
+    stated = curves[sharpe_schoolfield]._box(tuple(names.split()))
+    curves[sharpe_schoolfield].n_params = 2 + int(np.less(*stated.T).sum())
+    if unknown := [key for key in bounds if key not in known]:
+        raise InputError(
+            f"bounds has {listing(unknown)}, which no curve has. Give a parameter, perhaps after "
+            f"its curve and a dot. They are {', '.join(key for key in known if '.' not in key)}."
+        )
+    return list(curves.values())
 
 
 class _ThermalCurve(Curve):
@@ -88,7 +113,7 @@ def mitchell_angilletta(p: Values, t: Array) -> Array:
 
 
 def briere1(p: Values, t: Array) -> Array:
-    return extended_briere(p | {"b": 1.0, "c": 0.5}, t)
+    return extended_briere(p | _BRIERE_POWERS, t)
 
 
 def weibull(p: Values, t: Array) -> Array:
@@ -138,9 +163,9 @@ class _Sketch(NamedTuple):
     """Where the data lie and peak, and a source of random factors for one start."""
 
     coldest: Array
-    hottest: Array
     span: Array
     peak: Array
+    active: tuple[Array, Array]
     uniforms: Array
 
     def between(self, index: int, low: float, high: float) -> Array:
@@ -153,6 +178,12 @@ def _limits(t: Array, weights: Array) -> tuple[Array, Array]:
     return t.min(where=used, initial=jnp.inf), t.max(where=used, initial=-jnp.inf)
 
 
+def _active(t: Array, rate: Array, weights: Array) -> tuple[Array, Array]:
+    """The coldest and hottest temperatures with a rate that is clearly above 0, if any has."""
+    highest = rate.max(where=weights > 0, initial=-jnp.inf)
+    return _limits(t, weights * ((rate > _NEGLIGIBLE_RATE * highest) | (highest <= 0)))
+
+
 def _from_sketch(start: Callable[[_Sketch], Values]) -> Callable[..., Values]:
     def draw(key: Array, t: Array, rate: Array, weights: Array) -> Values:
         coldest, hottest = _limits(t, weights)
@@ -160,9 +191,8 @@ def _from_sketch(start: Callable[[_Sketch], Values]) -> Callable[..., Values]:
         excess = rate - rate.min(where=weights > 0, initial=jnp.inf)
         peak = jnp.nan_to_num(weighted_mean(t, weights * (excess / excess.max()) ** 4))
         uniforms = jax.random.uniform(key, (6,))
-        return start(
-            _Sketch(coldest, hottest, span, peak + span * (uniforms[5] - 0.5) / 2, uniforms)
-        )
+        peak += span * (uniforms[5] - 0.5) / 2
+        return start(_Sketch(coldest, span, peak, _active(t, rate, weights), uniforms))
 
     # Named after the function it replaces, so that it can be pickled for a cluster.
     draw.__qualname__ = draw.__name__ = start.__name__
@@ -229,15 +259,15 @@ def _schoolfield_start(s: _Sketch) -> Values:
 
 def _briere_limits(s: _Sketch) -> Values:
     t_min, t_max = (
-        s.coldest - s.span * s.between(0, 0.01, 1),
-        s.hottest + s.span * s.between(1, 0.005, 0.5),
+        s.active[0] - s.span * s.between(0, 0.01, 1),
+        s.active[1] + s.span * s.between(1, 0.005, 0.5),
     )
     return {"a": 1, "t_min": t_min, "t_max": t_max}
 
 
 def _briere_bounds(t: Array, rate: Array, weights: Array) -> Values:
-    """The paper's t_min < t < t_max, with a margin that keeps the derivatives finite."""
-    coldest, hottest = _limits(t, weights)
+    """The paper's t_min < t < t_max where there is growth. The margin keeps slopes finite."""
+    coldest, hottest = _active(t, rate, weights)
     return {"a": _POSITIVE, "t_min": (None, coldest - 1e-6), "t_max": (hottest + 1e-6, None)}
 
 

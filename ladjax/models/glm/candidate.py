@@ -1,24 +1,28 @@
 """Generalised linear models, and sets of them that are fitted as one batch."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from copy import copy
 from itertools import combinations
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate
+from ladjax.fitting.candidate import Candidate, Params
 from ladjax.fitting.data import Data, require_rows
-from ladjax.models.glm.data import GlmSource
-from ladjax.models.glm.families import FAMILIES
+from ladjax.models.glm.data import GlmSource, refuse_factor_as_slope
+from ladjax.models.glm.families import INVERSE_LINKS, Distribution
 from ladjax.models.glm.fitter import INTERCEPT, GlmFitter
-from ladjax.support.checks import distinct_names, one_of
+from ladjax.support.checks import distinct_names, one_of, whole_number
 
-FamilyName = Literal["gaussian", "bernoulli", "poisson", "negative_binomial"]
+FamilyName = Literal[
+    "gaussian", "bernoulli", "poisson", "negative_binomial", "binomial", "gamma", "student_t"
+]
 ColumnName = str | int
 
-_MOST_SUBSET_COLUMNS = 12
+MOST_SUBSET_COLUMNS = 12
 
 
 class Glm(Candidate):
@@ -26,16 +30,21 @@ class Glm(Candidate):
 
     The data are a data frame or a dict of columns, or a pair `(predictors, y)`. The columns of a
     plain matrix are named by position. The fitted parameters are a dict by column, with
-    "intercept", and "residual_sd" or "shape" where the family has one. The noise model has the
-    intercept and the offset alone.
+    "intercept" and the family's own. The noise model has the intercept and the offset alone. For
+    factors, interactions and transforms, see `Formula`.
 
     Args:
-        family: "gaussian" (identity link), "bernoulli" (logit), "poisson" (log), or
-            "negative_binomial" (log; the variance is mean + mean^2 / shape).
+        family: "gaussian" (with "residual_sd"), "student_t" ("residual_scale", "residual_df"),
+            "bernoulli", "binomial", "poisson", "negative_binomial" ("shape"; the variance is
+            mean + mean^2 / shape), or "gamma" ("shape"; the variance is mean^2 / shape).
         columns: The predictors.
         response: The response's column, when the data are one table.
         offset: A column that is added to the linear predictor, such as a log exposure.
         intercept: Whether to fit one.
+        link: "logit" or "probit" for the binary families, and "log" or "inverse" for "gamma". The
+            first is the default. Counts have the log link, and the others the identity.
+        trials: For "binomial", whose response counts successes: a column, or one number.
+        df: For "student_t": fixes the degrees of freedom, which are otherwise fitted.
         name: By default it gives the family and the predictors.
 
     Examples:
@@ -57,15 +66,28 @@ class Glm(Candidate):
         response: ColumnName = "y",
         offset: ColumnName | None = None,
         intercept: bool = True,
+        link: str | None = None,
+        trials: str | int | None = None,
+        df: float | None = None,
         name: str | None = None,
     ) -> None:
-        self.family: FamilyName = one_of(family, "family", list(FAMILIES))
+        stated = Distribution.checked(family, link, df)
+        if trials is not None and family != "binomial":
+            raise InputError(
+                f"trials belongs to the family 'binomial'. Leave it out for {family!r}."
+            )
+        self.family: FamilyName = family
+        is_single = family == "binomial" and trials is None
+        self.distribution = stated._replace(name="bernoulli") if is_single else stated
         self.columns = tuple(
             distinct_names([columns] if isinstance(columns, str) else columns, "column")
         )
         self.response, self.offset = str(response), None if offset is None else str(offset)
+        self.trials = trials if isinstance(trials, str | None) else whole_number(trials, "trials")
         self.intercept = bool(intercept)
-        for reserved in (INTERCEPT if intercept else None, FAMILIES[family].dispersion):
+        if stated.link == "inverse" and not intercept:
+            raise InputError("The inverse link needs an intercept. Add one, or use the log link.")
+        for reserved in (INTERCEPT if intercept else None, *stated.family.dispersions):
             if reserved in self.columns:
                 raise InputError(
                     f"The column name {reserved!r} is also a parameter's. Rename the column."
@@ -73,39 +95,74 @@ class Glm(Candidate):
         terms = " + ".join(self.columns) or INTERCEPT
         if not intercept:
             terms = f"{' + '.join(self.columns)} (no intercept)".strip()
-        self.name = f"{family}: {terms}" if name is None else str(name)
+        self.name = f"{stated}: {terms}" if name is None else str(name)
+
+    def bound_to(self, source: Any, shared: dict[Any, Any]) -> Candidate:
+        for column in self.columns:
+            if shared.setdefault((Glm, column), self) is self:
+                refuse_factor_as_slope(source, column)
+        return self
+
+    def variables(self) -> Collection[str]:
+        named = *self.columns, self.response, self.offset, self.trials
+        return [name for name in named if isinstance(name, str)]
 
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "GlmFitter":
-        alike = [peer for peer in peers if isinstance(peer, Glm) and peer._kind == self._kind]
+        kind = self._kind
+        alike = [peer for peer in peers if isinstance(peer, Glm) and peer._kind == kind]
         columns = tuple(dict.fromkeys(name for model in (*alike, self) for name in model.columns))
-        own = GlmSource(self.columns, self.response, self.offset)
-        jax.eval_shape(lambda data: own.read(data, self.name), data)
+        jax.eval_shape(lambda data: self._source(self.columns).read(data, self.name), data)
         included = np.array([self.intercept, *(name in self.columns for name in columns)])
-        source = GlmSource(columns, self.response, self.offset)
-        return GlmFitter(included, self.intercept, self.family, source)
+        return GlmFitter(included, self.intercept, self.distribution, self._source(columns))
 
     def check(self, data: Data) -> None:
-        columns, y, offset = GlmSource(self.columns, self.response, self.offset).read(
-            data, self.name
+        columns, y, offset = self._source(self.columns).read(data, self.name)
+        family, subject = self.distribution.family, f"The response of a {self.family} model"
+        requirement = family.requirement
+        if self.trials is not None:
+            y, failures = y
+            total = y + failures
+            require_rows(y, family.valid(y), subject, "a count of successes")
+            is_valid = family.valid(failures) & (total > 0)
+            require_rows(
+                total, is_valid, "The trials", "a count, above 0 and at least the successes"
+            )
+        elif self.family == "binomial":
+            requirement += " unless trials is given"
+        require_rows(y, family.valid(y), subject, requirement)
+        self._check_predictors(columns, offset)
+
+    def observed(self, data: Data) -> Any:
+        y = self._source(()).read(data, self.name)[1]
+        return y if self.trials is None else y[0]
+
+    def noise_model(self) -> Candidate:
+        noise = copy(self)
+        noise.columns, noise.intercept, noise.name = (), True, f"noise {self._kind}"
+        return noise
+
+    def predict(self, params: Params, x: Any) -> Any:
+        columns, offset = self._source(self.columns).predictors(x, self.name)
+        self._check_predictors(columns, offset)
+        predictor = sum(
+            params[name] * values for name, values in zip(self.columns, columns, strict=True)
         )
-        family = FAMILIES[self.family]
-        require_rows(
-            y, family.valid(y), f"The response of a {self.family} model", family.requirement
+        predictor += (params[INTERCEPT] if self.intercept else 0) + (
+            0 if offset is None else offset
         )
+        return INVERSE_LINKS[self.distribution.link](jnp.asarray(predictor, float))
+
+    def _check_predictors(self, columns: list[Any], offset: Any) -> None:
         for name, values in zip((*self.columns, self.offset), (*columns, offset), strict=True):
             if values is not None:
                 require_rows(values, np.isfinite(values), f"Column {name!r}", "finite")
 
-    def observed(self, data: Data) -> Any:
-        return GlmSource((), self.response, None).read(data, self.name)[1]
-
-    def noise_model(self) -> Candidate:
-        name = f"noise {self._kind}"
-        return Glm(self.family, (), response=self.response, offset=self.offset, name=name)
+    def _source(self, columns: tuple[str, ...]) -> GlmSource:
+        return GlmSource(columns, self.response, self.offset, self.trials, self.derive is not None)
 
     @property
-    def _kind(self) -> tuple[str, str, str | None]:
-        return self.family, self.response, self.offset
+    def _kind(self) -> tuple[Any, ...]:
+        return self.distribution, self.response, self.offset, self.trials, self.derive is None
 
 
 def glm_candidates(
@@ -123,7 +180,7 @@ def glm_candidates(
         columns: The predictors to choose among.
         subsets: "nested" adds one column at a time in the order given; "all" gives every subset.
         always: Predictors that every model has.
-        **options: `response`, `offset` and `intercept`, as for `Glm`.
+        **options: Any of those of `Glm` but `name`.
     """
     optional, fixed = (
         [names] if isinstance(names, str) else list(names) for names in (columns, always)
@@ -131,10 +188,10 @@ def glm_candidates(
     sizes = range(len(optional) + 1)
     if one_of(subsets, "subsets", ("nested", "all")) == "nested":
         return [Glm(family, fixed + optional[:size], **options) for size in sizes]
-    if len(optional) > _MOST_SUBSET_COLUMNS:
+    if len(optional) > MOST_SUBSET_COLUMNS:
         raise InputError(
             f"{len(optional)} columns have {2 ** len(optional):,} subsets; the limit is "
-            f"{_MOST_SUBSET_COLUMNS} columns. Move some to always=, or use subsets='nested'."
+            f"{MOST_SUBSET_COLUMNS} columns. Move some to always=, or use subsets='nested'."
         )
     return [
         Glm(family, [*fixed, *some], **options)

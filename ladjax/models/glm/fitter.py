@@ -1,5 +1,6 @@
 """Fit a set of GLMs as one problem, on the design that they share."""
 
+import math
 from typing import Any
 
 import jax
@@ -15,12 +16,13 @@ from ladjax.fitting.optimisers.newton import (
     Objective,
     first_step,
     newton,
+    newton_from_nested,
     unexplained_variance,
 )
 from ladjax.fitting.status import Status, first_that_holds
 from ladjax.models.gaussian import fitted_sd
 from ladjax.models.glm.data import GlmSource
-from ladjax.models.glm.families import FAMILIES, POISSON_LIKE_LOG_SHAPE
+from ladjax.models.glm.families import Distribution, Family
 from ladjax.numerics.arrays import matmul, on_cpu
 from ladjax.support.tracing import pytree, static
 
@@ -28,6 +30,8 @@ INTERCEPT = "intercept"
 
 # Newton decrements, in nats per observation. The step after the rough one meets the final one.
 _ROUGH_TOLERANCE, _TOLERANCE = 3e-7, 1e-12
+# Coefficients and dispersions that are fitted in turn converge linearly, and need a finer one.
+_ALTERNATING_TOLERANCE = 1e-17
 _ROUGH_STEPS, _MAX_STEPS = 8, 200
 # Fewer models than this do not repay compiling the shared first step and the rough ones.
 _FEWEST_FOR_A_HEAD_START = 4
@@ -35,8 +39,8 @@ _FEWEST_FOR_A_HEAD_START = 4
 _FEWEST_LOSSES_ALONE = 2**11
 # Above it, a least-squares solution from the Gram matrix gives losses to about 1e-10.
 _LEAST_MARGIN = 1e-3
-# At a finite optimum the last Newton step is near 1e-6; at one at infinity it stays near 1.
-_DIVERGING_STEP = 0.25
+# A coefficient is among those that diverge if its last step is this share of the longest.
+_RUNAWAY_SHARE = 0.25
 
 
 @pytree
@@ -45,8 +49,12 @@ class GlmFitter(Fitter):
 
     included: Any
     intercept: bool = static()
-    family: str = static()
+    distribution: Distribution = static()
     source: GlmSource = static()
+
+    @property
+    def family(self) -> Family:
+        return self.distribution.family
 
     def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
         found = self._fit_set(jnp.asarray(self.included)[None], *self._arrays(data), weights)
@@ -61,24 +69,38 @@ class GlmFitter(Fitter):
     def losses(self, params: Params, data: Data) -> Array:
         raw, y, offset = self._arrays(data)
         predictor = matmul(params["coefficients"], raw) + offset
-        return FAMILIES[self.family].loss(predictor, y, params["log_dispersion"])
+        return self.family.loss(predictor, y, params["log_dispersion"])
 
     def count_params(self) -> int:
-        return int(self.included.sum()) + (FAMILIES[self.family].dispersion is not None)
+        return int(self.included.sum()) + (self.family.n_fitted)
 
     def coordinates(self, params: Params) -> Coordinates:
+        size, dispersion = len(params["coefficients"]), params["log_dispersion"]
         return Coordinates(
-            jnp.append(params["coefficients"], params["log_dispersion"]),
-            lambda vector: {"coefficients": vector[:-1], "log_dispersion": vector[-1]},
-            jnp.append(self.included, FAMILIES[self.family].dispersion is not None),
+            jnp.append(params["coefficients"], dispersion),
+            lambda vector: {
+                "coefficients": vector[:size],
+                "log_dispersion": vector[size:].reshape(dispersion.shape),
+            },
+            jnp.append(self.included, jnp.arange(dispersion.size) < self.family.n_fitted),
         )
 
     def labels(self) -> list[str]:
-        return [INTERCEPT, *self.source.columns, FAMILIES[self.family].dispersion or ""]
+        return [INTERCEPT, *self.source.columns, *self.family.dispersions]
+
+    def explain(self, estimate: Estimate) -> list[str]:
+        if estimate.status == Status.ON_BOUND:
+            return [f"ended with {self.labels()[-1]!r} on a bound. {self.family.bound_means}"]
+        if estimate.status == Status.STEP_LIMIT:
+            return [
+                f"did not converge in {_MAX_STEPS} steps, so its loss may be too high. Check for "
+                "extreme values, nearly collinear predictors, or too few rows for its parameters."
+            ]
+        return super().explain(estimate)
 
     def present(self, params: Params) -> Params:
-        values = [*params["coefficients"], np.exp(params["log_dispersion"])]
-        fitted = zip(self.labels(), values, [*self.included, bool(self.labels()[-1])], strict=True)
+        values = np.append(params["coefficients"], np.exp(params["log_dispersion"]))
+        fitted = zip(self.labels(), values, [*self.included, True, True], strict=False)
         return {label: float(value) for label, value, included in fitted if included}
 
     def values_per_row(self) -> int:
@@ -89,11 +111,9 @@ class GlmFitter(Fitter):
         columns, y, offset = jax.tree.map(
             lambda leaf: jnp.asarray(leaf, float), self.source.read(data)
         )
-        return (
-            jnp.stack([jnp.ones_like(y), *columns]),
-            y,
-            jnp.zeros_like(y) if offset is None else offset,
-        )
+        y = jnp.asarray(y)
+        ones = jnp.ones(y.shape[-1], y.dtype)
+        return jnp.stack([ones, *columns]), y, jnp.zeros_like(ones) if offset is None else offset
 
     def _fit_set(
         self, included: Array, raw: Array, y: Array, offset: Array, weights: Array
@@ -111,29 +131,24 @@ class GlmFitter(Fitter):
         found = self._minimise(unexplained, gram, design, y, offset, weights)
 
         def conclude(found: Newton, solution: Array, collinear: Array) -> Estimate:
-            dispersion, exact, diverging = found.dispersion, jnp.bool_(False), jnp.bool_(False)
-            if self.family == "gaussian":
+            dispersion, diverging = found.dispersion, jnp.bool_(False)
+            exact = self.family.is_exact(dispersion, y, weights)
+            if self.distribution.name == "gaussian":
                 sd, exact = fitted_sd(y - offset - matmul(solution, design), y, weights)
                 dispersion = jnp.log(sd)
-            else:
-                diverging = (
-                    (jnp.abs(matmul(found.step, design)) > _DIVERGING_STEP) & (weights > 0)
-                ).any()
-            poisson_like = (dispersion > POISSON_LIKE_LOG_SHAPE) & (
-                self.family == "negative_binomial"
-            )
+            if math.isfinite(longest := self.family.diverging_step):
+                diverging = ((jnp.abs(matmul(found.step, design)) > longest) & (weights > 0)).any()
+            on_bound = self.family.on_bound(dispersion)
             status = first_that_holds(
                 (exact, Status.EXACT_FIT),
                 (~found.converged, Status.STEP_LIMIT),
                 (diverging, Status.SEPARATED),
                 (collinear.any(), Status.COLLINEAR),
-                (poisson_like, Status.ON_BOUND),
+                (on_bound.any(), Status.ON_BOUND),
             )
-            runaway = jnp.abs(found.step) > _DIVERGING_STEP * jnp.abs(found.step).max()
+            runaway = jnp.abs(found.step) > _RUNAWAY_SHARE * jnp.abs(found.step).max()
             runaway = runaway.at[0].set(runaway[0] & ~runaway[1:].any())
-            flagged = jnp.append(
-                jnp.where(status == Status.SEPARATED, runaway, collinear), status == Status.ON_BOUND
-            )
+            flagged = jnp.where(status == Status.SEPARATED, runaway, collinear)
             coefficients = solution / spread
             coefficients = coefficients.at[0].add(-coefficients @ centre)
             params = {"coefficients": coefficients, "log_dispersion": dispersion}
@@ -153,39 +168,40 @@ class GlmFitter(Fitter):
         """A set gets a head start, in float32 where that is safe. Only float64 steps can finish."""
         active, count = unexplained > 0, len(unexplained)
         objective = self._objective(gram, design, y, offset, weights)
-        intercept = FAMILIES[self.family].intercept(y, offset, weights) if self.intercept else 0
+        intercept = self.family.intercept(y, offset, weights) if self.intercept else 0
         start = jnp.zeros(len(design)).at[0].set(intercept)
+        dispersion = self.family.start(offset + intercept, y, weights)
+        dispersions = jnp.broadcast_to(dispersion, (count, *dispersion.shape))
+        tolerance = max(_TOLERANCE, float(jnp.finfo(y.dtype).eps))
+        state = Newton.at(jnp.tile(start, (count, 1)), dispersions, jnp.zeros(count, "int32"))
+        if self.family.safe_curvature is not None:
+            return newton_from_nested(objective, active, state, _ALTERNATING_TOLERANCE, _MAX_STEPS)
         if count < _FEWEST_FOR_A_HEAD_START:
-            state = Newton.at(
-                jnp.tile(start, (count, 1)), jnp.zeros(count), jnp.zeros(count, "int32")
-            )
-        elif self.family == "gaussian":
-            state = _accept_least_squares(first_step(objective, active, start), gram, unexplained)
-        elif not FAMILIES[self.family].starts_in_float32:
-            state = first_step(objective, active, start)
-        else:
+            return newton(objective, active, state, tolerance, _MAX_STEPS)
+
+        if self.family.starts_in_float32:
             rough = self._objective(
                 *(a.astype("float32") for a in (gram, design, y, offset, weights))
             )
-            state = first_step(rough, active, start.astype("float32"))
+            state = first_step(rough, active, start.astype("float32"), dispersion)
             state = newton(rough, active, state, _ROUGH_TOLERANCE, _ROUGH_STEPS)
-            state = Newton.at(state.solution.astype(float), jnp.zeros(count), state.steps)
-        return newton(
-            objective, active, state, max(_TOLERANCE, float(jnp.finfo(y.dtype).eps)), _MAX_STEPS
-        )
+            state = Newton.at(state.solution.astype(float), dispersions, state.steps)
+        else:
+            state = first_step(objective, active, start, dispersion)
+        if self.distribution.name == "gaussian":
+            state = _accept_least_squares(state, gram, unexplained)
+        return newton(objective, active, state, tolerance, _MAX_STEPS)
 
     def _objective(
         self, gram: Array, design: Array, y: Array, offset: Array, weights: Array
     ) -> Objective:
-        family = FAMILIES[self.family]
-        least_squares, share = self.family == "gaussian", weights / weights.sum()
+        family, share = self.family, weights / weights.sum()
+        is_linear, safe = self.distribution.link == "identity", family.safe_curvature
 
         def losses(predictor: Array, dispersion: Array) -> Array:
             # An omitted row may overflow, and zero times that is not zero.
             kept = (
-                predictor + offset
-                if least_squares
-                else jnp.where(weights > 0, predictor + offset, 0)
+                predictor + offset if is_linear else jnp.where(weights > 0, predictor + offset, 1)
             )
             return family.loss(kept, y, dispersion)
 
@@ -195,7 +211,9 @@ class GlmFitter(Fitter):
             share,
             design,
             design * share[None],
-            gram if least_squares else None,
+            gram if self.distribution.name == "gaussian" else None,
+            (4 * jnp.finfo(y.dtype).eps) ** 2 * matmul(y**2, share) if is_linear else None,
+            safe and (lambda predictor, dispersion: safe(predictor + offset, y, dispersion)),
         )
 
 

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from ladjax.core.moments import centred_moments
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Baseline, Candidate, Coordinates, Estimate, Fitter, Params
-from ladjax.fitting.data import Data
+from ladjax.fitting.data import Data, count_rows
 from ladjax.fitting.optimisers.restarts import best_restart, map_restarts
 from ladjax.fitting.optimisers.squarem import FixedPoint, accelerated_em
 from ladjax.fitting.status import Status
@@ -20,6 +20,8 @@ from ladjax.models.gaussian import dimension_of, finite_observations, observatio
 from ladjax.models.mixture.em import (
     Components,
     MixturePrior,
+    cluster_shares,
+    cost_of_prior,
     em_update,
     features,
     log_joint,
@@ -30,12 +32,15 @@ from ladjax.models.mixture.em import (
 )
 from ladjax.numerics.arrays import matmul
 from ladjax.support.checks import one_of, positive_number, whole_number
+from ladjax.support.limits import MOST_COMPONENTS, MOST_RESTARTS, MOST_STEPS, require_memory
+from ladjax.support.report import counted
 from ladjax.support.tracing import pytree, static
 
 # Mixtures are padded to a multiple of this many components, so that k = 1..10 compiles twice.
 _SLOT_MULTIPLE = 5
 # In nats per observation: loose for the restarts, then tight for the best of them.
 _SEARCH_TOLERANCE, _FINAL_TOLERANCE = 2e-6, 1e-11
+_MOST_PRIOR_COST, _FEWEST_ROWS = 0.1, 0.1
 
 
 class GaussianMixture(Candidate):
@@ -52,6 +57,8 @@ class GaussianMixture(Candidate):
         restarts: How many random starts. Half as many more move one component of the best so far.
         prior_dof: The prior's degrees of freedom. mclust uses 3 for one-dimensional data.
         covariance: "full" or "diagonal". They are the same in one dimension.
+        prior: "total" is the paper's. "within" takes its scale from the covariance within k-means
+            clusters, and so suits clusters that lie far apart.
         max_steps: The most EM updates from each start.
         name: By default "k=3" or "k=3 diagonal".
     """
@@ -63,20 +70,24 @@ class GaussianMixture(Candidate):
         prior_dof: float = 10,
         *,
         covariance: Literal["full", "diagonal"] = "full",
+        prior: Literal["total", "within"] = "total",
         max_steps: int = 10_000,
         name: str | None = None,
     ) -> None:
-        self.k = whole_number(k, "k")
-        self.restarts = whole_number(restarts, "restarts")
+        self.k = whole_number(k, "k", most=MOST_COMPONENTS)
+        self.restarts = whole_number(restarts, "restarts", most=MOST_RESTARTS)
         self.prior_dof = positive_number(prior_dof, "prior_dof")
         self.covariance = one_of(covariance, "covariance", ("full", "diagonal"))
-        self.max_steps = whole_number(max_steps, "max_steps")
+        self.prior = one_of(prior, "prior", ("total", "within"))
+        self.max_steps = whole_number(max_steps, "max_steps", most=MOST_STEPS)
         self.name = (
             f"k={self.k}{' diagonal' * (covariance == 'diagonal')}" if name is None else str(name)
         )
 
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "MixtureFitter":
         dimension = dimension_of(data, self.name)
+        needed = 16 * count_rows(data) * (self.k + dimension ** (1 + (self.covariance == "full")))
+        require_memory(needed, f"Model {self.name!r}", "Lower k, or use fewer rows or columns.")
         return MixtureFitter(
             used=np.arange(self.k + -self.k % _SLOT_MULTIPLE) < self.k,
             prior_dof=np.float64(self.prior_dof),
@@ -84,6 +95,7 @@ class GaussianMixture(Candidate):
             dimension=dimension,
             full=self.covariance == "full" and dimension > 1,
             restarts=self.restarts,
+            within=self.prior == "within",
         )
 
     def check(self, data: Data) -> None:
@@ -100,13 +112,27 @@ class GaussianMixture(Candidate):
                 "or use covariance='diagonal'."
             )
 
-    def predict(self, params: Params, x: Any) -> Any:
-        from scipy.stats import multivariate_normal
+    def check_held_out(self, data: Data, fitted: Data) -> None:
+        finite_observations(data, self.name)
 
-        points = finite_observations(x, self.name)
-        components = zip(params["weights"], params["means"], params["covariances"], strict=True)
+    def predict(self, params: Params, x: Any) -> Any:
+        from scipy.stats import Covariance, multivariate_normal
+
+        points, k = finite_observations(x, self.name), len(params["weights"])
+        means = params["means"].reshape(k, -1)
+        if points.shape[1] != (d := means.shape[1]):
+            raise InputError(
+                f"Model {self.name!r} was fitted to {counted(d, 'column')}, but x has "
+                f"{points.shape[1]}. Give it the same columns."
+            )
+        spreads = params["covariances"].reshape(k, d, -1)
+        matrices = spreads if spreads.shape[2] == d else spreads * np.eye(d)
+        # From a Cholesky factor, since SciPy takes columns in very different units for singular.
         return sum(
-            weight * multivariate_normal.pdf(points, *normal) for weight, *normal in components
+            weight * multivariate_normal.pdf(points, mean, Covariance.from_cholesky(root))
+            for weight, mean, root in zip(
+                params["weights"], means, np.linalg.cholesky(matrices), strict=True
+            )
         )
 
     def noise_model(self) -> Candidate:
@@ -132,6 +158,7 @@ class MixtureFitter(Fitter):
     dimension: int = static()
     full: bool = static()
     restarts: int = static()
+    within: bool = static()
 
     branches: ClassVar[bool] = True
 
@@ -146,6 +173,9 @@ class MixtureFitter(Fitter):
             2 / self.dimension
         )
         prior = MixturePrior(scale, self.prior_dof, self.used)
+        if self.within:
+            clusters = cluster_shares(standard, weights, jnp.asarray(self.used))
+            prior = self._within_clusters(prior, clusters, standard)
         slots = len(self.used)
         like = Components(
             jnp.zeros(slots), jnp.zeros((slots, self.dimension)), jnp.zeros((slots, *scale.shape))
@@ -159,6 +189,8 @@ class MixtureFitter(Fitter):
 
         def search(key: Array, restart: Array) -> FixedPoint:
             shares = random_shares(key, standard, weights, self.used)
+            if self.within:
+                shares = jnp.where(restart == 0, clusters, shares)
             start = ravel_pytree(maximise(matmul(shares, table.T), like, prior))[0]
             return accelerated_em(update, start, _SEARCH_TOLERANCE, self.max_steps)
 
@@ -189,12 +221,41 @@ class MixtureFitter(Fitter):
         gradient = jax.grad(lambda vector: _objective(unravel(vector), table, weights, prior))(
             final.vector
         )
+        cost, counts = cost_of_prior(unravel(final.vector), table, weights)
         return Estimate(
             {"components": unravel(final.vector), "centre": centre, "unit": unit},
             jnp.where(final.converged, Status.CONVERGED, Status.STEP_LIMIT),
             final.steps,
             jnp.linalg.norm(gradient),
+            jnp.array([cost > _MOST_PRIOR_COST, (self.used & (counts < _FEWEST_ROWS)).any()]),
         )
+
+    def explain(self, estimate: Estimate) -> list[str]:
+        prior_decides, has_empty = np.asarray(estimate.flagged)
+        remedy = (
+            "If many values are tied, as after rounding, a density does not suit them."
+            if self.within
+            else 'If clusters lie far apart, give prior="within", or --components-prior within.'
+        )
+        doubts = [
+            "has components that the prior makes much wider than their rows, so the prior decides "
+            f"its loss. {remedy}"
+        ] * bool(prior_decides)
+        doubts += [
+            "has an empty component, so it is a smaller mixture with more parameters counted. "
+            "Lower k, or raise restarts."
+        ] * bool(has_empty)
+        return super().explain(estimate) + doubts
+
+    def _within_clusters(self, prior: MixturePrior, shares: Array, x: Array) -> MixturePrior:
+        """The paper's scale is a guess at the covariance within components. This measures it."""
+        centres = matmul(shares, x) / jnp.maximum(shares.sum(axis=1, keepdims=True), 1e-9)
+        residuals = x - centres[shares.argmax(axis=0)]
+        n, _, scatter = centred_moments(residuals, shares.sum(axis=0))
+        # The data's own scale keeps it positive where the clusters are single values.
+        scale = (scatter if self.full else jnp.diagonal(scatter)) / n + 1e-10 * prior.scale
+        least = (jnp.diagonal(scale) if self.full else scale).min()
+        return prior._replace(scale=scale, strength=prior.strength * least)
 
     def losses(self, params: Params, data: Data) -> Array:
         standard = (observations(data) - params["centre"][None]) / params["unit"][None]

@@ -18,6 +18,7 @@ from ladjax.numerics.arrays import matmul
 from ladjax.numerics.linalg import cholesky, inverse_cholesky
 
 MEAN_STRENGTH = 0.01
+_FEWEST_JUDGED_ROWS, _KMEANS_STEPS = 15, 20
 
 
 class Components(NamedTuple):
@@ -43,11 +44,15 @@ class Components(NamedTuple):
 
 
 class MixturePrior(NamedTuple):
-    """Covariances are inverse-Wishart(`scale`, `df`); a diagonal `scale` gives inverse-gammas."""
+    """Covariances are inverse-Wishart(`scale`, `df`); a diagonal `scale` gives inverse-gammas.
+
+    The means' prior is worth `strength` observations at the centre of the data.
+    """
 
     scale: Array
     df: Array
     used: Array
+    strength: Array | float = MEAN_STRENGTH
 
 
 def features(x: Array, full: bool) -> Array:
@@ -72,7 +77,7 @@ def log_prior(components: Components, prior: MixturePrior) -> Array:
     """Up to a constant."""
     precision, log_root = _precision(components)
     spread = (precision * prior.scale[None]).reshape(len(precision), -1).sum(axis=1)
-    shift = MEAN_STRENGTH * (_times(precision, components.mean) * components.mean).sum(axis=1)
+    shift = prior.strength * (_times(precision, components.mean) * components.mean).sum(axis=1)
     terms = -(prior.df + _extra_df(components)) * log_root - (spread + shift) / 2
     return jnp.where(prior.used, terms, 0).sum()
 
@@ -94,7 +99,7 @@ def maximise(statistics: Array, like: Components, prior: MixturePrior) -> Compon
     dimension = like.mean.shape[1]
     count, first = statistics[:, 0], statistics[:, 1 : 1 + dimension]
     second = statistics[:, 1 + dimension :].reshape(like.root.shape)
-    mean = first / (count + MEAN_STRENGTH)[:, None]
+    mean = first / (count + prior.strength)[:, None]
     df = count + prior.df + _extra_df(like)
     if like.is_full:
         scatter = prior.scale[None] + second - first[:, :, None] * mean[:, None]
@@ -102,6 +107,48 @@ def maximise(statistics: Array, like: Components, prior: MixturePrior) -> Compon
     else:
         root = jnp.sqrt((prior.scale[None] + second - first * mean) / df[:, None])
     return Components(jnp.sqrt(count / count.sum()), mean, root)
+
+
+def cost_of_prior(components: Components, table: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean loss that components lose by being wider than their rows, and each one's rows.
+
+    A component with few rows is left out of it, since there the prior is meant to decide.
+    """
+    statistics = matmul(
+        jax.nn.softmax(log_joint(components, table), axis=0) * weights[None], table.T
+    )
+    dimension, count = components.mean.shape[1], statistics[:, 0]
+    moments = statistics / jnp.maximum(count, 1e-9)[:, None]
+    first, second = moments[:, 1 : 1 + dimension], moments[:, 1 + dimension :]
+    fitted = components.root**2
+    if components.is_full:
+        second, fitted = second[:, :: dimension + 1], fitted.sum(axis=2)
+    ratio = jnp.clip((second - first**2) / fitted, 1e-12, 1)
+    each = (ratio - 1 - jnp.log(ratio)).sum(axis=1) / 2
+    return jnp.where(count >= _FEWEST_JUDGED_ROWS, count * each, 0).sum() / weights.sum(), count
+
+
+def cluster_shares(x: Array, weights: Array, used: Array) -> Array:
+    """(slots, n) weights from k-means, whose centres start as far apart as they can."""
+
+    def squared_distances(centres: Array) -> Array:
+        return ((x[None] - centres[:, None]) ** 2).sum(axis=2)
+
+    def farthest(nearest: Array, _: None) -> tuple[Array, Array]:
+        centre = x[jnp.argmax(jnp.where(weights > 0, nearest, -1))]
+        return jnp.minimum(nearest, squared_distances(centre[None])[0]), centre
+
+    def shares_of(centres: Array) -> Array:
+        owner = jnp.where(used[:, None], squared_distances(centres), jnp.inf).argmin(axis=0)
+        return (owner[None] == jnp.arange(len(used))[:, None]) * weights[None]
+
+    def move(_: Array, centres: Array) -> Array:
+        shares = shares_of(centres)
+        return matmul(shares, x) / jnp.maximum(shares.sum(axis=1, keepdims=True), 1e-9)
+
+    # The first is the row farthest from the data's centre.
+    start = jax.lax.scan(farthest, 1e30 * (1 + (x**2).sum(axis=1)), length=len(used))[1]
+    return shares_of(jax.lax.fori_loop(0, _KMEANS_STEPS, move, start))
 
 
 def _extra_df(components: Components) -> int:

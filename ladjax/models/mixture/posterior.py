@@ -10,9 +10,11 @@ from jax import Array, lax
 
 from ladjax.engine.keys import Seed, Stream, replicate_key, seed_words, stream_root
 from ladjax.engine.progress import progress_bar
+from ladjax.engine.threads import map_on_threads
 from ladjax.errors import InputError, warned
 from ladjax.fitting.data import as_data
 from ladjax.models.gaussian import finite_observations
+from ladjax.models.mixture.jumps import jump
 from ladjax.models.mixture.telescoping import (
     LEAST_VARIANCE,
     Chain,
@@ -22,10 +24,11 @@ from ladjax.models.mixture.telescoping import (
 )
 from ladjax.results.mixture_posterior import MixturePosterior, describe_mixing
 from ladjax.support.checks import whole_number
-from ladjax.support.limits import require_memory
+from ladjax.support.limits import MOST_COMPONENTS, require_memory
 
 # Between segments the progress bar moves, and Ctrl-C is heard.
 _SEGMENT_STEPS = 500
+_JUMPS, _MOST_JUMPS = 12, 10_000
 
 
 def mixture_posterior(
@@ -34,6 +37,7 @@ def mixture_posterior(
     max_components: int = 30,
     chains: int = 4,
     steps: int = 50_000,
+    jumps: int | None = None,
     seed: Seed = 0,
     progress: bool | None = None,
 ) -> MixturePosterior:
@@ -49,7 +53,10 @@ def mixture_posterior(
         chains: How many run as one batch, from different numbers of components. A warning says if
             they disagree.
         steps: Gibbs steps in each chain, rounded up to a multiple of 500. The first quarter are
-            discarded. Mixing slows as n grows.
+            discarded.
+        jumps: Proposals to split, merge, add or remove components before each Gibbs step, which
+            alone stops mixing beyond a few hundred rows. By default there are none at first, and if
+            the chains then disagree, they run on for as many steps with 12.
         seed: An int or a JAX key.
         progress: As for `ladjax.sweep`.
 
@@ -62,31 +69,31 @@ def mixture_posterior(
         (2, True)
     """
     x = _scaled(data)
-    most, chains = whole_number(max_components, "max_components"), whole_number(chains, "chains", 2)
+    most = whole_number(max_components, "max_components", most=MOST_COMPONENTS)
+    chains, root = whole_number(chains, "chains", 2), stream_root(seed_words(seed), Stream.CHAINS)
     segments = -(-whole_number(steps, "steps") // _SEGMENT_STEPS)
-    steps, root = segments * _SEGMENT_STEPS, stream_root(seed_words(seed), Stream.CHAINS)
+    steps = segments * _SEGMENT_STEPS
     needed = chains * (16 * most * len(x) + 24 * steps) + 32 * most**2
     require_memory(needed, f"Running {chains:,} chains of {steps:,} steps", "Ask for fewer.")
+    rounds = (0, _JUMPS) if jumps is None else (whole_number(jumps, "jumps", 0, _MOST_JUMPS),)
 
-    trace, collapsed = [], False
-    with jax.enable_x64(True), progress_bar(steps, "Gibbs steps", progress) as bar:
+    with jax.enable_x64(True):
         state, log_components = start_chains(root, x, chains, most)
-        for segment in range(1, segments + 1):
-            state, found = advance_chains(root, np.uint32(segment), state, x, log_components)
-            trace.append(np.asarray(found))
-            collapsed |= bool((np.asarray(state.variances) <= LEAST_VARIANCE).any())
-            bar.update(_SEGMENT_STEPS)
-    occupied = np.hstack(trace)[:, steps // 4 :]
-    # Averaging P(k | occupied) has less noise than counting the draws of k.
-    visits = np.array([np.bincount(chain - 1, minlength=most) / len(chain) for chain in occupied])
-    result = MixturePosterior(
-        k=np.arange(1, most + 1),
-        by_chain=visits @ np.exp(np.asarray(log_components)),
-        occupied=occupied,
-        r_hat=_split_r_hat(occupied),
-        n=len(x),
-        caveats=[],
-    )
+        for done, proposals in enumerate(rounds):
+            numbers = range(done * segments + 1, (done + 1) * segments + 1)
+            run = partial(_advance, root, x, log_components, proposals if most > 1 else 0)
+            trace, collapsed = [], False
+            with progress_bar(steps, "steps with jumps" if proposals else "steps", progress) as bar:
+                for segment in numbers:
+                    state, found = run(np.uint32(segment), state)
+                    trace.append(np.asarray(found))
+                    collapsed |= bool((np.asarray(state.variances) <= LEAST_VARIANCE).any())
+                    bar.update(_SEGMENT_STEPS)
+            result = _summarise(
+                np.hstack(trace)[:, steps // 4 :], np.asarray(log_components), len(x)
+            )
+            if result.chains_agree or collapsed:
+                break
     if not result.chains_agree:
         result.caveats.append(
             f"The chains have not mixed: {describe_mixing(result)}. The probabilities are rough. "
@@ -99,6 +106,55 @@ def mixture_posterior(
         )
     warned(result.caveats)
     return result
+
+
+def _summarise(occupied: np.ndarray, log_components: np.ndarray, n: int) -> MixturePosterior:
+    most = len(log_components)
+    # Averaging P(k | occupied) has less noise than counting the draws of k.
+    visits = np.array([np.bincount(chain - 1, minlength=most) / len(chain) for chain in occupied])
+    return MixturePosterior(
+        k=np.arange(1, most + 1),
+        by_chain=visits @ np.exp(log_components),
+        occupied=occupied,
+        r_hat=_split_r_hat(occupied),
+        n=n,
+        caveats=[],
+    )
+
+
+def _advance(
+    root: Any, x: Any, log_components: Array, jumps: int, segment: Any, state: Chain
+) -> tuple[Chain, Any]:
+    """One segment: of all chains as a batch, or with jumps, of each on a thread of its own."""
+    if not jumps:
+        return advance_chains(root, segment, state, x, log_components)
+
+    def advance(chain: int) -> Any:
+        own = jax.tree.map(lambda leaf: np.asarray(leaf)[chain], state)
+        return jax.device_get(
+            advance_with_jumps(root, segment, chain, own, x, log_components, jumps)
+        )
+
+    found = [output for _, output in map_on_threads(advance, range(len(state.scale)))]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+
+
+@partial(jax.jit, static_argnums=6)
+def advance_with_jumps(
+    root: Array,
+    segment: Array,
+    chain: Array,
+    state: Chain,
+    x: Array,
+    log_components: Array,
+    jumps: int,
+) -> tuple[Chain, Array]:
+    def step(state: Chain, key: Array) -> tuple[Chain, Array]:
+        jump_key, gibbs_key = jax.random.split(key)
+        return gibbs_step(gibbs_key, jump(jump_key, state, x, jumps), x, log_components)
+
+    key = jax.random.fold_in(replicate_key(root, segment), chain)
+    return lax.scan(step, state, jax.random.split(key, _SEGMENT_STEPS))
 
 
 @partial(jax.jit, static_argnums=(2, 3))

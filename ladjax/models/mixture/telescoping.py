@@ -20,7 +20,7 @@ from jax.scipy.special import gammaln
 from ladjax.numerics.arrays import matmul
 from ladjax.numerics.chisquare import sample_chi_square
 
-_VARIANCE_SHAPE, _SCALE_SHAPE, _SCALE_RATE = 2.0, 0.2, 10.0
+VARIANCE_SHAPE, _SCALE_SHAPE, _SCALE_RATE = 2.0, 0.2, 10.0
 # Tied values can draw a variance down to 0. Allocation is in float32, which resolves no less.
 LEAST_VARIANCE = 1e-13
 
@@ -72,9 +72,9 @@ def gibbs_step(key: Array, chain: Chain, x: Array, log_components: Array) -> tup
 
     # No shape depends on another of the draws, so one call makes every gamma variate.
     shapes = [
-        _VARIANCE_SHAPE + size / 2,
+        VARIANCE_SHAPE + size / 2,
         1 + size,
-        _SCALE_SHAPE + _VARIANCE_SHAPE * n_occupied[None],
+        _SCALE_SHAPE + VARIANCE_SHAPE * n_occupied[None],
     ]
     gamma = sample_chi_square(gamma_key, 2 * jnp.concatenate(shapes)) / 2
     variance_gamma, weights, scale_gamma = gamma[:most], gamma[most:-1], gamma[-1]

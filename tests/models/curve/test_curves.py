@@ -12,7 +12,6 @@ from tests.models.curve.nist import MEANS, correct_digits, read_problem
 X = np.linspace(0, 5, 60)
 Y = 3 * np.exp(-0.7 * X) + np.random.default_rng(0).normal(0, 0.05, 60)
 START = {"rate": 1, "a": 1}
-ON_BOUND = pytest.mark.filterwarnings("ignore:.*extended_briere.*on a bound")
 
 
 def decay(params, x):
@@ -94,7 +93,6 @@ def prorocentrum(shared):
 
 
 @pytest.mark.slow
-@ON_BOUND
 @pytest.mark.parametrize("unit", [1, 1e6, 1e-9])
 @pytest.mark.parametrize("seed", range(5))
 def test_thermal_fits_are_as_good_as_the_authors(shared, prorocentrum, seed, unit):
@@ -105,13 +103,12 @@ def test_thermal_fits_are_as_good_as_the_authors(shared, prorocentrum, seed, uni
     assert fits.n_params.tolist() == [4, 4, 4, 4, 5, 5, 6, 7, 8]
     assert fits.converged.all()
     assert (rss <= 1.001 * reference["rss"]).all()
-    # The authors' extended Briere and polynomial stop a little short; the others are the same fits.
-    assert (rss >= 0.99 * reference["rss"]).all()
+    # The authors hold t_min below two rates of 0, and stop short in the polynomial.
+    assert list(reference["model"][rss < 0.99 * reference["rss"]]) == ["extended_briere"]
 
 
 @pytest.mark.filterwarnings("ignore:.*depend on the order of the rows")
 @pytest.mark.slow
-@ON_BOUND
 def test_the_papers_thermal_selection(prorocentrum):
     fits = ladjax.fit(models.thermal_curves(), tuple(prorocentrum))
     assert (fits.noise, fits.floor) == pytest.approx((-11.578184, -12.324827), abs=1e-6)
@@ -132,6 +129,7 @@ def test_all_sixty_chlorella_curves_get_a_fit_or_a_status(shared):
     with pytest.warns(LadjaxWarning, match="in the 60 groups"):
         grouped = ladjax.fit(models.thermal_curves(), table, by="curve_id")
     assert grouped.converged[:, [0, 1, 2, 3, 7]].all()
+    assert (grouped.mean_loss[:, [5, 6]] <= grouped.mean_loss[:, [1, 3]] + 1e-7).all()
     for label, rows in table.groupby("curve_id"):
         fits = grouped[label]
         assert fits.losses.shape == (len(rows), 9)
@@ -141,6 +139,42 @@ def test_all_sixty_chlorella_curves_get_a_fit_or_a_status(shared):
             any(name in caveat for caveat in fits.caveats)
             for name in np.array(fits.names)[~fits.converged]
         )
+        reached = [
+            np.log(2 * np.pi * p["residual_sd"] ** 2) / 2 + 0.5 for p in fits.params.values()
+        ]
+        assert_allclose(fits.losses.mean(axis=0), reached, atol=1e-6)
         polynomial = np.polynomial.Polynomial.fit(rows["temp"], rows["rate"], 5)
         sd = np.std(rows["rate"] - polynomial(rows["temp"]))
         assert fits.params["poly5"]["residual_sd"] == pytest.approx(sd, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_curve_starts_from_the_one_inside_it(lowers_for_cuda):
+    def wave(params, x):
+        return decay(params, x) * jnp.cos(params["speed"] * x)
+
+    lowers_for_cuda("ladjax.fitting.execution", "fit_kernel")
+    inner, start = models.Curve("decay", decay, START, restarts=2), START | {"speed": 30}
+    alone = models.Curve("alone", wave, start, restarts=2)
+    outer = models.Curve("outer", wave, start, restarts=2, contains=(inner, {"speed": 0}))
+    simple, lost, found = ladjax.fit([inner, alone, outer], (X, Y)).losses.mean(axis=0)
+    assert found <= simple + 1e-9 < lost - 1
+    with pytest.raises(InputError, match="a value for each of the others"):
+        ladjax.fit(models.Curve("m", wave, start, restarts=2, contains=(inner, {})), (X, Y))
+
+
+@pytest.mark.slow
+def test_thermal_bounds_spare_ordinary_data_and_can_be_replaced():
+    t = np.repeat(np.linspace(5, 40, 12), 5)
+    rate = 1e-3 * t * np.maximum(t - 12, 0) * np.sqrt(np.maximum(35 - t, 0))
+    rate += np.random.default_rng(0).normal(0, 0.01, 60)
+    found = ladjax.fit(models.thermal_curves()[3], (t, rate)).params[0]
+    assert (found["t_min"], found["t_max"]) == pytest.approx((12, 35), abs=0.1)
+    with pytest.warns(LadjaxWarning, match="'t_max' on a bound.*thermal_curves"):
+        held = ladjax.fit(models.thermal_curves(bounds={"briere1.t_max": (37, 50)})[3], (t, rate))
+    assert held.params[0]["t_max"] == 37
+    cold = np.exp(-(((t - 20) / 8) ** 2) / 2) + rate / 100
+    peak = ladjax.fit(models.thermal_curves()[1], (t - 24, cold)).params[0]["t_pk"]
+    assert peak == pytest.approx(-4, abs=0.2)
+    with pytest.raises(InputError, match="'peak', which no curve has"):
+        models.thermal_curves(bounds={"peak": (0, 1)})

@@ -1,0 +1,79 @@
+"""Fitted models on rows that they have not seen."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ladjax.errors import InputError
+from ladjax.fitting.candidate import Baseline, Candidate, Fitter, Params
+from ladjax.fitting.data import Columns, Data, as_data, count_rows, with_derived
+from ladjax.fitting.rows import derivation, variables_read
+from ladjax.support.checks import listing
+
+
+class Fitted(NamedTuple):
+    """A fitter with its parameters, in its own form."""
+
+    fitter: Fitter
+    params: Params
+
+    def on(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
+        """(n,) losses, and the numerical error of their mean."""
+        with jax.enable_x64(True):
+            losses, error = _evaluate(self.fitter, self.params, data)
+        return np.asarray(losses), np.asarray(error)
+
+
+@jax.jit
+def _evaluate(fitter: Fitter, params: Params, data: Data) -> tuple[Array, Array]:
+    if isinstance(fitter, Baseline):
+        # It has no parameters to carry over.
+        params = fitter.mean_loss(data, jax.numpy.ones(count_rows(data)))
+    return fitter.losses_with_error(params, data)
+
+
+@dataclass(frozen=True)
+class FittedModels:
+    """The candidates, the data that they were fitted to, their fits, and the noise models'."""
+
+    candidates: list[Candidate]
+    data: Data
+    models: list[Fitted]
+    noise: list[Fitted]
+
+    def rows_to_predict(self, source: Any) -> Data:
+        data = as_data(with_derived(source, derivation(self.candidates), response=False))
+        return self._in_fitted_order(data)
+
+    def rows_to_score(self, source: Any) -> Data:
+        """Refuses data that are not of the fitted form."""
+        data = self._in_fitted_order(as_data(with_derived(source, derivation(self.candidates))))
+        if variables_read(self.candidates) is None and _form(data) != _form(self.data):
+            raise InputError(
+                f"The new data are {_form(data)}, but the models were fitted to "
+                f"{_form(self.data)}. Give them in that form."
+            )
+        for model in self.candidates:
+            model.check_held_out(data, self.data)
+        return data
+
+    def _in_fitted_order(self, data: Data) -> Data:
+        """Some families take a table's columns by position."""
+        if not isinstance(data, Mapping) or not isinstance(self.data, Mapping):
+            return data
+        if not set(self.data) <= set(data):
+            return data
+        return Columns((name, data[name]) for name in self.data)
+
+
+def _form(data: Data) -> str:
+    if isinstance(data, Mapping):
+        return f"a table of the columns {listing(data)}"
+    if isinstance(data, tuple):
+        return f"a tuple of {' and '.join(map(_form, data))}"
+    lengths = ", ".join(["n", *map(str, np.shape(data)[1:])])
+    return f"an array of shape ({lengths})"

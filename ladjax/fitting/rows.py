@@ -1,0 +1,156 @@
+"""From the data as the user gave them to the rows that are fitted."""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+
+from ladjax.errors import InputError
+from ladjax.fitting.candidate import Candidate
+from ladjax.fitting.data import Data, Derive, as_data, columns_of
+from ladjax.io.joining import compare_responses
+from ladjax.support.alignment import align_by_index, align_to_rows, first_index
+from ladjax.support.checks import listing, one_of
+from ladjax.support.report import counted
+
+Missing = Literal["refuse", "drop"]
+
+
+class Observations(NamedTuple):
+    """The user's data, their pandas index if any, and labels in the order of their rows."""
+
+    source: Any
+    index: Any
+    labels: list[Any]
+    notes: tuple[str, ...] = ()
+
+
+def split_labels(source: Any, **labels: Any) -> Observations:
+    """Each label is a value for every row, or the name of a column, which then leaves the data."""
+    for argument, value in labels.items():
+        if isinstance(value, str):
+            names = list(source if isinstance(source, Mapping) else getattr(source, "columns", []))
+            if value not in names:
+                raise InputError(
+                    f"{argument} is {value!r}, but the data's columns are [{listing(names)}]. "
+                    "Name one of them, or give a label for each row."
+                )
+            labels[argument] = source[value]
+            source = {name: source[name] for name in names if name != value}
+    parts: Any = source if isinstance(source, tuple) else [source]
+    if isinstance(source, Mapping):
+        parts = source.values()
+    rows = first_index(parts)
+    aligned = [align_to_rows(rows, value, name, lenient=False) for name, value in labels.items()]
+    return Observations(source, rows, aligned)
+
+
+def bind(models: list[Candidate], source: Any) -> list[Candidate]:
+    """The models as they apply to this data set."""
+    shared: dict[Any, Any] = {}
+    return [model.bound_to(source, shared) for model in models]
+
+
+def derivation(models: list[Candidate]) -> Derive | None:
+    """What computes the derived columns, which models that were bound together share."""
+    return next((model.derive for model in models if model.derive is not None), None)
+
+
+def variables_read(models: list[Candidate]) -> Collection[str] | None:
+    """The columns that any of the models reads. None for all."""
+    each = [model.variables() for model in models]
+    return None if None in each else {name for names in each for name in names or ()}
+
+
+def common_response(models: list[Candidate], data: Data) -> Any:
+    """What the models predict, if they say. Models of different responses are refused."""
+    observed = {model.name: model.observed(data) for model in models}
+    responses = {name: values for name, values in observed.items() if values is not None}
+    compare_responses(responses, own_losses=False)
+    return next(iter(responses.values()), None)
+
+
+def usable_rows(given: Observations, models: list[Candidate], missing: Missing) -> Observations:
+    if one_of(missing, "missing", get_args(Missing)) == "refuse":
+        return given
+    return _without_missing(given, variables_read(models))
+
+
+@contextmanager
+def advice_on_missing(given: Observations, models: list[Candidate]) -> Iterator[None]:
+    """Add the remedy to a refusal of data that have missing values."""
+    try:
+        yield
+    except InputError as error:
+        if not (absent := _missing_values(given.source, variables_read(models))):
+            raise
+        raise InputError(
+            f"{error} Values are missing in {listing(absent)}: to leave out those rows, give "
+            'missing="drop", or --missing drop.'
+        ) from None
+
+
+def _missing_values(source: Any, used: Collection[str] | None) -> dict[str, np.ndarray]:
+    """For each `used` column that has missing values, which rows."""
+    import pandas as pd
+
+    if (columns := columns_of(source)) is not None:
+        parts = {name: part for name, part in columns.items() if used is None or name in used}
+    elif isinstance(source, tuple) and not all(map(np.isscalar, source)):
+        by_part = (_missing_values(part, used) for part in _aligned(source))
+        return {
+            f"data[{position}]" if name == "data" else name: rows
+            for position, found in enumerate(by_part)
+            for name, rows in found.items()
+        }
+    else:
+        parts = {"data": source}
+    absent: dict[str, Any] = {
+        name: np.atleast_1d(pd.isna(np.asarray(part)) | np.ma.getmask(part))
+        for name, part in parts.items()
+    }
+    return {name: a.reshape(len(a), -1).any(axis=1) for name, a in absent.items() if a.any()}
+
+
+def _without_missing(given: Observations, used: Collection[str] | None) -> Observations:
+    """Leave out the rows that lack a value in any `used` column, and say so."""
+    import pandas as pd
+
+    if not (absent := _missing_values(given.source, used)):
+        return given
+    n = len(next(iter(absent.values())))
+    if isinstance(given.source, Mapping | tuple):
+        as_data(given.source)  # Refuses columns of unequal length.
+    kept = np.flatnonzero(~np.any(list(absent.values()), axis=0))
+    where = ", ".join(f"{rows.sum():,} in {name!r}" for name, rows in absent.items())
+    if len(kept) < 2:
+        raise InputError(
+            f"Only {len(kept)} of {n:,} rows are complete; the missing values are {where}. Leave "
+            "out the models that use the emptiest columns."
+        )
+    note = (
+        f"Left out for every model: {counted(n - len(kept), 'row')} of {n:,}, for missing values "
+        f"({where})."
+    )
+    labels = [_take(one, kept) if np.shape(one) == (n,) else one for one in given.labels]
+    index = pd.RangeIndex(n) if given.index is None else given.index
+    return Observations(_take(given.source, kept), index[kept], labels, (note,))
+
+
+def _aligned(parts: tuple[Any, ...]) -> list[Any]:
+    return list(align_by_index({f"data[{i}]": part for i, part in enumerate(parts)}).values())
+
+
+def _take(source: Any, rows: np.ndarray) -> Any:
+    if hasattr(source, "iloc"):
+        return source.iloc[rows]
+    if (columns := columns_of(source)) is not None:
+        return {name: _take(column, rows) for name, column in columns.items()}
+    if isinstance(source, tuple) and not all(map(np.isscalar, source)):
+        parts = [_take(part, rows) for part in _aligned(source)]
+        return type(source)(*parts) if hasattr(source, "_fields") else tuple(parts)
+    if isinstance(source, list | tuple):
+        return [source[row] for row in rows]
+    # A pandas Categorical keeps its type under indexing, as an array does.
+    return source[rows] if hasattr(source, "take") else np.asarray(source)[rows]

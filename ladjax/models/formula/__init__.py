@@ -1,0 +1,1 @@
+"""Regressions stated by formulas. They become GLMs on columns derived from the table."""

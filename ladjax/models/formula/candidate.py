@@ -1,0 +1,161 @@
+"""Regressions stated by formulas, and their subsets by term."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+from ladjax.errors import InputError
+from ladjax.fitting.candidate import Candidate, Fitter
+from ladjax.fitting.data import Data
+from ladjax.models.formula.design import Design, as_table
+from ladjax.models.formula.factors import require_columns
+from ladjax.models.formula.terms import Factor, Statement, parse, subsets_of
+from ladjax.models.glm.candidate import MOST_SUBSET_COLUMNS, FamilyName, Glm
+from ladjax.support.checks import one_of
+
+
+class Formula(Candidate):
+    """A regression stated as in R or statsmodels, fitted as a `Glm`. The data are a table.
+
+    Text and Categorical columns are factors, and `C(site)` makes one of numbers. `a:b` is an
+    interaction, `a * b` adds its main effects, `0 +` removes the intercept, and `offset(...)` has
+    no coefficient. Any Python expression of the columns is a term, as in `log(dose)`, `I(age**2)`
+    or `bs(age, df=4)`, so a formula is code: run only those that you trust.
+
+    Args:
+        formula: Such as "y ~ age + C(site)". A binomial response is 0 or 1, a factor whose second
+            level is the success, `cbind(successes, failures)`, or a count with `trials`.
+        family: As for `Glm`.
+        link: As for `Glm`.
+        trials: As for `Glm`.
+        df: As for `Glm`.
+        context: Your own functions and constants, by the names that the formula gives them.
+        columns: The table's column names, if the formula has a dot for all the others.
+        name: By default the family and the formula.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ladjax
+        >>> rng = np.random.default_rng(0)
+        >>> table = {"age": rng.normal(size=900), "site": rng.choice(["a", "b", "c"], 900)}
+        >>> table["y"] = 2.0 * (table["site"] == "b") + rng.normal(size=900)
+        >>> candidates = ladjax.models.formula_candidates("y ~ age * site", subsets="all")
+        >>> ladjax.compare(ladjax.fit(candidates, table), delta=0.02).selected(0.02)
+        ['gaussian: y ~ site']
+    """
+
+    def __init__(
+        self,
+        formula: str | Statement,
+        family: FamilyName = "gaussian",
+        *,
+        link: str | None = None,
+        trials: str | int | None = None,
+        df: float | None = None,
+        context: Mapping[str, Any] | None = None,
+        columns: Iterable[Any] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self._statement = formula if isinstance(formula, Statement) else parse(formula, columns)
+        self.formula, self.family, self.trials = str(self._statement), family, trials
+        self.link, self.df, self.context = link, df, dict(context or {})
+        has_failures = family == "binomial" and trials is None
+        if len(self._statement.responses) > 1 + has_failures:
+            raise InputError(
+                f"{self.formula} has several responses. Only the 'binomial' family takes two, the "
+                "successes and the failures, in place of trials. For a sum, write I(a + b)."
+            )
+        # Making the GLM checks the options.
+        stated = Glm(family, (), link=link, trials=trials, df=df).name.partition(":")[0]
+        self.name = f"{stated}: {self.formula}" if name is None else str(name)
+
+    def variables(self) -> Collection[str]:
+        return {name for factor in self._factors for name in factor.code[1].values()}
+
+    def columns_among(self, names: Iterable[str]) -> list[str]:
+        """Those of a table's columns that the formula reads. It refuses a table that lacks one."""
+        names, read = list(names), self.variables()
+        for factor in self._factors:
+            require_columns(factor, names, self.context)
+        return [name for name in names if name in read]
+
+    def bound_to(self, source: Any, shared: dict[Any, Any]) -> Candidate:
+        if Formula not in shared:
+            shared[Formula] = Design(), as_table(source)
+        (design, table), statement = shared[Formula], self._statement
+        design.learn(self._factors, table, self.context)
+        trials: Any = self.trials
+        if isinstance(trials, str):
+            trials = design.add_sum((Factor(trials, True),), "trials")
+        elif len(statement.responses) == 2:
+            trials = design.add_sum(statement.responses, "trials")
+        is_binary = self.family in ("bernoulli", "binomial") and trials is None
+        return _BoundFormula(
+            self,
+            design,
+            design.add_terms(statement),
+            response=design.add_sum(statement.responses[:1], "binary " * is_binary + "response"),
+            offset=design.add_sum(statement.offsets, "offset") if statement.offsets else None,
+            intercept=statement.intercept,
+            trials=trials,
+        )
+
+    def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> Fitter:
+        raise InputError(f"Model {self.name!r} has no columns yet. Give it to ladjax.fit.")
+
+    @property
+    def _factors(self) -> list[Factor]:
+        return self._statement.factors + [Factor(str(self.trials), True)] * isinstance(
+            self.trials, str
+        )
+
+
+class _BoundFormula(Glm):
+    """A formula as a GLM on the columns that it made of one table."""
+
+    def __init__(self, stated: Formula, design: Design, columns: list[str], **parts: Any) -> None:
+        super().__init__(
+            stated.family, columns, link=stated.link, df=stated.df, name=stated.name, **parts
+        )
+        self.stated, self.derive = stated, design
+
+    def bound_to(self, source: Any, shared: dict[Any, Any]) -> Candidate:
+        return self.stated.bound_to(source, shared)
+
+    def variables(self) -> Collection[str]:
+        return self.stated.variables()
+
+
+def formula_candidates(
+    formula: str,
+    family: FamilyName = "gaussian",
+    *,
+    subsets: Literal["nested", "all"] = "nested",
+    always: Iterable[str] = (),
+    columns: Iterable[Any] | None = None,
+    **options: Any,
+) -> list[Formula]:
+    """Formulas on subsets of the terms, from none of them up. `ladjax.fit` runs them as one batch.
+
+    A factor's columns stay together, an interaction comes only with the terms inside it, and every
+    model keeps the offset and the intercept.
+
+    Args:
+        formula: The largest model.
+        family: As for `Glm`.
+        subsets: "nested" adds one term at a time, main effects first; "all" gives every subset.
+        always: Terms of the formula that every model has.
+        columns: As for `Formula`.
+        **options: `link`, `trials`, `df` and `context`, as for `Formula`.
+    """
+    whole = parse(formula, columns)
+    fixed = parse(f"y ~ {' + '.join([always] if isinstance(always, str) else always) or 1}").terms
+    if unknown := [term for term in fixed if set(term) not in map(set, whole.terms)]:
+        raise InputError(
+            f"always has {':'.join(map(str, unknown[0]))}, which is not a term of {whole}. Add it "
+            "there, written the same way."
+        )
+    nested = one_of(subsets, "subsets", ("nested", "all")) == "nested"
+    return [
+        Formula(whole._replace(terms=terms), family, **options)
+        for terms in subsets_of(whole.terms, fixed, nested, 2**MOST_SUBSET_COLUMNS)
+    ]
