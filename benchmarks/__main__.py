@@ -17,9 +17,9 @@ from ladjax.support.report import Column, Report, Table
 MODULES = {
     "sweep": ("sweep", "shared", "bootstrap"),
     "sampling": ("bartlett",),
-    "scaling": ("many_models", "scaling", "streaming", "million"),
+    "scaling": ("many_models", "scaling", "streaming", "million", "model_map"),
     "studies": ("brier", "custom"),
-    "regression": ("logistic", "linear", "regression_variants"),
+    "regression": ("logistic", "linear", "regression_variants", "formulas"),
     "rivals": ("mcs", "stacking", "numpy_generator"),
     "fitting": ("mixtures", "regressions", "admixture"),
     "command": ("command", "csv", "untidy_csv"),

@@ -31,10 +31,12 @@ from .models.mixture.posterior import mixture_posterior as mixture_posterior
 from .results.comparison import Comparison as Comparison
 from .results.loading import load as load
 from .results.mixture_posterior import MixturePosterior as MixturePosterior
+from .results.model_map import ModelMap as ModelMap
 from .results.replicates import Replicates as Replicates
 from .results.study import Study as Study
 from .selection.bootstrap import bootstrap as bootstrap
 from .selection.compare import compare as compare
+from .selection.model_map import model_map as model_map
 from .selection.sweep import sweep as sweep
 from .simulation.generators import regenerate as regenerate
 from .simulation.methods import Trial as Trial

@@ -54,12 +54,14 @@ def run_python(code, **options):
 
 def assert_lowers_for_cuda(kernel, *arguments):
     """Lower for CUDA, and with no CPU routine, batched factorisation or low-precision product."""
-    leaves, structure = jax.tree.flatten(arguments)
+    # The static arguments of these kernels come last.
+    count = {"fit_kernel": 5, "advance_with_jumps": 6}.get(getattr(kernel, "__name__", ""), 99)
+    (leaves, structure), static = jax.tree.flatten(arguments[:count]), arguments[count:]
     # A stage has compiler options, and so cannot be called inside another jit.
     function = (
         inspect.unwrap(kernel) if getattr(kernel, "__name__", "").endswith("_stage") else kernel
     )
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves), *static)))
     # As on a machine with a GPU, so that the choices made for one are the ones that are lowered.
     with jax.default_device("gpu"):
         traced = flat.trace(*leaves)

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.manual import BLOCK, agrees, printed
+
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PAGES = [
     path
     for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
@@ -22,6 +23,7 @@ REDUCED = {
     "thermal_curves": "",
     "brook_trout": "ks, n_runs, fish = range(1, 4), 2, slice(None, None, 40)",
     "variable_selection": "sizes, effects, replicates = [100], [0.5], 32",
+    "neural_networks": "widths, rows, steps = [1, 4], 500, 200",
     "large_study": "sizes, replicates = [50], 200",
 }
 # They run a job on this machine and stop it, which is all that dask-jobqueue asks of SLURM.
@@ -61,17 +63,24 @@ def run(*command):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_every_code_block_runs(page, readers_machine):
-    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
-    assert {language for language, _ in blocks} <= {"python", "sh"}
+def test_every_code_block_runs_and_prints_what_is_shown(page, readers_machine):
+    blocks = BLOCK.findall(text := page.read_text(encoding="utf-8"))
+    assert {language for language, _ in blocks} <= {"python", "sh", "text"}
     readers_machine("".join(code for _, code in blocks))
-    # A page's Python is one script. The README's shell commands install, so .ci/run types those.
-    script = "\n".join(code for language, code in blocks if language == "python")
-    Path("page.py").write_text(script, encoding="utf-8")
-    run(sys.executable, "page.py")
+    shown = [code for language, code in blocks if language == "text"]
+    assert shown or page.parent.name != "guides"
+    for expected, found in zip(shown, printed(text), strict=True):
+        assert agrees(expected, found), found
+    # The README's shell commands install, so .ci/run types those.
     for language, code in blocks:
         if language == "sh" and page.name != "README.md":
             run("bash", "-euc", code)
+
+
+def test_a_changed_word_or_number_is_noticed():
+    assert agrees("gap 0.25 in\n12 rows", "gap 0.26 in 12 rows")
+    for other in ("gap 0.28 in 12 rows", "gap 0.25 in 13 rows", "gap 0.25 in 12 columns", ""):
+        assert not agrees("gap 0.25 in 12 rows", other)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

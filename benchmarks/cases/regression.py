@@ -16,6 +16,7 @@ from benchmarks.measure import (
     median_times,
     require_same_means,
     speed_up,
+    time_ratio,
 )
 from benchmarks.peers.regression import numpy_regression_study, subset_losses, subset_masks
 from benchmarks.workloads import Regression
@@ -43,6 +44,28 @@ def regression_variants() -> list[Measurement]:
         for family, kind in (("bernoulli", "Logistic"), ("gaussian", "Linear"))
         for name, changes in _VARIANTS.items()
     ]
+
+
+def formulas() -> list[Measurement]:
+    """One study with a factor and a transform, by terms and by ready-made columns."""
+    warnings.simplefilter("ignore", ladjax.LadjaxWarning)
+
+    def generate(key: jax.Array, n: int) -> dict[str, jax.Array]:
+        a, b, c, u, noise = jax.random.normal(key, (5, n), "float32")
+        y = a - 0.5 * b + 0.25 * (u > 0) + 1.6 * noise > 0
+        return {"a": a, "b": b, "c": c, "site": 1.0 * (u > 0), "square": a**2, "y": y}
+
+    terms, columns = "y ~ a + b + c + C(site) + I(a**2)", ["a", "b", "c", "site", "square"]
+    options = {"n": 500, "replicates": 2048, "delta": [0.005, 0.02], "keep_scores": True}
+    options |= {"methods": ["lad_soft"], "sampler": "shared", "draws": 384}
+    study, models = partial(ladjax.simulate, generate, **options), ladjax.models
+    by_terms = partial(study, models.formula_candidates(terms, "bernoulli", subsets="all"))
+    by_columns = partial(study, models.glm_candidates("bernoulli", columns, subsets="all"))
+    result, _, compiling = first_call(by_terms)
+    np.testing.assert_allclose(result.scores, by_columns().scores, atol=0.02)
+    times = median_times(by_terms, by_columns)
+    work = "A logistic study by formula"
+    return [time_ratio(work, "by columns", *times, at_most=1.2, compile_seconds=compiling)]
 
 
 def _against_numpy(study: Regression, work: str, repeats: int = 5) -> Measurement:

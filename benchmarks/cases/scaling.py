@@ -156,3 +156,13 @@ def million() -> list[Measurement]:
             work, "100,000", peak / small_peak, "times the memory", at_most=1.2, peak_megabytes=peak
         ),
     ]
+
+
+def model_map() -> list[Measurement]:
+    rng = np.random.default_rng(0)
+    losses = rng.normal(size=(5000, 16)).repeat(64, axis=1) + rng.normal(0, 0.05, (5000, 1024))
+    found, seconds = timed(lambda: ladjax.model_map(losses))
+    assert len(found.representatives) == 16
+    return [
+        Measurement("A map of K = 1,024, n = 5,000", "", seconds, "s", at_most=10, seconds=seconds)
+    ]

@@ -25,6 +25,7 @@ from ladjax.io.adapters.arviz import is_arviz_result
 from ladjax.io.loss_table import LossTable
 from ladjax.support.alignment import align_to_rows, first_index
 from ladjax.support.checks import distinct_names, finite_array, listing, non_negative_array
+from ladjax.support.storage import versions
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Request:
         correction: The counts in the bias correction; zeros for none.
         clusters: The independent units, if they are not the rows.
         words: The seed.
+        options: As they were given.
     """
 
     table: LossTable
@@ -52,10 +54,25 @@ class Request:
     tolerances: Tolerances
     scoring: Scoring
     words: np.ndarray
+    options: Options
 
     @property
     def n(self) -> int:
         return int(self.table.losses.shape[-2])
+
+    def settings(self) -> dict[str, str]:
+        """In words, what a result needs besides its own fields to be made again."""
+        given = self.options
+        baselines = ("noise", self.tolerances.noise), ("floor", self.tolerances.floor)
+        is_number = isinstance(given.seed, int | np.integer)
+        prior = "scaled" if self.scoring.scaled_prior else "the paper's"
+        return {
+            "seed": str(given.seed) if is_number else f"a key with the data {self.words.tolist()}",
+            "prior": prior if isinstance(given.prior, str | None) else repr(given.prior),
+            "temperature": "the default" if given.temperature is None else str(given.temperature),
+            "log_likelihood": str(given.log_likelihood),
+            **{f"{name} loss": str(value) for name, value in baselines if value is not None},
+        } | versions()
 
     def explainable(self) -> np.ndarray | None:
         """The scale of tau, found on the host so that a bad one is refused before compiling."""
@@ -97,7 +114,17 @@ def check_request(
     clusters = check_groups(options.groups, table.losses.shape[-2])
     words = seed_words(options.seed)
     return Request(
-        table, blocks, sign, complexity, n_params, correction, clusters, tolerances, scoring, words
+        table,
+        blocks,
+        sign,
+        complexity,
+        n_params,
+        correction,
+        clusters,
+        tolerances,
+        scoring,
+        words,
+        given,
     )
 
 

@@ -196,7 +196,7 @@ def _keeping_files_apart(command: Command) -> Command:
         taken = {f"--{name}": arguments.get(name) for name in ("models", "structure", "checkpoint")}
         taken |= {"the input": sys.stdin if arguments.get("file") == "-" else arguments.get("file")}
         taken |= {"standard output": sys.stdout}
-        for name in ("losses", "save", "table", "plot"):
+        for name in ("losses", "save", "table", "plot", "report"):
             if path := arguments.get(name):
                 for role, other in taken.items():
                     if other is not None and _would_replace(path, other):
@@ -226,9 +226,10 @@ results = options(
     click.option("--plot", type=OutputFile(".png", ".svg", ".pdf"), help="Draw the result."),
     click.option("--table", type=TABLE_FILE, help="Write the result as a tidy table."),
     click.option("--save", type=OutputFile(), help="Save the result for ladjax.load."),
+    click.option("--report", type=OutputFile(".html", ".htm"), help="Write a page to share."),
     _keeping_files_apart,
 )
-RESULTS = ("as_json", "plot", "table", "save")
+RESULTS = ("as_json", "plot", "table", "save", "report")
 
 
 def take(arguments: dict[str, Any], *names: str) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import ladjax
 from ladjax.support.report import visible
@@ -23,6 +24,7 @@ def show(
     plot: str | None,
     save: str | None,
     table: str | None,
+    report: str | None,
 ) -> None:
     """Print the result, or `content()` as JSON. Then write the files, which may fail."""
     text = json.dumps(content(), default=lambda array: array.tolist()) if as_json else str(result)
@@ -33,11 +35,21 @@ def show(
         result.save(save)
     if table:
         ladjax.write_table(result.to_frame(), table)
-    if plot:
+    if plot or report:
         import matplotlib
 
         matplotlib.use("agg")
+    if plot:
         result.plot(plot)
+    if report:
+        context = click.get_current_context()
+        given = {
+            parameter.opts[0]: context.params[str(parameter.name)]
+            for parameter in context.command.params
+            if context.get_parameter_source(str(parameter.name)) == ParameterSource.COMMANDLINE
+        }
+        words = context.command_path.removeprefix(context.find_root().command_path)
+        result.report(report, settings={"command": f"ladjax{words}"} | given)
 
 
 def say_what_was_read(frame: Any) -> None:

@@ -22,6 +22,7 @@ from ladjax.fitting.rows import (
 )
 from ladjax.fitting.status import Status, has_converged
 from ladjax.io.loss_table import LossTable
+from ladjax.support.names import short_names
 from ladjax.support.report import (
     Column,
     Report,
@@ -191,7 +192,7 @@ class Fits(Reported, Saved):
     def _report(self) -> Report:
         shown, rows = slice(_MOST_PRINTED), counted(len(self.losses), "observation")
         columns = [
-            Column("model", self.names[shown], numeric=False),
+            Column("model", short_names(self.names, 38)[shown], numeric=False),
             Column("parameters", formatted(self.n_params[shown], "g")),
             Column("mean loss", formatted(self.losses.mean(axis=0)[shown], ".6g")),
             Column(

@@ -2,6 +2,8 @@
 
 from ladjax.plots.comparison import gaps, score_path, scores
 from ladjax.plots.fits import fitted
+from ladjax.plots.frontier import terms, tradeoff
+from ladjax.plots.maps import mapped_models, mapped_observations
 from ladjax.plots.populations import ancestry, evanno
 from ladjax.plots.replicates import stability
 from ladjax.plots.studies import brier, design
@@ -14,8 +16,12 @@ __all__ = [
     "evanno",
     "fitted",
     "gaps",
+    "mapped_models",
+    "mapped_observations",
     "save",
     "score_path",
     "scores",
     "stability",
+    "terms",
+    "tradeoff",
 ]

@@ -1,119 +1,182 @@
-"""Pictures of one comparison."""
+"""Pictures of one comparison that give each model a row."""
 
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ladjax.arguments.tolerances import check_grid
 from ladjax.errors import InputError
 from ladjax.plots.style import (
     COLOURS,
     Axes,
-    Figure,
-    axes_or_new,
+    Rows,
     heat_map,
-    label_models,
     legend_above,
-    new_figure,
+    say,
     series_style,
+    set_scale,
+    spans_decades,
 )
 from ladjax.results.comparison import Comparison
-from ladjax.support.checks import one_of
+from ladjax.support.checks import one_of, positive_number
+from ladjax.support.report import number
 
-_MOST_TOLERANCES = 6
+MOST_TOLERANCES = 6
+Scale = Literal["delta", "tau"] | None
 
 
 def score_path(
     result: Comparison,
     ax: Axes = None,
     *,
-    scale: Literal["delta", "tau"] | None = None,
+    scale: Scale = None,
     upto: float | None = None,
+    top: int | None = None,
+    log: bool | None = None,
 ) -> Axes:
-    """A heat map of every model's score against the tolerance.
+    """A heat map of the models' scores against the tolerance, with the simplest model at the top.
 
     Args:
         result: From `ladjax.compare`.
         ax: Where to draw.
         scale: The default is tau if there is a noise model.
         upto: The largest tolerance, on that scale. The default is a little past the last switch.
+        top: How many models to show, the contenders first. By default up to 25, if they fit.
+        log: Whether the scale is logarithmic away from 0. By default it is if the range needs it.
     """
-    scale = one_of(scale or ("tau" if result.explainable else "delta"), "scale", ("delta", "tau"))
-    if scale == "tau" and not result.explainable:
-        raise InputError(
-            "A plot over tau needs a noise model. Give noise to compare, or use scale='delta'."
-        )
-    unit = result.explainable if scale == "tau" and result.explainable else 1.0
-    if upto is None:
-        summary = result.summary(level=0.99)
-        last_switch = summary["gap_upper"][result.complexity == result.complexity.min()].min()
-        upto = (1.25 * last_switch or summary["gap_upper"].max() or unit) / unit
-    grid = np.linspace(0, upto, 400)
-    ax = axes_or_new(ax, len(result.names))
-    heat_map(ax, grid, result.scores_at(grid * unit), result.names, "SLC score")
-    ax.set_xlabel(
-        "tolerance τ (share of explainable loss)"
-        if scale == "tau"
-        else "tolerance δ (loss per observation)"
-    )
-    return ax
+    rows = model_rows(result, top, ax)
+    axis = ToleranceAxis(result, scale, upto, log)
+    heat_map(ax := rows.axes(ax), axis.grid, axis.scores, rows, "SLC score")
+    return axis.label(ax)
 
 
-def gaps(result: Comparison, ax: Axes = None, *, delta: ArrayLike | None = None) -> Axes:
+def gaps(
+    result: Comparison,
+    ax: Axes = None,
+    *,
+    delta: ArrayLike | None = None,
+    top: int | None = None,
+    log: bool | None = None,
+) -> Axes:
     """Each model's posterior gap to the best, with 50% and 95% intervals and a line at each delta.
 
-    `delta` defaults to the result's own, if there are only a few.
+    `delta` defaults to the result's own, if there are only a few. `top` and `log` are as for
+    `score_path`.
     """
-    ax, rows = axes_or_new(ax, len(result.names)), np.arange(len(result.names))
-    for level, width in ((0.95, 1.2), (0.5, 4)):
-        summary = result.summary(level)
-        ax.hlines(
-            rows, summary["gap_lower"], summary["gap_upper"], color=COLOURS[6], linewidth=width
-        )
-    ax.plot(summary["gap"], rows, "o", color="white", markeredgecolor=COLOURS[6], markersize=4)
-    if delta is not None or len(result.delta) <= _MOST_TOLERANCES:
-        for index, value in enumerate(np.atleast_1d(result.delta if delta is None else delta)):
-            ax.axvline(
-                value, **series_style(index) | {"marker": ""}, label=f"δ = {value:.3g}", zorder=0
-            )
-        legend_above(ax)
-    label_models(ax, result.names)
-    ax.set_xlabel("gap to the best model (mean, 50% and 95% intervals)")
+    marked = marked_tolerances(result, delta)
+    rows = model_rows(result, top, ax, marked)
+    ax, places = rows.axes(ax), np.arange(len(rows.models))
+    rows.label(ax)
+    if not result._standings.intervals.any():
+        return say(ax, "There are no gaps: one model, or several with the same losses.")
+    for level, width in ((0.5, 4), (0.95, 1.2)):
+        summary = result.summary(level).iloc[rows.models]
+        ax.hlines(places, summary["gap_lower"], summary["gap_upper"], COLOURS[6], linewidth=width)
+    ax.plot(summary["gap"], places, "o", color="white", markeredgecolor=COLOURS[6], markersize=4)
+    draw_tolerances(ax, "x", marked, summary["gap_upper"].to_numpy(), log)
+    ax.set_xlabel("gap to the best (50% and 95% intervals)")
     return ax
 
 
-def scores(result: Comparison, ax: Axes = None, *, delta: ArrayLike | None = None) -> Axes:
-    """Each model's score at a few tolerances: by default the result's own, or some of them."""
-    chosen: Any = delta
-    if delta is None:
-        many = len(result.delta) > _MOST_TOLERANCES
-        chosen = (
-            np.quantile(result.delta, [0.1, 0.4, 0.8], method="nearest") if many else result.delta
-        )
-    values = result.scores_at(chosen)
-    ax = axes_or_new(ax, len(result.names))
-    for index, (value, row) in enumerate(zip(np.atleast_1d(chosen), values, strict=True)):
-        style = series_style(index)
-        place = np.arange(len(row)) + 0.7 * ((index + 0.5) / len(values) - 0.5)
-        ax.hlines(place, 0, row, color=style["color"], linewidth=1.5)
-        ax.plot(
-            row,
-            place,
-            **style | {"linestyle": ""},
-            markersize=5 if len(row) <= 15 else 3,
-            label=f"δ = {value:.3g}",
-        )
+def scores(
+    result: Comparison, ax: Axes = None, *, delta: ArrayLike | None = None, top: int | None = None
+) -> Axes:
+    """Each model's score at a few tolerances: by default the result's own, or some of them.
+
+    A hollow marker is a selected model with almost no chance of being within that tolerance. `top`
+    is as for `score_path`.
+    """
+    if not len(chosen := marked_tolerances(result, delta)):
+        chosen = np.quantile(result.delta, [0.1, 0.4, 0.8], method="nearest")
+    rows = model_rows(result, top, ax, chosen)
+    ax, hollow = rows.axes(ax), []
+    for index, (value, row) in enumerate(zip(chosen, result.scores_at(chosen), strict=True)):
+        style: Any = series_style(index + 1) | {"linestyle": "", "markersize": 5 - (len(row) > 15)}
+        place = np.arange(len(rows.models)) + 0.7 * ((index + 0.5) / len(chosen) - 0.5)
+        ax.hlines(place, 0, row[rows.models], color=style["color"], linewidth=1.5)
+        ax.plot(row[rows.models], place, **style, label=f"δ = {number(value)}")
+        if (outside := result._standings.outsiders(value, row)[rows.models]).any():
+            hollow.append((row[rows.models][outside], place[outside], style))
+    for x, y, style in hollow:
+        ax.plot(x, y, **style, markerfacecolor="white")
     ax.axvline(0.5, color=COLOURS[7], linewidth=0.6, zorder=0)
-    label_models(ax, result.names)
+    rows.label(ax)
     legend_above(ax)
-    ax.set(xlim=(-0.03, 1.03), xlabel="SLC score")
+    ax.set(xlim=(-0.03, 1.03), xlabel="SLC score" + " (hollow: not within δ)" * bool(hollow))
     return ax
 
 
-def overview(result: Comparison) -> Figure:
-    """The gaps, the score path, and the scores if only a few tolerances were asked for."""
-    panels = [gaps, score_path, scores][: 2 + (len(result.delta) <= _MOST_TOLERANCES)]
-    figure, axes = new_figure(len(panels), len(result.names), width=4.8, sharey=True)
-    for panel, ax in zip(panels, axes, strict=True):
-        panel(result, ax)  # type: ignore[operator]
-    return figure
+def model_rows(result: Comparison, top: int | None, ax: Axes, marked: Any = ()) -> Rows:
+    """The same rows in every panel, so that panels can share an axis, unless a leader is absent."""
+    ranking = result._standings.contenders(result._asked)
+    rows = Rows.of(result.names, ranking, result.complexity, top, ax)
+    if len(marked) and not np.isin(result.scores_at(marked).argmax(axis=1), rows.models).all():
+        return Rows.of(
+            result.names, result._standings.contenders(marked), result.complexity, top, ax
+        )
+    return rows
+
+
+def marked_tolerances(result: Comparison, delta: ArrayLike | None) -> np.ndarray:
+    if delta is not None:
+        return check_grid(delta, "delta")
+    return result.delta[: MOST_TOLERANCES * (len(result.delta) <= MOST_TOLERANCES)]
+
+
+def draw_tolerances(ax: Axes, which: str, marked: Any, upper: np.ndarray, log: bool | None) -> None:
+    """A line at each tolerance, on an axis of gaps whose intervals end at `upper`."""
+    for index, value in enumerate(marked):
+        style = series_style(index + 1) | {"marker": "", "linewidth": 1.2, "zorder": 0}
+        (ax.axvline if which == "x" else ax.axhline)(value, **style, label=f"δ = {number(value)}")
+    if len(marked):
+        legend_above(ax)
+    # The best model's own gap may be as small as chance makes it, and need not be resolved.
+    others = np.sort(upper)[len(upper) > 1 :]
+    sizes = np.array([size for size in (*others, *marked) if size > 0] or [upper.max()])
+    is_log, top = spans_decades(sizes) if log is None else log, sizes.max()
+    set_scale(ax, which, top, sizes.min() if is_log else None)
+    low = -0.15 * 10 ** np.floor(np.log10(sizes.min())) if is_log else -0.03 * top
+    getattr(ax, f"set_{which}lim")(low, top * (1.5 if is_log else 1.05))
+
+
+class ToleranceAxis:
+    """A grid of tolerances that shows every change of lead, on either scale, and its scores."""
+
+    def __init__(
+        self, result: Comparison, scale: Scale, upto: float | None, log: bool | None
+    ) -> None:
+        self.scale = one_of(
+            scale or ("tau" if result.explainable else "delta"), "scale", ("delta", "tau")
+        )
+        if self.scale == "tau" and not result.explainable:
+            raise InputError(
+                "A plot over tau needs a noise model. Give noise to compare, or use scale='delta'."
+            )
+        unit = result.explainable if self.scale == "tau" and result.explainable else 1.0
+        switches = np.array([lead.start for lead in result._standings.leads[1:]]) / unit
+        if upto is None:
+            upper = result.summary(level=0.99)["gap_upper"]
+            last_switch = upper[result.complexity == result.complexity.min()].min()
+            upto = (1.25 * last_switch or upper.max() or unit) / unit
+            log = spans_decades([*switches, upto]) if log is None else log
+        self.upto = positive_number(upto, "upto")
+        self.linear_below = switches.min(initial=self.upto / 10) if log else None
+        self.grid = np.linspace(0, self.upto, 400)
+        if self.linear_below:
+            bend = 10 ** np.floor(np.log10(self.linear_below))
+            self.grid = np.r_[
+                np.linspace(0, bend, 40, endpoint=False), np.geomspace(bend, self.upto, 360)
+            ]
+        self.scores = result.scores_at(self.grid * unit)
+
+    def label(self, ax: Axes) -> Axes:
+        set_scale(ax, "x", self.upto, self.linear_below)
+        ax.set_xlim(0, self.upto)
+        is_tau = self.scale == "tau"
+        ax.set_xlabel(
+            "tolerance τ (share of explainable loss)"
+            if is_tau
+            else "tolerance δ (loss per observation)"
+        )
+        return ax

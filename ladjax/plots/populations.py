@@ -8,7 +8,7 @@ import numpy as np
 from ladjax.errors import InputError
 from ladjax.fitting.fits import Fits
 from ladjax.models import Admixture
-from ladjax.plots.style import COLOURS, Axes, as_text, axes_or_new
+from ladjax.plots.style import COLOURS, Axes, as_labels, as_text, axes_or_new, say
 from ladjax.support.checks import listing
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def ancestry(
     if populations is not None:
         sizes = np.bincount(group)
         ax.vlines(sizes.cumsum()[:-1], 0, 1, color="black", linewidth=0.8)
-        ax.set_xticks(sizes.cumsum() - sizes / 2, list(map(as_text, position)), fontsize=8)
+        _label_populations(ax, sizes, as_labels(list(position), 16))
     ax.set(
         xlim=(0, len(shares)),
         ylim=(0, 1),
@@ -56,12 +56,25 @@ def ancestry(
     return ax
 
 
+def _label_populations(ax: Axes, sizes: np.ndarray, labels: list[str]) -> None:
+    """Upright if they do not fit side by side, and then only those that have room."""
+    centres, inch = sizes.cumsum() - sizes / 2, sizes.sum() * ax.figure.dpi / ax.bbox.width
+    fits = (0.075 * inch * np.array(list(map(len, labels))) <= sizes).all()
+    kept: list[int] = []
+    for index in np.argsort(-sizes, kind="stable"):
+        if fits or (np.abs(centres[kept] - centres[index]) >= 0.15 * inch).all():
+            kept.append(index)
+    ax.set_xticks(centres[kept], [labels[k] for k in kept], fontsize=8, rotation=0 if fits else 90)
+
+
 def evanno(table: "pd.DataFrame", ax: Axes = None, *, column: str = "delta_k") -> Axes:
     """One column of `ladjax.evanno`'s table against k: "delta_k", "mean" or "first_difference"."""
     labels = {"delta_k": "ΔK", "mean": "mean Ln P(D), with its sd", "first_difference": "L'(k)"}
     if column not in labels:
         raise InputError(f"column must be one of {listing(labels)}, not {column!r}.")
     ax = axes_or_new(ax)
+    if not np.isfinite(table[column]).any():
+        return say(ax, "This needs several runs at each of three or more consecutive k.")
     ax.errorbar(
         table.index,
         table[column],
@@ -69,5 +82,5 @@ def evanno(table: "pd.DataFrame", ax: Axes = None, *, column: str = "delta_k") -
         marker="o",
         color=COLOURS[0],
     )
-    ax.set(xticks=table.index, xlabel="k", ylabel=labels[column])
+    ax.set(xticks=table.index[:: -(-len(table) // 15)], xlabel="k", ylabel=labels[column])
     return ax

@@ -2,35 +2,54 @@
 
 import numpy as np
 
-from ladjax.plots.style import (
-    COLOURS,
-    Axes,
-    axes_or_new,
-    heat_map,
-    legend_above,
-)
+from ladjax.plots.style import COLOURS, Axes, Rows, heat_map, legend_above, say, set_scale
 from ladjax.results.replicates import Replicates
 
 
-def stability(result: Replicates, ax: Axes = None, *, threshold: float = 0.5) -> Axes:
-    """A heat map of how often each model is selected. Marks show a bootstrap's original choice."""
+def stability(
+    result: Replicates,
+    ax: Axes = None,
+    *,
+    threshold: float = 0.5,
+    top: int | None = None,
+    log: bool = False,
+) -> Axes:
+    """A heat map of how often each model is selected. Marks show a bootstrap's original choice.
+
+    `top` is how many models to show, the most often selected first; `log` is for the tolerances.
+    """
     by_delta = result.delta.ndim == 1 or result.tau is None
-    grid = np.asarray(result.delta if by_delta else result.tau)
-    ax = axes_or_new(ax, len(result.names))
-    heat_map(
-        ax, grid, result.frequency(threshold), result.names, "share of replicates that select it"
+    grid, frequency = (
+        np.asarray(result.delta if by_delta else result.tau),
+        result.frequency(threshold),
     )
-    if result.original_scores is not None:
-        rows, models = np.nonzero(result.original_scores > threshold)
+    merit = np.nan_to_num(frequency.max(axis=0))
+    if (original := result.original_scores) is not None:
+        merit[original.argmax(axis=1)] += 1
+    rows = Rows.of(result.names, np.argsort(-merit, kind="stable"), result.complexity, top, ax)
+    ax = rows.axes(ax)
+    if not np.nan_to_num(frequency).any():
+        rows.label(ax)
+        return say(
+            ax,
+            f"No model has a score above {threshold:g} in any replicate. "
+            "Try a lower threshold, or other tolerances.",
+        )
+    heat_map(ax, grid, frequency, rows, "share of replicates that select it")
+    if log and grid.any():
+        set_scale(ax, "x", grid.max(), grid[grid > 0].min())
+    if original is not None:
+        tolerances, places = np.nonzero(original[:, rows.models] > threshold)
         style = {"color": COLOURS[1], "markeredgecolor": "black", "markeredgewidth": 0.3}
         size = 2.5 if len(grid) > 20 else 7
         ax.plot(
-            grid[rows],
-            models,
+            grid[tolerances],
+            places,
             "o",
             **style,
             markersize=size,
             clip_on=False,
+            in_layout=False,
             label="selected in the original data",
         )
         legend_above(ax)

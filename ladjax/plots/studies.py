@@ -8,10 +8,13 @@ from ladjax.errors import InputError
 from ladjax.plots.style import (
     Axes,
     Figure,
-    as_text,
+    Rows,
+    as_labels,
     axes_or_new,
     heat_map,
+    label_inches,
     new_figure,
+    say,
     series_style,
 )
 from ladjax.results.study import Quantity, Study, level_text
@@ -32,8 +35,11 @@ def brier(study: Study, ax: Axes = None, *, delta: float | None = None) -> Axes:
     (rows,) = np.nonzero(np.isclose(grid, grid[0] if delta is None else delta, atol=0))
     if not rows.size:
         raise InputError(f"The study has no {scale} of {delta}. It has {listing(grid)}.")
-    is_own, ax, order = ax is None, axes_or_new(ax), np.argsort(study.n)
-    for index, method in enumerate(study.methods):
+    is_own, methods, order = ax is None, as_labels(study.methods), np.argsort(study.n)
+    ax = axes_or_new(ax, len(methods), methods)
+    if np.isnan(study.brier).all():
+        return say(ax, "Every replicate failed. The study's failures() lists them.")
+    for index, method in enumerate(methods):
         place = np.arange(len(order)) + 0.4 * ((index + 0.5) / len(study.methods) - 0.5)
         mean, error = (values[order, index, rows[0]] for values in (study.brier, study.brier_se))
         ax.errorbar(
@@ -43,9 +49,10 @@ def brier(study: Study, ax: Axes = None, *, delta: float | None = None) -> Axes:
             **series_style(index),
             linewidth=1,
             markersize=5,
-            label=as_text(method),
+            label=method,
         )
-    ax.set_xticks(range(len(order)), [f"{n:,}" for n in study.n[order]])
+    every = slice(None, None, -(-len(order) // 5))
+    ax.set_xticks(range(len(order))[every], [f"{n:,}" for n in study.n[order][every]])
     ax.set(
         xlabel="n",
         ylabel="Brier loss (lower is better)",
@@ -59,25 +66,29 @@ def brier(study: Study, ax: Axes = None, *, delta: float | None = None) -> Axes:
 
 def study_overview(study: Study) -> Figure:
     """The whole design; or Brier loss against n; or without the truth, the last n's selections."""
-    scale, grid = study._tolerances
+    grid = study._tolerances[1]
     if study.factors:
         return design(study, of="size" if study.brier is None else "brier")
     if study.brier is None:
-        figure, axes = new_figure(len(study.methods), len(study.names), width=4, sharey=True)
-        for method, frequency, ax in zip(
-            study.methods, study.frequency[study.n.argmax()], axes, strict=True
-        ):
-            heat_map(ax, grid, frequency, study.names, "share selected")
-            ax.set(
-                title=f"{as_text(method)}, n = {study.n.max():,}",
-                xlabel=f"tolerance {_SYMBOLS[scale]}",
-            )
-        return figure
-    rows = _spaced(grid)
-    figure, axes = new_figure(len(rows), width=3.8 + 1.6 / len(rows), sharey=True)
+        return _selections(study)
+    rows, margin = _spaced(grid), label_inches(as_labels(study.methods)) + 0.8
+    figure, axes = new_figure(len(rows), len(study.methods), 3.8, margin, sharey=True)
     for row, ax in zip(rows, axes, strict=True):
         brier(study, ax, delta=grid[row]).label_outer()
     axes[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
+
+
+def _selections(study: Study) -> Figure:
+    (scale, grid), last = study._tolerances, study.frequency[study.n.argmax()]
+    ranking = np.argsort(-np.nan_to_num(last).max(axis=(0, 1)), kind="stable")
+    rows = Rows.of(study.names, ranking, study.complexity, None)
+    figure, axes = new_figure(
+        len(last), len(rows.labels), 4, label_inches(rows.labels), sharey=True
+    )
+    for method, frequency, ax in zip(as_labels(study.methods, 24), last, axes, strict=True):
+        heat_map(ax, grid, frequency, rows, "share selected")
+        ax.set(title=f"{method}, n = {study.n.max():,}", xlabel=f"tolerance {_SYMBOLS[scale]}")
     return figure
 
 
@@ -104,7 +115,7 @@ def design(study: Study, *, of: Quantity = "brier") -> Figure:
         layout="constrained",
     )
     for row, ax in zip(rows, axes, strict=False):
-        for index, method in enumerate(study.methods):
+        for index, method in enumerate(as_labels(study.methods, 24)):
             style = series_style(index) | {"markersize": 4 * (len(order) <= _MOST_MARKED_CELLS)}
             # A gap after each run keeps the lines from joining cells that differ in outer factors.
             x, y, bar = (
@@ -116,7 +127,7 @@ def design(study: Study, *, of: Quantity = "brier") -> Figure:
                 )
             )
             x += 0.4 * ((index + 0.5) / len(study.methods) - 0.5)
-            ax.errorbar(x, y, bar, **style, linewidth=1, label=as_text(method))
+            ax.errorbar(x, y, bar, **style, linewidth=1, label=method)
         for run in runs[1:]:
             ax.axvline(run[0] - 0.5, color="0.85", linewidth=0.8, zorder=0)
         ax.set(ylabel=_QUANTITIES[of], title=f"{_SYMBOLS[scale]} = {grid[row]:.3g}", xticks=[])
@@ -144,14 +155,15 @@ def _draw_levels(ax: Axes, levels: dict[str, list[object]]) -> None:
     for depth in range(len(columns)):
         keys = list(zip(*columns[: depth + 1], strict=True))
         row, distinct = len(columns) - 1 - depth, list(dict.fromkeys(columns[depth]))
+        texts = as_labels(list(map(level_text, distinct)), 24)
         for key, run in groupby(range(count), keys.__getitem__):
-            cells, text = list(run), as_text(level_text(key[-1]))
+            cells, text = list(run), texts[distinct.index(key[-1])]
             shade = str(0.95 - 0.3 * distinct.index(key[-1]) / len(distinct))
             ax.barh(row, len(cells), 0.9, cells[0] - 0.5, color=shade, edgecolor="white")
             if len(text) <= room * len(cells) or cells[0] == 0:
                 ax.text(
                     np.mean(cells), row, text, ha="center", va="center", fontsize=8, clip_on=True
                 )
-    ax.set_yticks(range(len(levels)), [as_text(name) for name in reversed(levels)])
+    ax.set_yticks(range(len(levels)), as_labels(list(reversed(levels)), 24))
     ax.set(xlim=(-0.5, count - 0.5), ylim=(len(levels) - 0.5, -0.5), frame_on=False)
     ax.tick_params(length=0)

@@ -1,14 +1,18 @@
 """Colours, labels and files, as all the plots share them."""
 
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from ladjax.errors import InputError
 from ladjax.support.atomic import FilePath, atomic_write
-from ladjax.support.report import visible
+from ladjax.support.checks import whole_number
+from ladjax.support.names import short_names
+from ladjax.support.report import number
 
 Axes = Any
 Figure = Any
@@ -18,8 +22,11 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#0
 _MARKERS = "os^DvPX*<>h"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _FORMATS = ("png", "svg", "pdf")
-_LONGEST_LABEL = 40
-_MOST_LABELS = 60
+_LONGEST_LABEL = 44
+MOST_ROWS = 25
+_ROW_INCHES, _MOST_TICKS = 0.19, 5
+# Values that span more than this ratio are drawn on a log scale, unless the user chooses.
+_WIDEST_LINEAR_RANGE = 60
 
 
 def series_style(index: int) -> dict[str, Any]:
@@ -30,43 +37,145 @@ def series_style(index: int) -> dict[str, Any]:
     }
 
 
+def as_labels(names: Sequence[Any], width: int = _LONGEST_LABEL) -> list[str]:
+    """Short and distinct. Matplotlib will not typeset them as mathematics, nor hide them."""
+    return [
+        " " * text.startswith("_") + text.replace("$", r"\$") for text in short_names(names, width)
+    ]
+
+
 def as_text(name: Any) -> str:
-    """A label that Matplotlib will not typeset as mathematics, nor hide from a legend."""
-    text = visible(str(name))
-    if len(text) > _LONGEST_LABEL:
-        text = text[: _LONGEST_LABEL // 2] + "…" + text[1 - _LONGEST_LABEL // 2 :]
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+    text = str(name)
+    return as_labels([text if len(text) <= _LONGEST_LABEL else text[:30] + "…"])[0]
+
+
+def rows_height(rows: int) -> float:
+    """The inches that a figure needs to label so many rows."""
+    return max(3.4, 1.4 + _ROW_INCHES * rows)
 
 
 def new_figure(
-    columns: int = 1, models: int = 0, width: float = 6.0, **options: Any
+    columns: int = 1, rows: int = 0, width: float = 6.0, margin: float = 0, **options: Any
 ) -> tuple[Figure, Any]:
-    """A figure and its row of axes, tall enough to label `models` rows."""
+    """A figure and its row of axes, tall enough to label `rows`, with a `margin` for labels."""
     import matplotlib.pyplot as plt
 
-    height = max(3.4, 1.4 + 0.19 * min(models, _MOST_LABELS))
+    size = width * columns + margin, rows_height(rows)
     figure, axes = plt.subplots(
-        1,
-        columns,
-        figsize=(width * columns, height),
-        layout="constrained",
-        squeeze=False,
-        **options,
+        1, columns, figsize=size, layout="constrained", squeeze=False, **options
     )
     return figure, axes[0]
 
 
-def axes_or_new(ax: Axes, models: int = 0) -> Axes:
-    return new_figure(models=models)[1][0] if ax is None else ax
+def label_inches(labels: Sequence[str]) -> float:
+    return 0.07 * max(map(len, labels), default=0)
 
 
-def label_models(ax: Axes, names: Sequence[str]) -> None:
-    """A row for each model, with the first at the top."""
-    rows = range(0, len(names), -(-len(names) // _MOST_LABELS))
-    ax.set_yticks(
-        rows, [as_text(names[row]) for row in rows], fontsize=10 if len(names) <= 15 else 8
+def axes_or_new(ax: Axes, rows: int = 0, labels: Sequence[str] = ()) -> Axes:
+    return new_figure(rows=rows, margin=label_inches(labels))[1][0] if ax is None else ax
+
+
+def inches_high(ax: Axes) -> float:
+    return float(ax.get_window_extent().height / ax.figure.dpi)
+
+
+class Rows(NamedTuple):
+    """The models that get a row, from the top, with their labels, and how many there are in all."""
+
+    models: np.ndarray
+    labels: list[str]
+    total: int
+
+    @classmethod
+    def of(
+        cls, names: Sequence[str], ranking: Any, complexity: Any, top: int | None, ax: Axes = None
+    ) -> "Rows":
+        """The first `top` of `ranking`, by complexity. By default, as many as fit."""
+        if top is None:
+            top = MOST_ROWS if ax is None else int(np.clip(inches_high(ax) / 0.14, 10, MOST_ROWS))
+        chosen = np.sort(np.asarray(ranking)[: whole_number(top, "top")])
+        chosen = chosen[np.argsort(np.asarray(complexity)[chosen], kind="stable")]
+        labels = as_labels(names)
+        return cls(chosen, [labels[k] for k in chosen], len(names))
+
+    def axes(self, ax: Axes) -> Axes:
+        return axes_or_new(ax, len(self.labels), self.labels)
+
+    def label(self, ax: Axes, what: str = "models") -> None:
+        count = len(self.labels)
+        is_roomy = count <= 15 and max(map(len, self.labels)) <= 20 and inches_high(ax) > count / 5
+        ax.set_yticks(range(count), self.labels, fontsize=10 if is_roomy else 8)
+        ax.set_ylim(count - 0.5, -0.5)
+        if count < self.total and ax.yaxis.get_tick_params().get("labelleft", True):
+            ax.set_ylabel(f"{count} of {self.total:,} {what}", fontsize=9)
+
+
+def spans_decades(values: Any) -> bool:
+    values = np.asarray(values)
+    positive = values[(values > 0) & np.isfinite(values)]
+    return bool(positive.size and positive.max() > _WIDEST_LINEAR_RANGE * positive.min())
+
+
+def set_scale(ax: Axes, which: str, top: float, linear_below: float | None = None) -> None:
+    """Plain, well-spaced ticks from 0 to `top`: on a log scale above `linear_below`, if given."""
+    from matplotlib import ticker
+
+    axis = getattr(ax, f"{which}axis")
+    if linear_below:
+        low, high = int(np.floor(np.log10(linear_below))), int(np.floor(np.log10(top)))
+        stride = max(-(-(high - low + 1) // _MOST_TICKS), 1)
+        getattr(ax, f"set_{which}scale")("symlog", linthresh=10.0**low, linscale=0.9 * stride)
+        axis.set_ticks([0, *10.0 ** np.arange(low, max(high, low) + 1, stride)])
+        axis.set_minor_locator(ticker.NullLocator())
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(_MOST_TICKS - 1, steps=[1, 2, 2.5, 5, 10]))
+    axis.set_major_formatter(lambda value, _: number(value, 6))
+
+
+def say(ax: Axes, message: str) -> Axes:
+    """A message in place of axes that would be empty."""
+    box = {"facecolor": "white", "edgecolor": "0.7"}
+    ax.text(
+        0.5,
+        0.5,
+        textwrap.fill(message, 34),
+        transform=ax.transAxes,
+        ha="center",
+        va="center",
+        bbox=box,
+        fontsize=9,
     )
-    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.set_xticks([])
+    return ax
+
+
+def name_points(ax: Axes, points: np.ndarray, labels: Sequence[str], bold: Any = ()) -> None:
+    """Name (m, 2) points down the right side, in the order given for as many as there is room.
+
+    Call it once the axes' limits are set.
+    """
+    step = 0.17 / inches_high(ax)
+    points = points[: min(int(1 / step), 14)]
+    heights = (ax.transScale + ax.transLimits).transform(points)[:, 1].clip(step / 2, 1 - step / 2)
+    order = np.lexsort((-points[:, 0], heights))
+    # Each label goes as near to its point's height as those above and below it allow.
+    stacked = step * np.arange(len(order))
+    places = isotonic_regression(heights[order] - stacked).x
+    places = places.clip(step / 2, 1 - step / 2 - stacked[-1]) + stacked
+    line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "relpos": (0, 0.5), "shrinkB": 3}
+    for index, place in zip(order, places, strict=True):
+        ax.annotate(
+            labels[index],
+            points[index],
+            (1.03, place),
+            textcoords="axes fraction",
+            va="center",
+            fontsize=8,
+            fontweight="bold" if index in bold else "normal",
+            arrowprops=line | {"patchA": None},
+            annotation_clip=False,
+            zorder=1,
+        )
 
 
 def legend_above(ax: Axes) -> None:
@@ -82,22 +191,19 @@ def legend_above(ax: Axes) -> None:
     )
 
 
-def heat_map(
-    ax: Axes, grid: np.ndarray, values: np.ndarray, names: Sequence[str], label: str
-) -> None:
-    """(deltas, K) values from 0 to 1, over a grid in any order."""
+def heat_map(ax: Axes, grid: np.ndarray, values: np.ndarray, rows: Rows, label: str | None) -> None:
+    """(deltas, K) values from 0 to 1, over a grid in any order. `label` is the colour bar's."""
     grid, first = np.unique(grid, return_index=True)
     edges = np.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
+    set_scale(ax, "x", grid[-1])
     if len(grid) == 1:
         edges = grid + np.array([-0.5, 0.5]) * (grid or 1)
         ax.set_xticks(grid)
-    rows = np.arange(len(names) + 1) - 0.5
-    mesh = ax.pcolormesh(
-        edges, rows, values[first].T, cmap="Blues", vmin=0, vmax=1, rasterized=True
-    )
-    slimness = 20 + min(len(names), _MOST_LABELS)
-    ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02, aspect=slimness)
-    label_models(ax, names)
+    shown, places = values[first][:, rows.models].T, np.arange(len(rows.models) + 1) - 0.5
+    mesh = ax.pcolormesh(edges, places, shown, cmap="Blues", vmin=0, vmax=1, rasterized=True)
+    if label is not None:
+        ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02, aspect=20 + len(shown))
+    rows.label(ax)
 
 
 def save(figure: Figure, path: FilePath) -> None:

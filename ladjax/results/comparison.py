@@ -26,6 +26,7 @@ from ladjax.errors import warned
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.pipeline.scores import KeptDraws
 from ladjax.pipeline.sketch import Sketch
+from ladjax.results.answer import OUTSIDE, Standings, outside_check
 from ladjax.results.caveats import integration_caveats, require_in_range
 from ladjax.results.diagnostics import (
     Check,
@@ -38,8 +39,8 @@ from ladjax.results.diagnostics import (
 from ladjax.results.differences import Differences
 from ladjax.results.display import (
     MOST_MODELS,
-    MOST_NAMES_IN_A_CELL,
     MOST_TOLERANCES,
+    NAME_WIDTH,
     SCORE_NOTE,
     Shown,
     describe_draws,
@@ -49,10 +50,13 @@ from ladjax.results.display import (
 )
 from ladjax.results.path import selection_path
 from ladjax.support.checks import finite_number, probability, whole_number
-from ladjax.support.report import Report, counted, data_frame, tidy_frame
+from ladjax.support.names import short_names
+from ladjax.support.report import Report, counted, data_frame, tidy_frame, visible
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FEWEST_SCORES = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -88,6 +92,8 @@ class Comparison(Shown):
         dependence: As given to `compare`.
         checks: What `diagnostics` reports. None in a result of format version 1.
         notes: What the losses' source did that is routine, such as leaving out a burn-in.
+        unit: What the losses are, if their source said.
+        settings: The seed, the prior and the versions that made it. None in format version 1.
         caveats: Reasons to doubt the result. Each was also issued as a warning.
     """
 
@@ -114,6 +120,8 @@ class Comparison(Shown):
     dependence: Dependence = None
     checks: list[Check] | None = None
     notes: tuple[str, ...] = ()
+    unit: str | None = None
+    settings: dict[str, str] | None = None
     caveats: list[str]
 
     # These two cost several times what the scores do, so they wait until they are asked for.
@@ -159,6 +167,21 @@ class Comparison(Shown):
             threshold, "threshold"
         )
         return [name for name, is_above in zip(self.names, above, strict=True) if is_above]
+
+    def describe(self, delta: float | None = None) -> str:
+        """The answer at one tolerance, as a paragraph that could stand in a paper.
+
+        It gives the leading model, its gap, its probability of being within `delta`, the range over
+        which it leads, its rivals, and the caveats. A rival has a score above 0.1, and a 95%
+        interval that reaches `delta`. Without `delta` it is the result's own if there is only one,
+        and otherwise the paragraph says who leads where.
+        """
+        if delta is None and len(self.delta) > 1:
+            text = self._standings.describe_path(self.names)
+        else:
+            delta = _one_tolerance(self.delta[0] if delta is None else delta)
+            text = self._standings.describe(delta, self.scores_at(delta)[0], self.names)
+        return visible(" ".join([text, *(f"Caveat: {caveat}" for caveat in self._other_caveats)]))
 
     def path(self, threshold: float = 0.5, resolution: float = 0.1) -> "pd.DataFrame":
         """Which models are selected over which range of tolerance, from 0 to infinity.
@@ -211,6 +234,7 @@ class Comparison(Shown):
         checks = self.checks
         if checks is None:
             checks = result_checks(self._findings())
+            checks.append(outside_check(self._draws, self.delta, self.scores, self.names))
             checks += [cluster_check(self.n_groups)] if self.n_groups else []
         name, statistic, limit, caveat = zip(*checks, strict=True)
         verdict = ["fail" if text else "pass" for text in caveat]
@@ -275,6 +299,21 @@ class Comparison(Shown):
         return KeptDraws(self.mean_draws, self.complexity, self.temperature, self.within)
 
     @cached_property
+    def _standings(self) -> Standings:
+        return Standings(self._draws, self.explainable, self.unit)
+
+    @property
+    def _asked(self) -> np.ndarray:
+        """The tolerances, unless they are a grid."""
+        return self.delta[: MOST_TOLERANCES * (len(self.delta) <= MOST_TOLERANCES)]
+
+    @property
+    def _other_caveats(self) -> list[str]:
+        """Without the one that an answer states for its own tolerance."""
+        own = {check.caveat for check in self.checks or () if check.name == OUTSIDE}
+        return [caveat for caveat in self.caveats if caveat not in own]
+
+    @cached_property
     def _differences(self) -> Differences:
         return Differences.of(self)
 
@@ -308,24 +347,38 @@ class Comparison(Shown):
         return cls(posterior=NormalInverseWishart(**content.pop("posterior")), **content)
 
     def _report(self) -> Report:
-        path = self.path()
-        selected = {name for names in path["selected"] for name in names[:MOST_NAMES_IN_A_CELL]}
-        never_selected = np.array([name not in selected for name in self.names])
-        shown = np.sort(np.lexsort((self.mean_loss, never_selected))[:MOST_MODELS])
-        tables, notes = [path_table(path)], [SCORE_NOTE, *self.notes]
-        if len(self.delta) <= MOST_TOLERANCES:
-            names, scores = [self.names[k] for k in shown], self.scores[:, shown]
-            tables.append(score_table(names, self.delta, self.tau, scores, self.mcse.max()))
+        standings, labels = self._standings, short_names(self.names, NAME_WIDTH)
+        shown = standings.contenders(self._asked)[:MOST_MODELS]
+        lower = dict(zip(self.names, standings.intervals[1], strict=True))
+        tables = [path_table(self.path(), dict(zip(self.names, labels, strict=True)), lower)]
+        notes = [SCORE_NOTE, *self.notes]
+        if len(self._asked):
+            outside = np.array(list(map(standings.outsiders, self.delta, self.scores)))
+            peaks = self.scores.max(axis=0)
+            best = np.lexsort((-peaks, ~((self.scores > 0.5) & ~outside).any(axis=0)))
+            best = best[: np.clip((peaks > 0.05).sum(), _FEWEST_SCORES, MOST_MODELS)]
+            chosen = [labels[k] for k in best], self.scores[:, best], outside[:, best]
+            tables.append(score_table(*chosen, self.delta, self.tau, self.mcse.max()))
             if (np.abs(self.scores - 0.5) < 2 * self.mcse).any():
                 notes.append(
                     "A score is within Monte Carlo error of 0.5. More draws would settle it."
                 )
-        tables.append(gap_table(self.summary(), shown, bool(self.bias.any())))
+        summary = self.summary().set_axis(labels)
+        tables.append(gap_table(summary, shown, self.unit, bool(self.bias.any())))
         if len(shown) < len(self.names):
             notes.append(
-                f"Showing {len(shown)} of {len(self.names):,} models: the selected, then the best. "
-                "summary() and to_frame() have them all."
+                f"Showing {len(shown)} of {len(self.names):,} models, or fewer: the contenders, "
+                "then the best. summary() and to_frame() have them all."
             )
+        if labels != list(map(visible, self.names)):
+            notes.append("The tables shorten the names to what differs. summary() has them whole.")
+        full = short_names(self.names, 2 * NAME_WIDTH)
+        answer = [standings.describe_path(full)]
+        if len(self._asked):
+            answer = [
+                standings.describe(*pair, full, marks=False)
+                for pair in zip(self.delta, self.scores, strict=True)
+            ]
         groups = f" in {self.n_groups:,} groups" if self.n_groups else ""
         groups += " in time order" * (self.dependence == "serial")
         draws = describe_draws(len(self.mean_draws), self.sampler, self.covariance, self.within)
@@ -333,7 +386,7 @@ class Comparison(Shown):
             f"LaD comparison of {counted(len(self.names), 'model')} on "
             f"{counted(self.n, 'observation')}{groups} ({draws})"
         )
-        return Report(title, tables, notes, self.caveats)
+        return Report(title, tables, notes, self.caveats, answer)
 
 
 def _one_tolerance(delta: float) -> float:
@@ -381,6 +434,8 @@ def gather_comparison(
         dependence=scoring.dependence,
         checks=[],
         notes=request.table.notes,
+        unit=request.table.unit,
+        settings=request.settings(),
         caveats=caveats,
     )
     drowned = prior_decides(found["influence"], found["gaps"], delta, scoring.classes.of_model)
@@ -388,6 +443,6 @@ def gather_comparison(
     findings = replace(result._findings(), scaled_prior=scoring.scaled_prior, rows=rows)
     checks = size_checks(request, sketch.n, np.asarray(drowned))
     checks += row_checks(sketch, findings, bool(scoring.dependence), bool(clusters))
-    checks += result_checks(findings)
+    checks += [*result_checks(findings), outside_check(draws, delta, result.scores, result.names)]
     failed = warned([check.caveat for check in checks if check.caveat])
     return replace(result, checks=checks, caveats=caveats + failed)

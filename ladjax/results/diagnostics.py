@@ -58,10 +58,6 @@ class Findings:
     def best(self) -> int:
         return int(self.gaps.argmin())
 
-    def matters(self, at_delta: np.ndarray) -> bool:
-        """At any of a few tolerances, or at a good part of a grid."""
-        return bool(at_delta.any() if len(at_delta) <= _MOST_TESTED else at_delta.mean() > 0.25)
-
     def rivals_of_best(self) -> np.ndarray:
         """The other models, from those whose gaps decide the most to those that decide least."""
         levels, of_model = np.unique(self.complexity, return_inverse=True)
@@ -74,6 +70,11 @@ class Findings:
         settled = -errors if len(self.delta) > _MOST_TESTED else distance / (errors + 1e-300)
         order = np.lexsort((settled, ~on_frontier))
         return order[order != self.best]
+
+
+def matters(at_delta: np.ndarray) -> bool:
+    """Whether something holds at any of a few tolerances, or at a good part of a grid."""
+    return bool(at_delta.any() if len(at_delta) <= _MOST_TESTED else at_delta.mean() > 0.25)
 
 
 def row_checks(sketch: Sketch, found: Findings, serial: bool, grouped: bool) -> list[Check]:
@@ -265,7 +266,7 @@ def _ties(found: Findings) -> Check:
         f"chance, so at tolerances below {noise:.2g} a simple model can be ruled out wrongly. Use "
         "confidence_set, which allows for that, or a larger tolerance."
     )
-    fails = count > _MOST_TIES and found.matters(found.delta < noise)
+    fails = count > _MOST_TIES and matters(found.delta < noise)
     return Check("near-ties", count, _MOST_TIES, caveat * fails)
 
 
@@ -302,13 +303,13 @@ def _temperature(found: Findings, temperature: float) -> list[Check]:
             "temperature too low",
             float(kept.max()),
             _SOFTEST_PENALTY,
-            soft * found.matters(kept > _SOFTEST_PENALTY),
+            soft * matters(kept > _SOFTEST_PENALTY),
         ),
         Check(
             "temperature too high",
             float(penalty.max()),
             _HARDEST_PENALTY,
-            hard * found.matters(penalty > _HARDEST_PENALTY),
+            hard * matters(penalty > _HARDEST_PENALTY),
         ),
     ]
 
@@ -325,7 +326,7 @@ def _parameters(found: Findings, n_params: np.ndarray) -> Check:
     model = max([found.best, *found.scores.argmax(axis=1)], key=lambda k: share[k])
     moved = chosen(found.gaps) != chosen(found.gaps + further)
     fails = share[model] > 2 * _MOST_PARAMS_PER_ROW or (
-        share[model] > _MOST_PARAMS_PER_ROW and found.matters(moved)
+        share[model] > _MOST_PARAMS_PER_ROW and matters(moved)
     )
     caveat = (
         f"Model {found.names[model]!r} has {n_params[model]:g} parameters for {n:,} observations, "

@@ -1,5 +1,6 @@
 """How results are shown: the parts of their printed reports, and their figures."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ladjax.support.report import (
     Table,
     counted,
     formatted,
-    resolving_format,
+    number,
 )
 from ladjax.support.storage import Saved
 
@@ -23,7 +24,9 @@ if TYPE_CHECKING:
 
 MOST_MODELS = 25
 MOST_TOLERANCES = 8
-MOST_NAMES_IN_A_CELL = 4
+NAME_WIDTH = 38
+_MOST_NAMES_IN_A_CELL = 3
+_MARK = "; * has almost no chance of being within delta"
 
 SCORE_NOTE = (
     "A score near 1 marks a best model of the simplest kind that is within delta of the best. "
@@ -36,10 +39,25 @@ class Shown(Reported, Saved):
 
     def plot(self, path: FilePath | None = None) -> Any:
         """The result's main figure, from Matplotlib. It is written to `path` if one is given."""
-        # Plots import the results, so this import has to wait.
-        from ladjax.plots.overview import draw_overview
+        return _overview().draw_overview(self, path)
 
-        return draw_overview(self, path)
+    def report(self, path: FilePath, *, settings: Mapping[str, Any] | None = None) -> None:
+        """Write one self-contained HTML page: the result, its figures, and how it was made.
+
+        A comparison's page has its diagnostics, and a slider that gives the answer at any delta.
+
+        Args:
+            path: It is replaced atomically.
+            settings: More to list among the settings, such as the name of the data file.
+        """
+        _overview().write_report(self, path, settings or {})
+
+
+def _overview() -> Any:
+    # Plots import the results, so this import has to wait.
+    import ladjax.plots.overview
+
+    return ladjax.plots.overview
 
 
 def describe_draws(draws: int, sampler: Sampler, covariance: Covariance, within: Within) -> str:
@@ -55,56 +73,75 @@ def spaced_rows(count: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, MOST_TOLERANCES).round().astype(int))
 
 
-def path_table(path: "pd.DataFrame") -> Table:
+def path_table(path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str, float]) -> Table:
     def ranges(scale: str) -> Column:
         bounds = zip(path[f"{scale}_from"], path[f"{scale}_to"], strict=True)
         cells = [
-            f"{start:.3g} to {stop:.3g}" if np.isfinite(stop) else f"{start:.3g} and above"
+            f"{number(start)} to {number(stop)}"
+            if np.isfinite(stop)
+            else f"{number(start)} and above"
             for start, stop in bounds
         ]
         return Column(scale, cells, numeric=False)
 
-    def choice(names: list[str], leader: str) -> str:
-        spare = len(names) - MOST_NAMES_IN_A_CELL
-        listed = ", ".join(names[:MOST_NAMES_IN_A_CELL]) + (
-            f" and {spare} more" if spare > 0 else ""
-        )
-        return listed if names else f"(undecided; {leader} leads)"
+    def choice(names: list[str], leader: str, stop: float) -> str:
+        names = sorted(names, key=lambda name: least_gap[name] > stop)
+        shown = [labels[n] + "*" * bool(least_gap[n] > stop) for n in names[:_MOST_NAMES_IN_A_CELL]]
+        spare = f" and {len(names) - len(shown):,} more" * (len(names) > len(shown))
+        mark = "; " if any("," in label or " " in label for label in shown) else ", "
+        return mark.join(shown) + spare if names else f"(undecided; {labels[leader]} leads)"
 
-    choices = list(map(choice, path["selected"], path["leader"]))
+    choices = list(map(choice, path["selected"], path["leader"], path["delta_to"]))
     columns = [ranges(scale) for scale in ("delta", "tau") if f"{scale}_from" in path]
     columns += [
-        Column("selected", choices, numeric=False),
         Column("peak score", formatted(path["peak_score"], ".2f")),
+        Column("selected", choices, numeric=False),
     ]
-    return Table("Selection by tolerance (score above 0.5)", columns)
+    marked = any(f"{label}*" in cell for label in labels.values() for cell in choices)
+    return Table(f"Selection by tolerance (score above 0.5{_MARK * marked})", columns)
 
 
 def score_table(
-    names: list[str], delta: np.ndarray, tau: np.ndarray | None, scores: np.ndarray, error: float
+    names: list[str],
+    scores: np.ndarray,
+    outside: np.ndarray,
+    delta: np.ndarray,
+    tau: np.ndarray | None,
+    error: float,
 ) -> Table:
     columns = [Column("model", names, numeric=False)]
     for row, value in enumerate(delta):
-        heading = f"{value:.3g}" + ("" if tau is None else f" ({tau[row]:.3g})")
-        columns.append(Column(heading, formatted(scores[row], ".3f")))
-    scale = "delta" if tau is None else "delta (tau)"
-    return Table(f"Scores at each {scale}, with Monte Carlo errors up to {error:.3f}", columns)
+        heading = number(value) + ("" if tau is None else f" ({number(tau[row])})")
+        cells = zip(scores[row], outside[row].tolist(), strict=True)
+        columns.append(Column(heading, [f"{'*' * out}{score:.3f}" for score, out in cells]))
+    scale, mark = "delta" if tau is None else "delta (tau)", _MARK * bool(outside.any())
+    return Table(
+        f"Scores at each {scale}, with Monte Carlo errors up to {error:.3f}{mark}", columns
+    )
 
 
-def gap_table(summary: "pd.DataFrame", shown: np.ndarray, corrected: bool) -> Table:
-    spec = resolving_format(float(np.median(summary["gap_upper"])))
+def gap_table(
+    summary: "pd.DataFrame", shown: np.ndarray, unit: str | None, corrected: bool
+) -> Table:
     rows = summary.iloc[shown]
     bounds = zip(rows["gap_lower"], rows["gap_upper"], strict=True)
     columns = [
         Column("model", list(rows.index), numeric=False),
         Column("complexity", formatted(rows["complexity"], "g")),
-        Column("mean loss", formatted(rows["mean_loss"], spec)),
-        Column("gap", formatted(rows["gap"], spec)),
-        Column("95% interval", [f"{lower:{spec}} to {upper:{spec}}" for lower, upper in bounds]),
+        Column("gap", list(map(number, rows["gap"]))),
+        Column("95% interval", [f"{number(lower)} to {number(upper)}" for lower, upper in bounds]),
     ]
     for criterion in ("aic", "bic"):
         if criterion in summary:
             excess = rows[criterion] - summary[criterion].min()
-            columns.append(Column(f"{criterion.upper()} gap", formatted(excess, ".1f")))
-    title = "Gap to the best model, in loss per observation" + ", bias-corrected" * corrected
+            columns.append(
+                Column(
+                    f"{criterion.upper()} gap",
+                    [f"{one:.1f}" if one < 1e5 else number(one) for one in excess],
+                )
+            )
+    title = (
+        f"Gap to the best model, in {unit or 'loss'} per observation"
+        + ", bias-corrected" * corrected
+    )
     return Table(title, columns)

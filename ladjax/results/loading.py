@@ -7,13 +7,14 @@ from ladjax.errors import InputError
 from ladjax.fitting.fits import Fits, GroupedFits
 from ladjax.results.comparison import Comparison
 from ladjax.results.mixture_posterior import MixturePosterior
+from ladjax.results.model_map import ModelMap
 from ladjax.results.replicates import Replicates
 from ladjax.results.study import Study
 from ladjax.results.unfinished import load_checkpoint
 from ladjax.support.atomic import FilePath
 from ladjax.support.storage import read_archive
 
-_RESULTS = Comparison, Fits, GroupedFits, MixturePosterior, Replicates, Study
+_RESULTS = Comparison, Fits, GroupedFits, MixturePosterior, ModelMap, Replicates, Study
 
 
 def load(path: FilePath) -> Any:

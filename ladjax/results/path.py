@@ -1,5 +1,6 @@
 """Which models are selected over which range of tolerance."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ class Stretch(NamedTuple):
 
 def selection_path(draws: KeptDraws, threshold: float, resolution: float) -> list[Stretch]:
     """Split the tolerances from 0 up wherever the set of models above `threshold` changes."""
-    grid, scores = _refined_grid(draws, threshold)
+    grid, scores = _refined_grid(draws, lambda scores: scores > threshold)
     above = scores > threshold
     pieces = [
         range(first, end)
@@ -46,11 +47,19 @@ def selection_path(draws: KeptDraws, threshold: float, resolution: float) -> lis
     return path
 
 
-def _refined_grid(draws: KeptDraws, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-    """A covering grid with more points where the selection changes, and the scores on it."""
+def leaders_along(draws: KeptDraws) -> tuple[np.ndarray, np.ndarray]:
+    """A grid that is fine where the lead changes, and the model of highest score at each point."""
+    grid, scores = _refined_grid(draws, lambda scores: scores.argmax(axis=1)[:, None])
+    return grid, scores.argmax(axis=1)
+
+
+def _refined_grid(
+    draws: KeptDraws, state: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A covering grid with more points where `state(scores)` changes, and the scores on it."""
     grid = draws.covering_grid(GRID_BUCKET)
     scores = draws.scores(grid)
-    cells = _changes(scores > threshold)
+    cells = _changes(state(scores))
     if not cells.size:
         return grid, scores
     finer = np.linspace(grid[cells], grid[cells + 1], max(GRID_BUCKET // cells.size, 8)).ravel()

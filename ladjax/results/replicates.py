@@ -10,8 +10,16 @@ from ladjax.arguments.options import Sampler
 from ladjax.arguments.request import Request
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
-from ladjax.results.display import MOST_MODELS, SCORE_NOTE, Shown, describe_draws, spaced_rows
+from ladjax.results.display import (
+    MOST_MODELS,
+    NAME_WIDTH,
+    SCORE_NOTE,
+    Shown,
+    describe_draws,
+    spaced_rows,
+)
 from ladjax.support.checks import probability
+from ladjax.support.names import short_names
 from ladjax.support.report import (
     Column,
     Report,
@@ -161,9 +169,9 @@ class Replicates(Shown):
     def _report(self) -> Report:
         scale, grid = next(iter(self._shared_grids().items()))
         rows = spaced_rows(len(grid))
-        frequency = self.frequency()
-        shown = np.sort(np.argsort(-frequency.max(axis=0), kind="stable")[:MOST_MODELS])
-        columns = [Column("model", [self.names[k] for k in shown], numeric=False)]
+        frequency, labels = self.frequency(), short_names(self.names, NAME_WIDTH)
+        shown = np.argsort(-frequency.max(axis=0), kind="stable")[:MOST_MODELS]
+        columns = [Column("model", [labels[k] for k in shown], numeric=False)]
         columns += [
             Column(f"{grid[row]:.3g}", formatted(frequency[row, shown], ".3f")) for row in rows
         ]

@@ -2,10 +2,12 @@
 
 import html
 import math
+import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +15,7 @@ import numpy as np
 if TYPE_CHECKING:
     import pandas as pd
 
-_LINE_WIDTH = 100
+_LINE_WIDTH, _NARROWEST_TEXT = 100, 40
 _INVISIBLE_CATEGORIES = ("Cc", "Cf", "Cs", "Zl", "Zp")
 
 
@@ -32,25 +34,34 @@ class Table:
 
 @dataclass(frozen=True)
 class Report:
-    """A title, tables, and paragraphs of notes and caveats."""
+    """A title, tables, and paragraphs. With an `answer`, that and the caveats go first."""
 
     title: str
     tables: Sequence[Table]
     notes: Sequence[str] = ()
     caveats: Sequence[str] = field(default=())
+    answer: Sequence[str] = ()
 
     def as_text(self) -> str:
-        blocks = [visible(self.title), *map(_text_table, self.tables)]
-        paragraphs = [*self.notes, *(f"Caveat: {caveat}" for caveat in self.caveats)]
-        blocks += [textwrap.fill(visible(paragraph), _LINE_WIDTH) for paragraph in paragraphs]
-        return "\n\n".join(blocks)
+        caveats = [_filled(f"Caveat: {caveat}") for caveat in self.caveats]
+        body = [*map(_text_table, self.tables), *map(_filled, self.notes)]
+        answer = list(map(_filled, self.answer))
+        return "\n\n".join([_filled(self.title), *self._in_order(answer, caveats, body)])
 
     def as_html(self) -> str:
-        parts = [f"<p><strong>{_escape(self.title)}</strong></p>", *map(_html_table, self.tables)]
-        parts += [f"<p>{_escape(note)}</p>" for note in self.notes]
-        parts += [f"<p><strong>Caveat:</strong> {_escape(caveat)}</p>" for caveat in self.caveats]
+        caveats = [f"<p><strong>Caveat:</strong> {escape(caveat)}</p>" for caveat in self.caveats]
+        body = [*map(html_table, self.tables), *(f"<p>{escape(note)}</p>" for note in self.notes)]
+        answer = [f"<p>{escape(paragraph)}</p>" for paragraph in self.answer]
+        parts = [
+            f"<p><strong>{escape(self.title)}</strong></p>",
+            *self._in_order(answer, caveats, body),
+        ]
         # These classes keep notebooks from typesetting what lies between two dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    @staticmethod
+    def _in_order(answer: list[str], caveats: list[str], body: list[str]) -> list[str]:
+        return answer + caveats + body if answer else body + caveats
 
 
 class Reported:
@@ -83,6 +94,14 @@ def formatted(values: Iterable[float], spec: str) -> list[str]:
     return [format(value, spec) for value in values]
 
 
+def number(value: float, digits: int = 3) -> str:
+    """As in 0.0123, 1,230 and 1.23e9."""
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    if 1000 <= abs(rounded) < 1e6:
+        return f"{rounded:,.10g}"
+    return re.sub(r"e\+?(-?)0*", r"e\1", f"{rounded:.{digits}g}")
+
+
 def resolving_format(step: float, digits: int = 3) -> str:
     """A format that shows `step` to `digits` significant digits."""
     if not 0 < step < math.inf:
@@ -91,16 +110,46 @@ def resolving_format(step: float, digits: int = 3) -> str:
     return f".{max(decimals, 0)}f" if -4 <= decimals <= 6 else f".{digits}e"
 
 
+def _filled(text: str) -> str:
+    return "\n".join(_wrapped(visible(text), _LINE_WIDTH))
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    """Lines of at most `width` columns, where some characters take two."""
+    for count in range(width, 0, -1):
+        lines = textwrap.wrap(text, count, break_on_hyphens=False) or [""]
+        if max(map(_display_width, lines)) <= width:
+            break
+    return lines
+
+
 def _text_table(table: Table) -> str:
-    padded = []
-    for column in table.columns:
-        cells = [visible(cell) for cell in (column.heading, *column.cells)]
-        width = max(map(_display_width, cells))
-        fills = [" " * (width - _display_width(cell)) for cell in cells]
-        pairs = zip(cells, fills, strict=True)
-        padded.append([fill + cell if column.numeric else cell + fill for cell, fill in pairs])
-    rows = ("  " + "  ".join(row).rstrip() for row in zip(*padded, strict=True))
-    return "\n".join([visible(table.title), *rows])
+    """It fits the line: its text is wrapped, and columns that still do not fit go below."""
+    cells = [[visible(cell) for cell in (one.heading, *one.cells)] for one in table.columns]
+    widths = [max(map(_display_width, column)) for column in cells]
+    while (excess := sum(widths) + 2 * len(widths) - _LINE_WIDTH) > 0:
+        if (widest := max(widths)) <= _NARROWEST_TEXT:
+            break
+        widths[widths.index(widest)] = max(widest - excess, _NARROWEST_TEXT)
+    blocks = [[0]]
+    for index in range(1, len(widths)):
+        if sum(widths[c] + 2 for c in (*blocks[-1], index)) > _LINE_WIDTH:
+            blocks.append([0])
+        blocks[-1].append(index)
+
+    def padded(text: str, column: int) -> str:
+        fill = " " * (widths[column] - _display_width(text))
+        return fill + text if table.columns[column].numeric else text + fill
+
+    def lines(block: list[int]) -> str:
+        rows = zip(*([_wrapped(cell, widths[c]) for cell in cells[c]] for c in block), strict=True)
+        return "\n".join(
+            ("  " + "  ".join(map(padded, line, block))).rstrip()
+            for row in rows
+            for line in zip_longest(*row, fillvalue="")
+        )
+
+    return _filled(table.title) + "\n" + "\n\n".join(map(lines, blocks))
 
 
 def _display_width(text: str) -> int:
@@ -110,11 +159,11 @@ def _display_width(text: str) -> int:
     )
 
 
-def _html_table(table: Table) -> str:
+def html_table(table: Table) -> str:
     def row(tag: str, cells: Iterable[str]) -> str:
         sides = ("right" if column.numeric else "left" for column in table.columns)
         content = "".join(
-            f'<{tag} style="text-align:{side}">{_escape(cell)}</{tag}>'
+            f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
             for side, cell in zip(sides, cells, strict=True)
         )
         return f"<tr>{content}</tr>"
@@ -122,10 +171,10 @@ def _html_table(table: Table) -> str:
     head = row("th", (column.heading for column in table.columns))
     rows = zip(*(column.cells for column in table.columns), strict=True)
     body = "".join(row("td", cells) for cells in rows)
-    return f"<p>{_escape(table.title)}</p><table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    return f"<p>{escape(table.title)}</p><table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
 
-def _escape(text: str) -> str:
+def escape(text: str) -> str:
     # An element of its own keeps a dollar sign from pairing with another, in any front end.
     return html.escape(visible(text)).replace("$", "<span>$</span>")
 

@@ -4,6 +4,7 @@
 """
 
 import json
+import sys
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
@@ -49,6 +50,13 @@ class Saved:
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> Self:
         return cls(**content)
+
+
+def versions() -> dict[str, str]:
+    """Those of Python, and of the packages that results depend on."""
+    loaded = (name for name in ("ladjax", "jax", "jaxlib", "numpy") if name in sys.modules)
+    found = {f"{name} version": sys.modules[name].__version__ for name in loaded}
+    return found | {"Python version": sys.version.split()[0]}
 
 
 def write_archive(path: FilePath, kind: str, content: Any) -> None:

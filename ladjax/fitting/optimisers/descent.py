@@ -167,8 +167,8 @@ def _review(
     causes = [
         ~jnp.isfinite(first),
         ~(values.min() <= first),
-        jnp.isclose(quarters[1], last.vector, rtol=1e-11, atol=0).all(),
-        value - fourth > third - fourth,
+        jnp.abs(quarters[1] - last.vector).max() <= 1e-4 * jnp.abs(last.vector - start).max(),
+        value - fourth > jnp.minimum(third - fourth, 0),
     ]
     codes = [-1, Trouble.DIVERGED, Trouble.STOPPED, Trouble.NOISY]
     trouble = jnp.select(causes, list(map(jnp.int32, codes)), jnp.int32(Trouble.STILL_FALLING))

@@ -176,8 +176,9 @@ class CurveFitter(Fitter):
         amplitude = abs(float(estimate.params[:-1] @ self.own.is_amplitude))
         if estimate.status == Status.STALLED and abs(math.log(amplitude or 1)) > _LOG_LARGEST - 1:
             return [
-                "did not converge: its parameters run to infinity, and it stopped at the end of the "
-                f"range of floating point, a little above its least loss. To hold them, give {how}"
+                "did not converge: its parameters run to infinity, and it stopped at the end of "
+                "the range of floating point, a little above its least loss. To hold them, give "
+                + how
             ]
         advice = f" Give {how}" if estimate.status == Status.ON_BOUND else ""
         return [one + advice for one in super().explain(estimate)]

@@ -70,7 +70,8 @@ class Coder:
             )
         if not isinstance(values, _Categories):
             return dict(zip(self.codings[False][0], values.values(), strict=True))
-        position, columns = self._positions(values.values), {}
+        position = self._positions(values.values)
+        columns: dict[str, Any] = {}
         for names, matrix in self.codings.values():
             # The row after the levels' makes a value that is none of them a failed replicate.
             padded = np.vstack([matrix, np.full(len(names), np.nan)]).T

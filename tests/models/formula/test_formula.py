@@ -72,7 +72,8 @@ def test_every_family_and_link_matches_statsmodels_and_scipy(
 def test_the_negative_binomial_with_an_offset_matches_statsmodels(fair):
     formula, exposure = "count ~ age + faith", np.log(fair.yrs_married)
     model = smf.negativebinomial(formula, fair, offset=exposure)
-    start = model.fit(disp=0, maxiter=500).params
+    start = [*smf.poisson(formula, fair, offset=exposure).fit(disp=0).params, 5]
+    start = model.fit(start, method="nm", disp=0, maxiter=5000).params
     fitted = model.fit(start, method="newton", tol=1e-13, disp=0)
     ours = models.Formula(formula + " + offset(log(yrs_married))", "negative_binomial")
     fits = ladjax.fit(ours, fair, baselines=False)

@@ -99,3 +99,14 @@ def test_the_papers_shapley_selection(shapley):
         ladjax.fit([models.GaussianMixture(k) for k in range(1, 11)], shapley[:4000])
     )
     assert [result.selected(delta) for delta in (0.30, 0.12, 0.06)] == [["k=2"], ["k=3"], ["k=4"]]
+
+
+@pytest.mark.slow
+def test_far_clusters_get_a_caveat_and_a_prior_that_finds_them():
+    centres = np.array([0.0, 10.0, 1000.0])
+    x = np.repeat(centres, 100) + np.random.default_rng(0).normal(size=300)
+    with pytest.warns(ladjax.LadjaxWarning, match='the prior decides.*prior="within"'):
+        ladjax.fit(models.GaussianMixture(3, 8), x)
+    fits = ladjax.fit([models.GaussianMixture(k, 8, prior="within") for k in range(1, 5)], x)
+    assert fits.params["k=3"]["means"] == pytest.approx(centres, abs=0.4)
+    assert ladjax.compare(fits, delta=0.05).selected(0.05) == ["k=3"]

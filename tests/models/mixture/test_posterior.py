@@ -34,6 +34,14 @@ def test_the_posterior_is_that_of_the_stated_model(lowers_for_cuda, tmp_path):
     pd.testing.assert_frame_equal(ladjax.load(tmp_path / "saved").to_frame(), result.to_frame())
 
 
+@pytest.mark.slow
+def test_jumps_keep_that_posterior(lowers_for_cuda):
+    lowers_for_cuda("ladjax.models.mixture.posterior", "advance_with_jumps")
+    result = ladjax.mixture_posterior(X, max_components=3, steps=20_000, jumps=12)
+    assert_allclose(result.probabilities, by_sampling_the_prior(X, 3), atol=0.02)
+
+
+@pytest.mark.slow
 def test_units_do_not_matter_and_seeds_do():
     one, scaled, other = (
         ladjax.mixture_posterior(x, max_components=3, steps=2000, seed=seed).occupied
@@ -84,7 +92,7 @@ def test_it_drifts_to_more_components_and_admits_poor_mixing(shapley):
     means = [reference[400] @ np.arange(1, 31)]
     for n in (1200, 4000):
         with pytest.warns(LadjaxWarning, match="have not mixed"):
-            result = ladjax.mixture_posterior(x[:n], steps=4000)
+            result = ladjax.mixture_posterior(x[:n], steps=4000, jumps=0)
         assert not result.chains_agree
         means.append(result.probabilities @ result.k)
     assert (np.diff(means) > 2).all()

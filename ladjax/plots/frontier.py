@@ -1,0 +1,148 @@
+"""What simplicity costs: gaps against complexity, and the terms that are given up."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ladjax.errors import InputError
+from ladjax.plots.comparison import Scale, ToleranceAxis, draw_tolerances, marked_tolerances
+from ladjax.plots.style import (
+    COLOURS,
+    Axes,
+    Rows,
+    as_labels,
+    axes_or_new,
+    heat_map,
+    name_points,
+    say,
+    set_scale,
+    spans_decades,
+)
+from ladjax.results.comparison import Comparison
+from ladjax.support.checks import listing, whole_number
+from ladjax.support.report import number
+
+_BRACKETED = re.compile(r"\([^()]*\)|`[^`]*`")
+_NOT_TERMS = ("", "0", "1", "intercept", "(no intercept)")
+
+
+def tradeoff(
+    result: Comparison,
+    ax: Axes = None,
+    *,
+    delta: ArrayLike | None = None,
+    top: int | None = None,
+    log: bool | None = None,
+) -> Axes:
+    """Every model's gap to the best against its complexity, with 95% intervals.
+
+    The frontier joins the models that beat all that are as simple. The choice at a tolerance is
+    the first of those below its line, and that model's name is in bold.
+
+    Args:
+        result: From `ladjax.compare`.
+        ax: Where to draw.
+        delta: Where to draw lines. The default is the result's own, if there are only a few.
+        top: The most models to name. By default, as much of the frontier as fits.
+        log: As for `score_path`.
+    """
+    standings, marked = result._standings, marked_tolerances(result, delta)
+    (gap, lower, upper), frontier = standings.intervals, standings.frontier()
+    leaders = result.scores_at(marked).argmax(axis=1) if len(marked) else np.zeros(0, int)
+    ranking = standings.contenders(marked)
+    named = ranking[np.isin(ranking, [*frontier, *leaders])]
+    named = named if top is None else named[: whole_number(top, "top")]
+    labels = np.array(as_labels(result.names), object)[named]
+    ax = axes_or_new(ax, labels=labels)
+    if not upper.any():
+        return say(ax, "There is no trade-off: one model, or several with the same losses.")
+
+    levels = np.unique(result.complexity)
+    x, is_log = (
+        _spread(result.complexity, gap),
+        spans_decades(levels) and levels[-1] > 5 * np.median(levels),
+    )
+    rest, faint = np.setdiff1d(np.arange(len(x)), frontier), float(np.clip(40 / len(x), 0.25, 1))
+    ax.vlines(x[rest], lower[rest], upper[rest], color="0.7", linewidth=0.8, alpha=faint)
+    ax.plot(x[rest], gap[rest], "o", color="0.55", markersize=2.5, alpha=faint)
+    ax.vlines(x[frontier], lower[frontier], upper[frontier], color=COLOURS[0], zorder=3)
+    ax.plot(x[frontier], gap[frontier], "o-", color=COLOURS[0], markersize=4, zorder=3)
+    ax.plot(x[leaders], gap[leaders], "o", color="none", markeredgecolor="black", markersize=9)
+
+    if is_log:
+        set_scale(ax, "x", levels[-1], levels[levels > 0][0])
+    else:
+        ax.xaxis.get_major_locator().set_params(
+            nbins=7, integer=not (levels % 1).any(), min_n_ticks=1
+        )
+        ax.xaxis.set_major_formatter(lambda value, _: number(value, 6))
+    ax.set_xlim(ax.get_xlim())
+    # Only the frontier and the scale of the others need resolving.
+    sizes = upper[[*frontier, np.argsort(upper)[len(upper) // 2], upper.argmax()]]
+    draw_tolerances(ax, "y", marked, sizes, log)
+    ax.set(xlabel="complexity", ylabel="gap to the best (95% interval)")
+    points = np.column_stack([x[named], gap[named]])
+    name_points(ax, points, list(labels), np.flatnonzero(np.isin(named, leaders)))
+    return ax
+
+
+def _spread(complexity: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Each class fans out to the right of its best model, so that its intervals can be seen."""
+    levels, of_model, sizes = np.unique(complexity, return_inverse=True, return_counts=True)
+    room = np.diff(levels, append=2 * levels[-1] - levels[-2]) if len(levels) > 1 else np.ones(1)
+    rank = np.lexsort((gap, of_model)).argsort() - (sizes.cumsum() - sizes)[of_model]
+    return np.asarray(complexity + 0.4 * room[of_model] * rank / np.maximum(sizes, 4)[of_model])
+
+
+def terms(
+    result: Comparison,
+    ax: Axes = None,
+    *,
+    of: Mapping[str, Iterable[str]] | None = None,
+    scale: Scale = None,
+    upto: float | None = None,
+    top: int | None = None,
+    log: bool | None = None,
+) -> Axes:
+    """Which terms the leading model holds at each tolerance, with the last to be given up on top.
+
+    Args:
+        result: Of subsets of terms.
+        ax: Where to draw.
+        of: Each model's terms, by its name. By default they are read from names such as
+            "y ~ a + b" or "poisson: a + b".
+        scale, upto, top, log: As for `score_path`.
+    """
+    if of is not None and (absent := [name for name in result.names if name not in of]):
+        raise InputError(f"of lacks the models {listing(absent)}. Give the terms of every model.")
+    held = terms_in(result.names) if of is None else [list(of[name]) for name in result.names]
+    if not (every := list(dict.fromkeys(term for own in held for term in own))):
+        return say(axes_or_new(ax), "The models' names list no terms. Give them in of=.")
+    axis = ToleranceAxis(result, scale, upto, log)
+    holds = np.array([[term in held[k] for term in every] for k in axis.scores.argmax(axis=1)])
+    ranking = np.argsort(-holds.sum(axis=0), kind="stable")
+    rows = Rows.of(every, ranking, ranking.argsort(), top, ax)
+    heat_map(ax := rows.axes(ax), axis.grid, 0.75 * holds, rows, None)
+    ax.hlines(np.arange(1, len(rows.models)) - 0.5, 0, axis.upto, color="white", linewidth=2)
+    rows.label(ax, "terms")
+    ax.set_title("terms in the leading model", fontsize=9)
+    return axis.label(ax)
+
+
+def terms_in(names: list[str]) -> list[list[str]]:
+    """Each name's terms; or none at all, unless the names are sums that share some."""
+    found = []
+    for name in names:
+        right = masked = re.sub(r"^.*?~\s*|^[^:]*: ", "", name, count=1).removesuffix(
+            "(no intercept)"
+        )
+        # A plus inside brackets belongs to its term.
+        while _BRACKETED.search(masked):
+            masked = _BRACKETED.sub(lambda match: "_" * len(match[0]), masked)
+        parts = (right[slice(*part.span())].strip() for part in re.finditer(r"[^+]+", masked))
+        found.append([part for part in parts if part not in _NOT_TERMS])
+    every = [term for own in found for term in own]
+    is_sums = max(map(len, found)) > 1 and len(set(every)) < len(every)
+    return found if is_sums else [[] for _ in names]

@@ -1,0 +1,98 @@
+"""Long names, shortened to what tells them apart."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise, takewhile
+
+from ladjax.support.report import visible
+
+_SEPARATOR = re.compile(r"(\s*[,;+~/|()\[\]{}]+\s*|:\s+|\s+)")
+_WORD = re.compile(r"[^\W\d][\w.-]*")
+_WORD_LENGTHS = (16, 12, 10, 9, 8, 7, 6, 5, 4, 3)
+_LONGEST_READ = 2000
+
+
+def short_names(names: Sequence[object], width: int) -> list[str]:
+    """Distinct labels of at most `width` characters. Names that all fit stay as they are.
+
+    Otherwise the parts that they share go, and then the ends of their words. A label that is still
+    too long or not unique is cut, and gets its position, as in "#7".
+    """
+    labels = [visible(str(name)) for name in names]
+    if max(map(len, labels), default=0) > width:
+        labels = _without_shared_parts([label[:_LONGEST_READ] for label in labels])
+        words = {word for label in labels for word in _WORD.findall(label)}
+        shorter = [_short_words(words, length) for length in _WORD_LENGTHS]
+        labels = [_abbreviated(label, width, shorter) for label in labels]
+    counts = Counter(labels)
+    return [
+        label if len(label) <= width and counts[label] == 1 else _numbered(label, number, width)
+        for number, label in enumerate(labels, 1)
+    ]
+
+
+def _abbreviated(label: str, width: int, shorter: list[dict[str, str]]) -> str:
+    """With no more cut from its words than it needs."""
+    tight = re.sub(r"\s*([+,])\s+", r"\1", label)
+    for words in shorter:
+        if len(label) <= width:
+            break
+        label = tight if len(tight) <= width else _in_words(tight, words)
+    return label
+
+
+def _in_words(label: str, words: dict[str, str]) -> str:
+    return _WORD.sub(lambda match: words[match[0]], label)
+
+
+def _without_shared_parts(names: list[str]) -> list[str]:
+    """Without the parts that all have, or all those that begin alike, apart from that beginning."""
+    pieces = [_SEPARATOR.split(name) for name in names]
+    parts = [set(own[::2]) for own in pieces]
+    everywhere = set.intersection(*parts) if len(names) > 1 else set()
+    kin: dict[str, list[set[str]]] = {}
+    for own, found in zip(pieces, parts, strict=True):
+        kin.setdefault(own[0], []).append(found)
+    shared = {
+        first: (set.intersection(*found) - {first} if len(found) > 1 else set()) | everywhere
+        for first, found in kin.items()
+    }
+    labels = []
+    for own in pieces:
+        kept = [i for i in range(0, len(own), 2) if own[i] and own[i] not in shared[own[0]]]
+        label = own[kept[0]] if kept else "…"
+        for before, index in pairwise(kept):
+            label += (
+                "".join(own[before + 1 : index])
+                if _is_next(own, before, index)
+                else own[before + 1]
+            ) + own[index]
+        # Brackets lose their partners along with the parts between them.
+        while label.count(")") > label.count("("):
+            label = label.replace(")", "", 1)
+        labels.append(label + ")" * (label.count("(") - label.count(")")))
+    return labels
+
+
+def _is_next(pieces: list[str], before: int, index: int) -> bool:
+    return not any(pieces[before + 2 : index : 2])
+
+
+def _short_words(words: set[str], length: int) -> dict[str, str]:
+    """Each word's beginning; or where that is shared, what follows the shared part."""
+    alike: dict[str, list[str]] = {}
+    for word in words:
+        alike.setdefault(word[:length], []).append(word)
+    short = {}
+    for head, group in alike.items():
+        shared = len(list(takewhile(lambda at: len(set(at)) == 1, zip(*group, strict=False))))
+        for word in group:
+            cut = f"{head}." if len(group) == 1 else f"{head[:-2]}…{word[shared:][:length]}"
+            short[word] = min(word, cut, key=len)
+    return short
+
+
+def _numbered(label: str, number: int, width: int) -> str:
+    room = width - len(suffix := f" #{number}")
+    return (label if len(label) <= room else label[: room - 1] + "…") + suffix

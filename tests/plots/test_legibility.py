@@ -1,0 +1,144 @@
+"""Whatever the models and their names, no text is hidden, cut off or ambiguous."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from matplotlib.text import Text
+from numpy.testing import assert_allclose
+
+import ladjax
+from ladjax import plots
+from ladjax.plots.style import as_labels
+from tests.helpers import slow
+
+pytestmark = pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
+TERMS = [
+    f"{word}_measured_at_baseline"
+    for word in ["age", "sex", "dose", "mass", "site", "smoking", "diet", "income", "ward"]
+]
+
+
+def example(size, kind):
+    """Losses, complexities, names and a tolerance."""
+    rng = np.random.default_rng(size)
+    holds = np.arange(size)[:, None] >> np.arange(9) & 1
+    effects = 0.5 * 0.6 ** np.arange(9)
+    lost = effects * (1 + 2 * rng.normal(size=(1500, 9)))
+    losses = rng.normal(size=(1500, 1)) + lost @ (1 - holds).T + rng.normal(0, 0.05, (1500, size))
+    complexity, delta = holds.sum(axis=1) + 1, 0.15
+    names = ["gaussian: y ~ " + (" + ".join(np.array(TERMS)[row > 0]) or "1") for row in holds]
+    if kind != "terms":
+        complexity = rng.permutation(size) + 1
+        names = [
+            f"GradientBoosting(max_depth={k % 8}, n_estimators={100 + k // 8}, learning_rate=0.05)"
+            for k in range(size)
+        ]
+    if kind == "far":
+        losses[:, complexity.argmin()] += 1e4 * rng.gamma(9, size=1500)
+    if kind == "large":
+        losses, delta = losses * 1e9, delta * 1e9
+    return losses, complexity, names, delta
+
+
+def drawn_text(figure):
+    """Each piece of text that is drawn, with its box and its axes."""
+    figure.canvas.draw()
+    found = []
+    for ax in figure.axes:
+        texts = [ax.title, ax.xaxis.label, ax.yaxis.label, *ax.texts]
+        texts += ax.get_legend().get_texts() if ax.get_legend() else []
+        for axis in (ax.xaxis, ax.yaxis):
+            low, high = sorted(axis.get_view_interval())
+            ticks = [
+                tick
+                for tick in axis.get_major_ticks(len(axis.get_majorticklocs()))
+                if low <= tick.get_loc() <= high
+            ]
+            labels = [
+                one for tick in ticks for one in (tick.label1, tick.label2) if one.get_visible()
+            ]
+            assert len({one.get_text() for one in labels}) == len(labels)
+            texts += [*labels, axis.offsetText]
+        found += [
+            (text.get_text(), Text.get_window_extent(text), ax)
+            for text in texts
+            if text.get_visible() and text.get_text()
+        ]
+    return found
+
+
+def assert_legible(figure, leader=None):
+    found, page = drawn_text(figure), figure.bbox.padded(0.5)
+    assert [
+        t for t, box, _ in found if not (page.contains(*box.min) and page.contains(*box.max))
+    ] == []
+    pairs = combinations(found, 2)
+    assert [
+        (a, b) for (a, one, _), (b, other, _) in pairs if one.padded(-0.5).overlaps(other)
+    ] == []
+    for ax in figure.axes:
+        assert len({text.get_text() for text in ax.texts}) == len(ax.texts)
+    assert leader is None or any(text == leader for text, _, _ in found)
+
+
+@pytest.mark.parametrize(
+    ("size", "kind"),
+    [
+        slow(size, kind)
+        for size in (2, 7, 64, 500)
+        for kind in ("terms", "far", "large")
+        if kind != "large" or size == 7
+    ],
+)
+def test_every_plot_of_a_comparison(size, kind):
+    losses, complexity, names, delta = example(size, kind)
+    options = {"complexity": complexity, "names": names}
+    prior = "scaled" if kind == "large" else None
+    result = ladjax.compare(losses, delta=delta, prior=prior, **options)
+    leader = as_labels(names)[result.scores.argmax()]
+    for plot in (plots.gaps, plots.scores, plots.score_path, plots.tradeoff):
+        assert_legible(plot(result).figure, leader)
+    assert_legible(plots.gaps(result, top=3, log=True).figure, leader)
+    assert_legible(result.plot(), leader)
+    assert_legible(ladjax.model_map(losses, **options).plot())
+    if size in (7, 500) and kind != "large":
+        grid = np.linspace(0, 2 * delta, 30)
+        assert_legible(ladjax.bootstrap(losses, 4, delta=grid, draws=64, **options).plot(), leader)
+
+
+def test_the_check_notices_overlapping_and_clipped_text(results):
+    for place in ((0.5, 0.5), (3, 0.5)):
+        ax = plots.gaps(results["comparison"])
+        ax.text(0.5, 0.5, "one", transform=ax.transAxes)
+        ax.text(*place, "two", transform=ax.transAxes, in_layout=False)
+        with pytest.raises(AssertionError):
+            assert_legible(ax.figure)
+    assert_legible(results["study"].plot())
+
+
+@pytest.mark.slow
+def test_the_frontier_the_terms_and_the_order_of_the_rows():
+    losses, complexity, names, _ = example(8, "terms")
+    result = ladjax.compare(losses, complexity=complexity, names=names)
+    line = plots.tradeoff(result).lines[1]
+    assert_allclose(line.get_xdata(), [1, 2, 3, 4])
+    assert_allclose(line.get_ydata(), [0.98, 0.48, 0.18, 0], atol=0.08)
+    ax = plots.terms(result, upto=1.2)
+    assert [label.get_text() for label in ax.get_yticklabels()] == TERMS[:3]
+    held = (ax.collections[0].get_array() > 0).mean(axis=1) * 1.2
+    assert_allclose(held, [0.98, 0.48, 0.18], atol=0.08)
+    shown = [label.get_text() for label in plots.gaps(result).get_yticklabels()]
+    assert shown == [as_labels(names)[k] for k in (0, 1, 2, 4, 3, 5, 6, 7)]
+
+
+@pytest.mark.slow
+def test_a_message_takes_the_place_of_empty_axes(results):
+    alone = ladjax.compare(np.random.default_rng(0).normal(size=(50, 1)), complexity=[1])
+    for ax, words in (
+        (plots.gaps(alone), "no gaps"),
+        (plots.tradeoff(alone), "no trade-off"),
+        (plots.terms(results["comparison"]), "no terms"),
+        (plots.mapped_models(ladjax.model_map(np.ones((9, 3)))), "same losses"),
+    ):
+        assert words in " ".join(ax.texts[0].get_text().split())
