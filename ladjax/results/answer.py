@@ -16,7 +16,8 @@ from ladjax.support.report import counted, number
 # A model has almost no chance of being within a tolerance that is below its 95% interval.
 NO_CHANCE = 0.025
 OUTSIDE = "selected outside delta"
-_LEAST_RIVAL_SCORE, _MOST_NAMED, _MOST_LEADS = 0.1, 3, 6
+_FIRM, _LEAST_RIVAL_SCORE = 0.8, 0.1
+_MOST_NAMED, _MOST_LEADS = 3, 6
 
 
 class Lead(NamedTuple):
@@ -100,11 +101,13 @@ class Standings:
         leader, chances = int(scores.argmax()), (self.gaps <= delta).mean(axis=0)
         gap, lower, upper = map(number, self.intervals[:, leader])
         name, score = repr(names[leader]), f"{scores[leader]:.2f}"
-        verdict = (
-            f"{name} is the simplest model within delta of the best, with a score of {score}"
-            if scores[leader] > 0.5 and chances[leader] > 0.5
-            else f"the data do not settle the choice: {name} leads, with a score of {score}"
-        )
+        verdict = f"the data do not settle the choice: {name} leads, with a score of {score}"
+        if min(scores[leader], chances[leader]) > _FIRM:
+            verdict = (
+                f"{name} is the simplest model within delta of the best, with a score of {score}"
+            )
+        elif min(scores[leader], chances[leader]) > 0.5:
+            verdict = f"{name} is selected, though not firmly, with a score of {score}"
         is_best = not self.intervals[2, leader]
         distance = (
             "It is the best of the models (gap 0, 95% interval 0 to 0)"
