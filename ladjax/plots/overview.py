@@ -69,8 +69,8 @@ def _comparison_overview(result: Comparison) -> Figure:
     lower = lower[: 2 + (len(result.delta) <= MOST_TOLERANCES)]
     heights = 3.6, rows_height(len(rows.labels))
     size = 3.7 * len(lower) + 1.5 + 1.2 * label_inches(rows.labels), sum(heights)
-    figure = plt.figure(figsize=size, layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=heights)
+    figure: Figure = plt.figure(figsize=size, layout="constrained")
+    above, below = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=heights))
     if any(terms_in(result.names)):
         left, right = above.subplots(1, 2, width_ratios=(3, 2))
         terms(result, right, scale="delta")

@@ -154,7 +154,7 @@ def outside_check(
     outside = (scores[:, chosen] > 0.5) & (lower > delta[:, None])
     worst = int(outside.sum(axis=1).argmax())
     caveat = ""
-    if matters(outside.any(axis=1)):
+    if matters(outside.sum(axis=1) > 0):
         listed = [names[k] for k in sorted(chosen[outside[worst]], key=lambda k: -scores[worst, k])]
         caveat = _outside_note(listed, f"delta = {number(delta[worst])}") + (
             " A score forgives a small lag behind an equally simple model. Go by describe or "

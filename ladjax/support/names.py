@@ -71,6 +71,7 @@ def _without_shared_parts(names: list[str]) -> list[str]:
         # Brackets lose their partners along with the parts between them.
         while label.count(")") > label.count("("):
             label = label.replace(")", "", 1)
+        label = "intercept" if label == "1" and "~" in "".join(own) else label
         labels.append(label + ")" * (label.count("(") - label.count(")")))
     return labels
 
