@@ -1,15 +1,17 @@
 """`ladjax fit`: from a data file to a selection."""
 
 import re
-from typing import Any, get_args
+from typing import Any
 
 import click
 
 import ladjax
 from ladjax.cli import options
 from ladjax.cli.output import say_what_was_read, show_comparison
-from ladjax.models.glm.candidate import FamilyName
 from ladjax.support.checks import listing
+
+# Spelled out, because importing the models would make --help wait for JAX.
+FAMILIES = "gaussian", "bernoulli", "poisson", "negative_binomial", "binomial", "gamma", "student_t"
 
 _folds = click.option(
     "--folds", type=options.Count(), help="Use held-out losses from this many folds."
@@ -238,7 +240,7 @@ def _match(names: list[str], patterns: tuple[str, ...]) -> str | None:
 @click.command()
 @click.argument("file")
 @click.argument("formulas", metavar="FORMULA...", nargs=-1, required=True)
-@options.choice("--family", *get_args(FamilyName), help="The response's distribution.")
+@options.choice("--family", *FAMILIES, help="The response's distribution.")
 @click.option("--link", help="Such as probit.  [default: the family's own]")
 @click.option("--trials", help="For a binomial count: a column, or a whole number.")
 @click.option("--df", type=float, help="Of student_t.  [default: fitted]")

@@ -1,10 +1,13 @@
 import json
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import ladjax
+from ladjax.cli.fit import FAMILIES
+from ladjax.models.glm.candidate import FamilyName
 from tests.helpers import run_command
 
 
@@ -87,3 +90,7 @@ def test_a_regressions_table_keeps_its_text_and_its_gaps(tmp_path, text, expecte
     else:
         table = ladjax.read_table(path, mixed=True).astype(object)
         assert table.where(table.notna(), None).to_dict("list") == expected
+
+
+def test_the_command_offers_every_family():
+    assert get_args(FamilyName) == FAMILIES

@@ -31,7 +31,7 @@ def test_the_paragraph_has_the_results_numbers():
     assert (result.scores_at(edges).argmax(axis=1) == leader).tolist() == [False, True, True, False]
     assert f"Its rivals are '{result.names[7 - leader]}'" in text
     assert "no rival" in result.describe(0.05)
-    assert "do not settle" in result.describe(0)
+    assert "not firmly" in result.describe(0)
     assert " ".join(str(result).split("\n\n")[1].split()) == result.describe(0.75)
     assert "'model_2' for delta above" in result.describe()
 
