@@ -173,6 +173,8 @@ def _check_sizes(
     counts = table.n_params if given is None else per_model(given, "n_params", table.names)
     if options.complexity is not None:
         levels = per_model(options.complexity, "complexity", table.names)
+    elif table.complexity is not None:
+        levels = per_model(table.complexity, "complexity", table.names)
     elif counts is not None:
         levels = counts
     else:

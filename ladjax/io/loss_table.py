@@ -39,6 +39,7 @@ class LossTable:
         unit: What the losses are, such as "nats" or "squared error", if that is known. Any but nats
             makes the default prior "scaled".
         groups: The rows' clusters, which are the default `groups`.
+        complexity: (K,) default complexities, if they differ from `n_params`.
     """
 
     names: list[str]
@@ -56,6 +57,7 @@ class LossTable:
     notes: tuple[str, ...] = ()
     unit: str | None = None
     groups: np.ndarray | None = None
+    complexity: np.ndarray | None = None
 
 
 def as_loss_table(source: Any, names: Sequence[Any] | None = None, ndim: int = 2) -> LossTable:

@@ -13,6 +13,7 @@ from ladjax.plots.style import (
     Rows,
     heat_map,
     legend_above,
+    require_kind,
     say,
     series_style,
     set_scale,
@@ -20,9 +21,8 @@ from ladjax.plots.style import (
 )
 from ladjax.results.comparison import Comparison
 from ladjax.support.checks import one_of, positive_number
-from ladjax.support.report import number
+from ladjax.support.report import exact_number
 
-MOST_TOLERANCES = 6
 Scale = Literal["delta", "tau"] | None
 
 
@@ -45,6 +45,7 @@ def score_path(
         top: How many models to show, the contenders first. By default up to 25, if they fit.
         log: Whether the scale is logarithmic away from 0. By default it is if the range needs it.
     """
+    require_kind(result, Comparison)
     rows = model_rows(result, top, ax)
     axis = ToleranceAxis(result, scale, upto, log)
     heat_map(ax := rows.axes(ax), axis.grid, axis.scores, rows, "SLC score")
@@ -64,6 +65,7 @@ def gaps(
     `delta` defaults to the result's own, if there are only a few. `top` and `log` are as for
     `score_path`.
     """
+    require_kind(result, Comparison)
     marked = marked_tolerances(result, delta)
     rows = model_rows(result, top, ax, marked)
     ax, places = rows.axes(ax), np.arange(len(rows.models))
@@ -87,6 +89,7 @@ def scores(
     A hollow marker is a selected model with almost no chance of being within that tolerance. `top`
     is as for `score_path`.
     """
+    require_kind(result, Comparison)
     if not len(chosen := marked_tolerances(result, delta)):
         chosen = np.quantile(result.delta, [0.1, 0.4, 0.8], method="nearest")
     rows = model_rows(result, top, ax, chosen)
@@ -95,7 +98,7 @@ def scores(
         style: Any = series_style(index + 1) | {"linestyle": "", "markersize": 5 - (len(row) > 15)}
         place = np.arange(len(rows.models)) + 0.7 * ((index + 0.5) / len(chosen) - 0.5)
         ax.hlines(place, 0, row[rows.models], color=style["color"], linewidth=1.5)
-        ax.plot(row[rows.models], place, **style, label=f"δ = {number(value)}")
+        ax.plot(row[rows.models], place, **style, label=f"δ = {exact_number(value)}")
         if (outside := result._standings.outsiders(value, row)[rows.models]).any():
             hollow.append((row[rows.models][outside], place[outside], style))
     for x, y, style in hollow:
@@ -119,16 +122,16 @@ def model_rows(result: Comparison, top: int | None, ax: Axes, marked: Any = ()) 
 
 
 def marked_tolerances(result: Comparison, delta: ArrayLike | None) -> np.ndarray:
-    if delta is not None:
-        return check_grid(delta, "delta")
-    return result.delta[: MOST_TOLERANCES * (len(result.delta) <= MOST_TOLERANCES)]
+    return result._asked if delta is None else check_grid(delta, "delta")
 
 
 def draw_tolerances(ax: Axes, which: str, marked: Any, upper: np.ndarray, log: bool | None) -> None:
     """A line at each tolerance, on an axis of gaps whose intervals end at `upper`."""
     for index, value in enumerate(marked):
         style = series_style(index + 1) | {"marker": "", "linewidth": 1.2, "zorder": 0}
-        (ax.axvline if which == "x" else ax.axhline)(value, **style, label=f"δ = {number(value)}")
+        (ax.axvline if which == "x" else ax.axhline)(
+            value, **style, label=f"δ = {exact_number(value)}"
+        )
     if len(marked):
         legend_above(ax)
     # The best model's own gap may be as small as chance makes it, and need not be resolved.

@@ -9,7 +9,7 @@ from ladjax.errors import InputError
 from ladjax.fitting.fits import Fits
 from ladjax.models import Curve
 from ladjax.models.curve.data import curve_data
-from ladjax.plots.style import Axes, as_labels, axes_or_new, series_style
+from ladjax.plots.style import Axes, as_labels, axes_or_new, require_kind, series_style
 from ladjax.support.checks import listing, whole_number
 
 
@@ -24,6 +24,7 @@ def fitted(
         models: The names of those to draw. The default is all, or the `top` of least loss.
         top: See `models`.
     """
+    require_kind(fits, Fits)
     best = np.sort(np.argsort(fits.losses.mean(axis=0))[: whole_number(top, "top")])
     names = [fits.names[k] for k in best]
     if models is not None:

@@ -1,6 +1,5 @@
 """What simplicity costs: gaps against complexity, and the terms that are given up."""
 
-import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -15,16 +14,19 @@ from ladjax.plots.style import (
     as_labels,
     axes_or_new,
     heat_map,
+    label_inches,
     name_points,
+    require_kind,
     say,
     set_scale,
     spans_decades,
 )
 from ladjax.results.comparison import Comparison
 from ladjax.support.checks import listing, whole_number
-from ladjax.support.report import number
+from ladjax.support.names import split_sum
+from ladjax.support.report import exact_number
 
-_BRACKETED = re.compile(r"\([^()]*\)|`[^`]*`")
+_MOST_TICKED_LEVELS = 12
 _NOT_TERMS = ("", "0", "1", "intercept", "(no intercept)")
 
 
@@ -39,7 +41,8 @@ def tradeoff(
     """Every model's gap to the best against its complexity, with 95% intervals.
 
     The frontier joins the models that beat all that are as simple. The choice at a tolerance is
-    the first of those below its line, and that model's name is in bold.
+    the first of those below its line, and that model's name is in bold. Models of equal
+    complexity fan out a little to the right of it.
 
     Args:
         result: From `ladjax.compare`.
@@ -48,6 +51,7 @@ def tradeoff(
         top: The most models to name. By default, as much of the frontier as fits.
         log: As for `score_path`.
     """
+    require_kind(result, Comparison)
     standings, marked = result._standings, marked_tolerances(result, delta)
     (gap, lower, upper), frontier = standings.intervals, standings.frontier()
     leaders = result.scores_at(marked).argmax(axis=1) if len(marked) else np.zeros(0, int)
@@ -60,10 +64,8 @@ def tradeoff(
         return say(ax, "There is no trade-off: one model, or several with the same losses.")
 
     levels = np.unique(result.complexity)
-    x, is_log = (
-        _spread(result.complexity, gap),
-        spans_decades(levels) and levels[-1] > 5 * np.median(levels),
-    )
+    is_log = spans_decades(levels) and levels[-1] > 5 * np.median(levels)
+    x = _spread(result.complexity, gap, is_log)
     rest, faint = np.setdiff1d(np.arange(len(x)), frontier), float(np.clip(40 / len(x), 0.25, 1))
     ax.vlines(x[rest], lower[rest], upper[rest], color="0.7", linewidth=0.8, alpha=faint)
     ax.plot(x[rest], gap[rest], "o", color="0.55", markersize=2.5, alpha=faint)
@@ -71,14 +73,7 @@ def tradeoff(
     ax.plot(x[frontier], gap[frontier], "o-", color=COLOURS[0], markersize=4, zorder=3)
     ax.plot(x[leaders], gap[leaders], "o", color="none", markeredgecolor="black", markersize=9)
 
-    if is_log:
-        set_scale(ax, "x", levels[-1], levels[levels > 0][0])
-    else:
-        ax.xaxis.get_major_locator().set_params(
-            nbins=7, integer=not (levels % 1).any(), min_n_ticks=1
-        )
-        ax.xaxis.set_major_formatter(lambda value, _: number(value, 6))
-    ax.set_xlim(ax.get_xlim())
+    _tick_complexities(ax, levels, is_log)
     # Only the frontier and the scale of the others need resolving.
     sizes = upper[[*frontier, np.argsort(upper)[len(upper) // 2], upper.argmax()]]
     draw_tolerances(ax, "y", marked, sizes, log)
@@ -88,10 +83,30 @@ def tradeoff(
     return ax
 
 
-def _spread(complexity: np.ndarray, gap: np.ndarray) -> np.ndarray:
+def _tick_complexities(ax: Axes, levels: np.ndarray, is_log: bool) -> None:
+    """A few levels get their own ticks, so that no fan reads as a complexity that no model has."""
+    if is_log:
+        set_scale(ax, "x", levels[-1], levels[levels > 0][0])
+    ax.set_xlim(ax.get_xlim())
+    widest = label_inches(list(map(exact_number, levels))) + 0.25
+    if len(levels) <= _MOST_TICKED_LEVELS:
+        inches = ax.transData.transform(np.column_stack([levels, levels]))[:, 0] / ax.figure.dpi
+        kept = [0]
+        for index, place in enumerate(inches):
+            # The layout may yet narrow the axes, to make room for the names.
+            kept += [index] * bool(place - inches[kept[-1]] > 1.5 * widest)
+        ax.set_xticks(levels[kept])
+    elif not is_log:
+        bins = 7 if widest < 0.6 else 4
+        ax.xaxis.get_major_locator().set_params(nbins=bins, integer=not (levels % 1).any())
+    ax.xaxis.set_major_formatter(lambda value, _: exact_number(value))
+
+
+def _spread(complexity: np.ndarray, gap: np.ndarray, is_log: bool) -> np.ndarray:
     """Each class fans out to the right of its best model, so that its intervals can be seen."""
     levels, of_model, sizes = np.unique(complexity, return_inverse=True, return_counts=True)
     room = np.diff(levels, append=2 * levels[-1] - levels[-2]) if len(levels) > 1 else np.ones(1)
+    room = np.minimum(room, np.maximum(levels, 1) if is_log else np.ptp(levels) / 3 or 1)
     rank = np.lexsort((gap, of_model)).argsort() - (sizes.cumsum() - sizes)[of_model]
     return np.asarray(complexity + 0.4 * room[of_model] * rank / np.maximum(sizes, 4)[of_model])
 
@@ -115,9 +130,11 @@ def terms(
             "y ~ a + b" or "poisson: a + b".
         scale, upto, top, log: As for `score_path`.
     """
+    require_kind(result, Comparison)
     if of is not None and (absent := [name for name in result.names if name not in of]):
         raise InputError(f"of lacks the models {listing(absent)}. Give the terms of every model.")
-    held = terms_in(result.names) if of is None else [list(of[name]) for name in result.names]
+    given = terms_in(result.names) if of is None else [of[name] for name in result.names]
+    held = [split_sum(own)[1] if isinstance(own, str) else list(own) for own in given]
     if not (every := list(dict.fromkeys(term for own in held for term in own))):
         return say(axes_or_new(ax), "The models' names list no terms. Give them in of=.")
     axis = ToleranceAxis(result, scale, upto, log)
@@ -133,16 +150,8 @@ def terms(
 
 def terms_in(names: list[str]) -> list[list[str]]:
     """Each name's terms; or none at all, unless the names are sums that share some."""
-    found = []
-    for name in names:
-        right = masked = re.sub(r"^.*?~\s*|^[^:]*: ", "", name, count=1).removesuffix(
-            "(no intercept)"
-        )
-        # A plus inside brackets belongs to its term.
-        while _BRACKETED.search(masked):
-            masked = _BRACKETED.sub(lambda match: "_" * len(match[0]), masked)
-        parts = (right[slice(*part.span())].strip() for part in re.finditer(r"[^+]+", masked))
-        found.append([part for part in parts if part not in _NOT_TERMS])
+    sums = (split_sum(name.removesuffix("(no intercept)"))[1] for name in names)
+    found = [[term for term in own if term not in _NOT_TERMS] for own in sums]
     every = [term for own in found for term in own]
     is_sums = max(map(len, found)) > 1 and len(set(every)) < len(every)
     return found if is_sums else [[] for _ in names]

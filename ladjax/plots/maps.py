@@ -8,6 +8,7 @@ from ladjax.plots.style import (
     as_labels,
     axes_or_new,
     name_points,
+    require_kind,
     say,
     series_style,
     set_scale,
@@ -21,6 +22,7 @@ _MOST_DRAWN = 20_000
 
 def mapped_models(found: ModelMap, ax: Axes = None) -> Axes:
     """The models, marked by cluster. The best clusters are named by their representatives."""
+    require_kind(found, ModelMap)
     labels, sizes = as_labels(found.names, 32), np.bincount(found.clusters)
     named = [k for k in map(found.names.index, found.representatives) if not found.far_out[k]]
     counts = [f" ({size:,} models)" * (size > 1) for size in sizes[found.clusters[named]].tolist()]
@@ -43,6 +45,7 @@ def mapped_models(found: ModelMap, ax: Axes = None) -> Axes:
 
 def mapped_observations(found: ModelMap, ax: Axes = None) -> Axes:
     """The observations, each towards the models that it favours. The most telling are numbered."""
+    require_kind(found, ModelMap)
     ax, telling = axes_or_new(ax), found.telling()
     if not found.explained.any():
         return say(ax, _SAME)

@@ -6,7 +6,7 @@ from functools import partial
 from io import BytesIO
 from typing import Any
 
-from ladjax.plots.comparison import MOST_TOLERANCES, gaps, model_rows, score_path, scores
+from ladjax.plots.comparison import gaps, model_rows, score_path, scores
 from ladjax.plots.frontier import terms, terms_in, tradeoff
 from ladjax.plots.maps import mapped_models, mapped_observations
 from ladjax.plots.page import render_page
@@ -66,7 +66,7 @@ def _comparison_overview(result: Comparison) -> Figure:
 
     rows = model_rows(result, None, None)
     lower: list[Callable[..., Any]] = [gaps, partial(score_path, scale="delta"), scores]
-    lower = lower[: 2 + (len(result.delta) <= MOST_TOLERANCES)]
+    lower = lower[: 2 + bool(len(result._asked))]
     heights = 3.6, rows_height(len(rows.labels))
     size = 3.7 * len(lower) + 1.5 + 1.2 * label_inches(rows.labels), sum(heights)
     figure: Figure = plt.figure(figsize=size, layout="constrained")

@@ -13,10 +13,10 @@ import numpy as np
 from ladjax.results.comparison import Comparison
 from ladjax.results.display import NAME_WIDTH
 from ladjax.support.names import short_names
-from ladjax.support.report import Column, Table, escape, html_table, number, visible
+from ladjax.support.report import Column, Table, escape, exact_number, html_table, number, visible
 from ladjax.support.storage import versions
 
-_SLIDER_STEPS, _SHOWN_AT_EACH = 120, 6
+_SLIDER_STEPS, _SHOWN_AT_EACH = 100, 6
 _OWN_SETTINGS = (
     "n",
     "n_groups",
@@ -76,6 +76,9 @@ def _slider(result: Comparison) -> str:
     """The answers are worked out here, so that the page only has to show them."""
     standings, asked = result._standings, result._asked
     covering = standings.draws.covering_grid(_SLIDER_STEPS)
+    # Even steps up to a far-out model would leap over all that happens just past the last switch.
+    first = min([lead.start for lead in standings.leads[1:]], default=covering[-1] / 10)
+    covering = np.append(covering, np.geomspace(first / 4, covering[-1], _SLIDER_STEPS // 2))
     # Rounded as they are printed, so that describe gives the same answer for the number shown.
     grid = np.unique([*(float(f"{delta:.3g}") for delta in covering), *asked])
     steps = []
@@ -94,7 +97,7 @@ def _slider(result: Comparison) -> str:
             for k in np.argsort(-scores, kind="stable")[:_SHOWN_AT_EACH]
         ]
         answer = visible(standings.describe(delta, scores, result.names))
-        steps.append({"delta": number(delta), "answer": answer, "rows": rows})
+        steps.append({"delta": exact_number(delta), "answer": answer, "rows": rows})
     start = int(np.searchsorted(grid, asked[0])) if len(asked) else len(grid) // 4
     data = json.dumps(steps).replace("<", "\\u003c")
     headings = "<th>model</th><th>score</th><th>probability within δ</th><th></th>"
@@ -136,6 +139,8 @@ def _settings(result: Any, more: Mapping[str, Any]) -> Table:
         Column(heading, one, numeric=False)
         for heading, one in zip(("setting", "value"), cells, strict=True)
     ]
+    if recorded is None:
+        return Table("What this result records. Other settings may have shaped it too.", columns)
     return Table("With the same input, these give the same result.", columns)
 
 

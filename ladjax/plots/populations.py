@@ -8,7 +8,7 @@ import numpy as np
 from ladjax.errors import InputError
 from ladjax.fitting.fits import Fits
 from ladjax.models import Admixture
-from ladjax.plots.style import COLOURS, Axes, as_labels, as_text, axes_or_new, say
+from ladjax.plots.style import COLOURS, Axes, as_labels, as_text, axes_or_new, require_kind, say
 from ladjax.support.checks import listing
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ def ancestry(
 
     Individuals are grouped by `populations` if given, and sorted by their main ancestry.
     """
+    require_kind(fits, Fits)
     candidates = {one.name: one for one in fits.candidates or () if isinstance(one, Admixture)}
     if model not in candidates:
         raise InputError(
@@ -72,6 +73,8 @@ def evanno(table: "pd.DataFrame", ax: Axes = None, *, column: str = "delta_k") -
     labels = {"delta_k": "ΔK", "mean": "mean Ln P(D), with its sd", "first_difference": "L'(k)"}
     if column not in labels:
         raise InputError(f"column must be one of {listing(labels)}, not {column!r}.")
+    if column not in getattr(table, "columns", ()):
+        raise InputError("Give the table that ladjax.evanno returns.")
     ax = axes_or_new(ax)
     if not np.isfinite(table[column]).any():
         return say(ax, "This needs several runs at each of three or more consecutive k.")

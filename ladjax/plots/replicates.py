@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from ladjax.plots.style import COLOURS, Axes, Rows, heat_map, legend_above, say, set_scale
+from ladjax.plots.style import (
+    COLOURS,
+    Axes,
+    Rows,
+    heat_map,
+    legend_above,
+    require_kind,
+    say,
+)
 from ladjax.results.replicates import Replicates
 
 
@@ -18,6 +26,7 @@ def stability(
 
     `top` is how many models to show, the most often selected first; `log` is for the tolerances.
     """
+    require_kind(result, Replicates)
     by_delta = result.delta.ndim == 1 or result.tau is None
     grid, frequency = (
         np.asarray(result.delta if by_delta else result.tau),
@@ -35,15 +44,13 @@ def stability(
             f"No model has a score above {threshold:g} in any replicate. "
             "Try a lower threshold, or other tolerances.",
         )
-    heat_map(ax, grid, frequency, rows, "share of replicates that select it")
-    if log and grid.any():
-        set_scale(ax, "x", grid.max(), grid[grid > 0].min())
+    x = heat_map(ax, grid, frequency, rows, "share of replicates that select it", log)
     if original is not None:
         tolerances, places = np.nonzero(original[:, rows.models] > threshold)
         style = {"color": COLOURS[1], "markeredgecolor": "black", "markeredgewidth": 0.3}
         size = 2.5 if len(grid) > 20 else 7
         ax.plot(
-            grid[tolerances],
+            x[tolerances],
             places,
             "o",
             **style,

@@ -14,6 +14,7 @@ from ladjax.plots.style import (
     heat_map,
     label_inches,
     new_figure,
+    require_kind,
     say,
     series_style,
 )
@@ -27,6 +28,7 @@ _QUANTITIES = {"brier": "Brier loss", "exact": "share exactly right", "size": "m
 
 def brier(study: Study, ax: Axes = None, *, delta: float | None = None) -> Axes:
     """Each method's mean Brier loss against n, with one standard error, at one of the deltas."""
+    require_kind(study, Study)
     if study.brier is None or study.brier_se is None:
         raise InputError("There is no Brier loss without the truth. Give true_losses to simulate.")
     if study.factors:
@@ -100,6 +102,7 @@ def design(study: Study, *, of: Quantity = "brier") -> Figure:
     """
     import matplotlib.pyplot as plt
 
+    require_kind(study, Study)
     (mean, error), (scale, grid) = study.estimates(of), study._tolerances
     levels = study.factors | {"n": study.n.tolist()}
     varying = {name: column for name, column in levels.items() if len(set(column)) > 1} or levels

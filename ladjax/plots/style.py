@@ -9,10 +9,11 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from ladjax.errors import InputError
+from ladjax.results.display import MOST_TOLERANCES
 from ladjax.support.atomic import FilePath, atomic_write
 from ladjax.support.checks import whole_number
 from ladjax.support.names import short_names
-from ladjax.support.report import number
+from ladjax.support.report import exact_number
 
 Axes = Any
 Figure = Any
@@ -27,6 +28,14 @@ MOST_ROWS = 25
 _ROW_INCHES, _MOST_TICKS = 0.19, 5
 # Values that span more than this ratio are drawn on a log scale, unless the user chooses.
 _WIDEST_LINEAR_RANGE = 60
+
+
+def require_kind(result: object, kind: type) -> None:
+    if not isinstance(result, kind):
+        raise InputError(
+            f"This plot takes a {kind.__name__}, not a {type(result).__name__}. "
+            "Any result's own plot() draws what suits it."
+        )
 
 
 def series_style(index: int) -> dict[str, Any]:
@@ -129,7 +138,7 @@ def set_scale(ax: Axes, which: str, top: float, linear_below: float | None = Non
         axis.set_minor_locator(ticker.NullLocator())
     else:
         axis.set_major_locator(ticker.MaxNLocator(_MOST_TICKS - 1, steps=[1, 2, 2.5, 5, 10]))
-    axis.set_major_formatter(lambda value, _: number(value, 6))
+    axis.set_major_formatter(lambda value, _: exact_number(value))
 
 
 def say(ax: Axes, message: str) -> Axes:
@@ -191,19 +200,30 @@ def legend_above(ax: Axes) -> None:
     )
 
 
-def heat_map(ax: Axes, grid: np.ndarray, values: np.ndarray, rows: Rows, label: str | None) -> None:
-    """(deltas, K) values from 0 to 1, over a grid in any order. `label` is the colour bar's."""
-    grid, first = np.unique(grid, return_index=True)
-    edges = np.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
-    set_scale(ax, "x", grid[-1])
-    if len(grid) == 1:
-        edges = grid + np.array([-0.5, 0.5]) * (grid or 1)
-        ax.set_xticks(grid)
+def heat_map(
+    ax: Axes, grid: np.ndarray, values: np.ndarray, rows: Rows, label: str | None, log: bool = False
+) -> np.ndarray:
+    """(deltas, K) values from 0 to 1, over a grid in any order. Returns each tolerance's x.
+
+    A few tolerances get a column each, since nothing is known between them. `label` is the colour
+    bar's.
+    """
+    grid, first, position = np.unique(grid, return_index=True, return_inverse=True)
+    if len(grid) <= MOST_TOLERANCES:
+        labels = list(map(exact_number, grid))
+        grid, edges = np.arange(len(grid)), np.arange(len(grid) + 1) - 0.5
+        is_crowded = len(grid) * label_inches(labels) > 2
+        ax.set_xticks(grid, labels, rotation=90 * is_crowded)
+        ax.vlines(edges[1:-1], -0.5, len(rows.models) - 0.5, "white", linewidth=3, zorder=1.5)
+    else:
+        edges = np.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
+        set_scale(ax, "x", grid[-1], grid[grid > 0].min() if log else None)
     shown, places = values[first][:, rows.models].T, np.arange(len(rows.models) + 1) - 0.5
     mesh = ax.pcolormesh(edges, places, shown, cmap="Blues", vmin=0, vmax=1, rasterized=True)
     if label is not None:
         ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02, aspect=20 + len(shown))
     rows.label(ax)
+    return np.asarray(grid[position])
 
 
 def save(figure: Figure, path: FilePath) -> None:
@@ -212,4 +232,7 @@ def save(figure: Figure, path: FilePath) -> None:
     if kind not in _FORMATS:
         raise InputError(f"Cannot tell the format of {path}. End its name with .png, .svg or .pdf.")
     with atomic_write(path) as file:
-        figure.figure.savefig(file, format=kind, dpi=150)
+        whole = figure.figure.figure
+        # Without a layout engine, names beside the axes would be cut off.
+        box = None if whole.get_layout_engine() else "tight"
+        whole.savefig(file, format=kind, dpi=150, bbox_inches=box)

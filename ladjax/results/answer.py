@@ -11,7 +11,7 @@ import numpy as np
 from ladjax.pipeline.scores import KeptDraws
 from ladjax.results.diagnostics import Check, matters
 from ladjax.results.path import leaders_along
-from ladjax.support.report import counted, number
+from ladjax.support.report import counted, exact_number, number
 
 # A model has almost no chance of being within a tolerance that is below its 95% interval.
 NO_CHANCE = 0.025
@@ -92,7 +92,7 @@ class Standings:
     def tolerance(self, delta: float) -> str:
         unit = "" if self.unit != "nats" else " nats"
         tau = f" (tau = {number(delta / self.explainable)})" if self.explainable else ""
-        return f"delta = {number(delta)}{unit}{tau}"
+        return f"delta = {exact_number(delta)}{unit}{tau}"
 
     def describe(
         self, delta: float, scores: np.ndarray, names: Sequence[str], marks: bool = True
@@ -137,7 +137,7 @@ class Standings:
         longest = sorted(self.leads, key=lambda one: one.stop / (one.start or 1e-300))[::-1]
         shown = [f"{names[one.model]!r} {_span(one)}" for one in sorted(longest[:_MOST_LEADS])]
         spare = len(longest) - len(shown)
-        between = f" Between those, the lead changes over {counted(spare, 'shorter range')}."
+        between = f" That leaves out {counted(spare, 'range')}, the narrowest on a log scale."
         return (
             f"The leading model is {'; '.join(shown)}.{between * bool(spare)} Choose a tolerance, "
             "and describe(delta) gives the answer there."
@@ -156,7 +156,7 @@ def outside_check(
     caveat = ""
     if matters(outside.sum(axis=1) > 0):
         listed = [names[k] for k in sorted(chosen[outside[worst]], key=lambda k: -scores[worst, k])]
-        caveat = _outside_note(listed, f"delta = {number(delta[worst])}") + (
+        caveat = _outside_note(listed, f"delta = {exact_number(delta[worst])}") + (
             " A score forgives a small lag behind an equally simple model. Go by describe or "
             "probability_within, or give a higher temperature."
         )

@@ -48,7 +48,7 @@ from ladjax.results.display import (
     path_table,
     score_table,
 )
-from ladjax.results.path import selection_path
+from ladjax.results.path import Stretch, selection_path
 from ladjax.support.checks import finite_number, probability, whole_number
 from ladjax.support.names import short_names
 from ladjax.support.report import Report, counted, data_frame, tidy_frame, visible
@@ -56,7 +56,7 @@ from ladjax.support.report import Report, counted, data_frame, tidy_frame, visib
 if TYPE_CHECKING:
     import pandas as pd
 
-_FEWEST_SCORES = 10
+_FEWEST_SCORES, _LONGEST_IN_PROSE = 10, 250
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -198,7 +198,9 @@ class Comparison(Shown):
         """
         threshold = probability(threshold, "threshold")
         resolution = finite_number(resolution, "resolution")
-        path = selection_path(self._draws, threshold, resolution)
+        return self._path_frame(selection_path(self._draws, threshold, resolution))
+
+    def _path_frame(self, path: list[Stretch]) -> "pd.DataFrame":
         starts, stops, selected, leaders, peaks = zip(*path, strict=True)
         return data_frame(
             delta_from=starts,
@@ -350,7 +352,9 @@ class Comparison(Shown):
         standings, labels = self._standings, short_names(self.names, NAME_WIDTH)
         shown = standings.contenders(self._asked)[:MOST_MODELS]
         lower = dict(zip(self.names, standings.intervals[1], strict=True))
-        tables = [path_table(self.path(), dict(zip(self.names, labels, strict=True)), lower)]
+        # No range that an answer speaks of is merged away.
+        path = self._path_frame(selection_path(self._draws, 0.5, 0.1, self._asked.tolist() or [0]))
+        tables = [path_table(path, dict(zip(self.names, labels, strict=True)), lower)]
         notes = [SCORE_NOTE, *self.notes]
         if len(self._asked):
             outside = np.array(list(map(standings.outsiders, self.delta, self.scores)))
@@ -372,7 +376,7 @@ class Comparison(Shown):
             )
         if labels != list(map(visible, self.names)):
             notes.append("The tables shorten the names to what differs. summary() has them whole.")
-        full = short_names(self.names, 2 * NAME_WIDTH)
+        full = short_names(self.names, _LONGEST_IN_PROSE)
         answer = [standings.describe_path(full)]
         if len(self._asked):
             answer = [

@@ -14,6 +14,7 @@ from ladjax.support.report import (
     Reported,
     Table,
     counted,
+    exact_number,
     formatted,
     number,
 )
@@ -84,21 +85,24 @@ def path_table(path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str
         ]
         return Column(scale, cells, numeric=False)
 
-    def choice(names: list[str], leader: str, stop: float) -> str:
-        names = sorted(names, key=lambda name: least_gap[name] > stop)
-        shown = [labels[n] + "*" * bool(least_gap[n] > stop) for n in names[:_MOST_NAMES_IN_A_CELL]]
+    def choice(names: list[str], leader: str, start: float) -> str:
+        names = sorted(names, key=lambda name: least_gap[name] > start)
+        shown = [
+            labels[n] + "*" * bool(least_gap[n] > start) for n in names[:_MOST_NAMES_IN_A_CELL]
+        ]
         spare = f" and {len(names) - len(shown):,} more" * (len(names) > len(shown))
         mark = "; " if any("," in label or " " in label for label in shown) else ", "
         return mark.join(shown) + spare if names else f"(undecided; {labels[leader]} leads)"
 
-    choices = list(map(choice, path["selected"], path["leader"], path["delta_to"]))
+    choices = list(map(choice, path["selected"], path["leader"], path["delta_from"]))
     columns = [ranges(scale) for scale in ("delta", "tau") if f"{scale}_from" in path]
     columns += [
         Column("peak score", formatted(path["peak_score"], ".2f")),
         Column("selected", choices, numeric=False),
     ]
     marked = any(f"{label}*" in cell for label in labels.values() for cell in choices)
-    return Table(f"Selection by tolerance (score above 0.5{_MARK * marked})", columns)
+    mark = f"{_MARK}, in part or all of that range" * marked
+    return Table(f"Selection by tolerance (score above 0.5{mark})", columns)
 
 
 def score_table(
@@ -111,7 +115,7 @@ def score_table(
 ) -> Table:
     columns = [Column("model", names, numeric=False)]
     for row, value in enumerate(delta):
-        heading = number(value) + ("" if tau is None else f" ({number(tau[row])})")
+        heading = exact_number(value) + ("" if tau is None else f" ({exact_number(tau[row])})")
         cells = zip(scores[row], outside[row].tolist(), strict=True)
         columns.append(Column(heading, [f"{'*' * out}{score:.3f}" for score, out in cells]))
     scale, mark = "delta" if tau is None else "delta (tau)", _MARK * bool(outside.any())
@@ -127,7 +131,7 @@ def gap_table(
     bounds = zip(rows["gap_lower"], rows["gap_upper"], strict=True)
     columns = [
         Column("model", list(rows.index), numeric=False),
-        Column("complexity", formatted(rows["complexity"], "g")),
+        Column("complexity", list(map(exact_number, rows["complexity"]))),
         Column("gap", list(map(number, rows["gap"]))),
         Column("95% interval", [f"{number(lower)} to {number(upper)}" for lower, upper in bounds]),
     ]

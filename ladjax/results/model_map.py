@@ -1,6 +1,7 @@
 """The result of `ladjax.model_map`."""
 
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ladjax.errors import InputError
 from ladjax.io.loss_table import LossTable
 from ladjax.results.display import MOST_MODELS, NAME_WIDTH, Shown
+from ladjax.support.checks import listing
 from ladjax.support.names import short_names
 from ladjax.support.report import Column, Report, Table, counted, data_frame, number
 
@@ -51,14 +53,17 @@ class ModelMap(Shown):
         if (table := self._table) is None:
             raise InputError("A saved map holds no losses. Take its representatives' columns.")
         kept = list(map(self.names.index, self.representatives))
-        sliced = ("n_params", "effective_params", "integration_error")
+        sliced = ("n_params", "complexity", "effective_params", "integration_error")
         parts = {
             one: getattr(table, one)[kept] for one in sliced if getattr(table, one) is not None
         }
         return replace(table, names=self.representatives, losses=table.losses[:, kept], **parts)
 
     def telling(self, count: int = 5) -> np.ndarray:
-        """The positions of the observations that lie farthest out, and so separate models most."""
+        """The positions of the observations that lie farthest out, and so separate models most.
+
+        Models that are `far_out` have no say in it.
+        """
         reach = (self.observations**2 * self.explained).sum(axis=1)
         return np.argsort(-reach, kind="stable")[:count]
 
@@ -86,7 +91,12 @@ class ModelMap(Shown):
         notes = [
             f"The map shows {self.explained.sum():.0%} of the squared distances. The rows that "
             f"tell models apart most are {', '.join(map(str, self.telling()))}, counting from 0."
+            if self.explained.any()
+            else "The models have the same losses, so no row tells them apart."
         ]
+        if self.far_out.any():
+            far = listing(compress(labels, self.far_out))
+            notes[0] += f" That is without what lies far out: {far}."
         notes += [f"Showing the best {MOST_MODELS}. to_frame() has them all."] * (
             len(sizes) > len(shown)
         )

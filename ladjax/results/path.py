@@ -1,6 +1,6 @@
 """Which models are selected over which range of tolerance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,14 +19,21 @@ class Stretch(NamedTuple):
     peak_score: float
 
 
-def selection_path(draws: KeptDraws, threshold: float, resolution: float) -> list[Stretch]:
-    """Split the tolerances from 0 up wherever the set of models above `threshold` changes."""
-    grid, scores = _refined_grid(draws, lambda scores: scores > threshold)
-    above = scores > threshold
+def selection_path(
+    draws: KeptDraws, threshold: float, resolution: float, keep: Sequence[float] = ()
+) -> list[Stretch]:
+    """Split the tolerances from 0 up wherever the set of models above `threshold` changes.
+
+    A range that holds one of `keep` stands, however little its scores move.
+    """
+    grid, scores = _refined_grid(draws, lambda scores: scores > threshold, keep)
+    above, is_kept = scores > threshold, np.isin(grid, keep)
     pieces = [
         range(first, end)
         for first, end in pairwise([0, *(_changes(above) + 1), len(grid)])
-        if end == len(grid) or np.ptp(scores[first:end], axis=0).max() >= resolution
+        if end == len(grid)
+        or is_kept[first:end].any()
+        or np.ptp(scores[first:end], axis=0).max() >= resolution
     ]
     merged = pieces[:1]
     for piece in pieces[1:]:
@@ -54,10 +61,10 @@ def leaders_along(draws: KeptDraws) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _refined_grid(
-    draws: KeptDraws, state: Callable[[np.ndarray], np.ndarray]
+    draws: KeptDraws, state: Callable[[np.ndarray], np.ndarray], keep: Sequence[float] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """A covering grid with more points where `state(scores)` changes, and the scores on it."""
-    grid = draws.covering_grid(GRID_BUCKET)
+    grid = np.union1d(draws.covering_grid(GRID_BUCKET - len(keep)), keep)
     scores = draws.scores(grid)
     cells = _changes(state(scores))
     if not cells.size:

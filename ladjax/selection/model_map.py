@@ -108,11 +108,9 @@ def _with_sizes(
     if n_params is not None:
         counts = per_model(n_params, "n_params", table.names)
         table = replace(table, n_params=counts, effective_params=None)
-    levels = (
-        table.n_params if complexity is None else per_model(complexity, "complexity", table.names)
-    )
-    if table.held_out or table.n_params is None:
-        table = replace(table, n_params=levels, held_out=table.held_out or levels is not None)
+    if complexity is not None:
+        table = replace(table, complexity=per_model(complexity, "complexity", table.names))
+    levels = table.n_params if table.complexity is None else table.complexity
     mean_loss = table.losses.mean(axis=0, dtype=np.float64)
     if table.n_params is not None and not table.held_out:
         own = table.n_params if table.effective_params is None else table.effective_params

@@ -102,6 +102,14 @@ def number(value: float, digits: int = 3) -> str:
     return re.sub(r"e\+?(-?)0*", r"e\1", f"{rounded:.{digits}g}")
 
 
+def exact_number(value: float) -> str:
+    """A number that someone chose, with all its digits; one that was computed, with three."""
+    digits = (
+        d for d in range(3, 10) if math.isclose(float(f"{value:.{d}g}"), value, rel_tol=1e-13)
+    )
+    return number(value, next(digits, 3))
+
+
 def resolving_format(step: float, digits: int = 3) -> str:
     """A format that shows `step` to `digits` significant digits."""
     if not 0 < step < math.inf:

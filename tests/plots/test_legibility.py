@@ -142,3 +142,22 @@ def test_a_message_takes_the_place_of_empty_axes(results):
         (plots.mapped_models(ladjax.model_map(np.ones((9, 3)))), "same losses"),
     ):
         assert words in " ".join(ax.texts[0].get_text().split())
+
+
+@pytest.mark.slow
+def test_close_values_get_their_own_labels_and_few_tolerances_their_own_columns():
+    losses, complexity, names, _ = example(8, "terms")
+    options = {"complexity": 10**6 + complexity, "names": names}
+    delta = [0.001, 0.1001, 0.1002, 0.2, 0.3, 0.6, 0.9, 5]
+    assert_legible(ladjax.compare(losses, delta=delta, **options).plot())
+    ax = plots.stability(ladjax.bootstrap(losses, 4, delta=delta, draws=64, **options))
+    assert [label.get_text() for label in ax.get_xticklabels()] == list(map(str, delta))
+    assert_legible(ax.figure)
+    result = ladjax.compare(losses, complexity=[1] * 4 + [100] * 4)
+    assert plots.tradeoff(result).get_xticks().tolist() == [1, 100]
+
+
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"save", "ancestry"}))
+def test_a_plot_refuses_what_it_cannot_draw(name):
+    with pytest.raises(ladjax.InputError, match=r"This plot takes|Give the table"):
+        getattr(plots, name)({2: [1.0]})

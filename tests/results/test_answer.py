@@ -60,3 +60,11 @@ def test_many_long_names_fit_the_line_with_the_leader_first():
     assert max(map(len, str(result).splitlines())) <= 100
     first_row = str(result).partition("Gap to the best model")[2].splitlines()[2]
     assert first_row.split()[0] == f"depth={result.scores[0].argmax()}"
+
+
+def test_the_table_agrees_with_the_answer_and_close_tolerances_stay_apart():
+    result = ladjax.compare(LOSSES, n_params=N_PARAMS, delta=[0, 0.1001, 0.1002])
+    text = str(result)
+    first_row = text.partition("Selection by tolerance")[2].splitlines()[2]
+    assert first_row.split()[-1] == result.selected(0)[0]
+    assert re.search(r"model +0 +0\.1001 +0\.1002", text)

@@ -35,6 +35,7 @@ def test_a_far_out_model_flattens_nothing_and_a_telling_row_is_found():
     found = ladjax.model_map(losses)
     assert (found.far_out.nonzero()[0].tolist(), found.clusters.max()) == ([12], 3)
     assert found.telling(1).tolist() == [17]
+    assert "lies far out: 'model_13'" in " ".join(str(found).split())
 
 
 def test_the_representatives_are_the_simplest_and_can_be_compared(tmp_path):
@@ -43,7 +44,9 @@ def test_the_representatives_are_the_simplest_and_can_be_compared(tmp_path):
     table = found.reduced()
     assert_allclose(table.losses, LOSSES[:, [10, 9, 11]])
     assert (table.n_params.tolist(), table.held_out) == ([2, 3, 1], False)
-    assert ladjax.model_map(LOSSES, complexity=np.arange(12)).reduced().held_out
+    both = ladjax.model_map(LOSSES, n_params=np.ones(12), complexity=np.arange(12)).reduced()
+    result = ladjax.compare(both, delta=0.1)
+    assert (result.complexity.tolist(), result.n_params.tolist()) == ([1, 0, 2], [1, 1, 1])
     found.save(tmp_path / "map")
     assert str(ladjax.load(tmp_path / "map")) == str(found)
 

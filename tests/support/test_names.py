@@ -29,3 +29,17 @@ def test_a_printed_table_fits_the_line_and_loses_no_number(names, count):
     text = Report(names[0], [Table("", [Column("model", names, False), *columns])]).as_text()
     assert max(map(_display_width, text.splitlines())) <= 100
     assert all(text.count(f"<{c}.5>") == len(names) for c in range(count))
+
+
+def test_a_sum_never_reads_as_another_model():
+    names = ["gaussian: response ~ dose", "gaussian: response ~ dose + C(site)"]
+    assert short_names(names, 20) == ["dose", "dose + C(site)"]
+    assert short_names([*names, "gamma: response ~ 1"], 26) == [
+        "gaussian: dose",
+        "gaussian: dose + C(site)",
+        "gamma: intercept",
+    ]
+    base = "y ~ age + sex + income + education"
+    assert short_names([base, f"{base} + dose"], 20) == ["shared terms only", "… + dose"]
+    rates = [f"a network with dropout, rate=1e+0{power}" for power in (1, 2)]
+    assert [label[-2:] for label in short_names(rates, 20)] == ["01", "02"]

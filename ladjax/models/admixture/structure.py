@@ -1,6 +1,6 @@
 """Runs of the program STRUCTURE: their losses, and Evanno's table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -65,6 +65,10 @@ def evanno(runs: Any) -> "pd.DataFrame":
                 f"Evanno's table needs the columns k and ln_prob, not {listing(runs.columns)}."
             )
         k, ln_prob = runs["k"], runs["ln_prob"]
+    elif not isinstance(runs, Iterable) or not all(hasattr(run, "ln_prob") for run in runs):
+        raise InputError(
+            "Give the runs from read_structure_runs, or a data frame with columns k and ln_prob."
+        )
     else:
         for run in runs:
             _require_match(

@@ -105,8 +105,11 @@ def test_the_papers_shapley_selection(shapley):
 def test_far_clusters_get_a_caveat_and_a_prior_that_finds_them():
     centres = np.array([0.0, 10.0, 1000.0])
     x = np.repeat(centres, 100) + np.random.default_rng(0).normal(size=300)
-    with pytest.warns(ladjax.LadjaxWarning, match='the prior decides.*prior="within"'):
+    with pytest.warns(ladjax.LadjaxWarning) as caught:
         ladjax.fit(models.GaussianMixture(3, 8), x)
+    caveats = " ".join(str(warning.message) for warning in caught)
+    assert 'prior="within"' in caveats
+    assert "empty component" in caveats
     fits = ladjax.fit([models.GaussianMixture(k, 8, prior="within") for k in range(1, 5)], x)
     assert fits.params["k=3"]["means"] == pytest.approx(centres, abs=0.4)
     assert ladjax.compare(fits, delta=0.05).selected(0.05) == ["k=3"]
