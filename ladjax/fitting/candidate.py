@@ -137,6 +137,10 @@ class Candidate(ABC):
     def check(self, data: Data) -> None:  # noqa: B027
         """Raise `InputError` if the values in `data`, as NumPy arrays, cannot be fitted."""
 
+    def pooled_terms(self) -> list[str]:
+        """The terms that took their shape from all the rows, which groups then have to share."""
+        return []
+
     def check_held_out(self, data: Data, fitted: Data) -> None:
         """The same for rows that are only to be scored, given the data that were `fitted`."""
         self.check(data)

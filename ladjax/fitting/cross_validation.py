@@ -72,22 +72,27 @@ def cross_validate(
     from sklearn.utils.parallel import Parallel, delayed
 
     models = _named(estimators)
-    X, y, groups = align_by_index({"X": X, "y": y, "groups": groups}).values()
+    given = {"X": X, "y": y, "groups": groups}
+    aligned = align_by_index({name: part for name, part in given.items() if part is not None})
+    X, y, groups = (given | aligned).values()
     rows, n = first_index([X, y, groups]), X.shape[0] if hasattr(X, "shape") else len(X)
     y = None if y is None else _response(y, n)
+    # Splitters get the labels themselves, since their order decides the folds.
+    labels = None if groups is None else np.asarray(groups)
     groups = None if groups is None else label_codes(groups, n, "groups")[1]
     scorer = Loss.checked(loss, method, least_probability, y)
     classifies = all(map(is_classifier, models.values()))
     if cv is None and _is_search(estimators):
         cv = estimators.cv
-    splits = _splits(cv, X, y, groups, classifies, n)
+    splits = _splits(cv, X, y, labels, classifies, n)
 
     null = scorer.null_model(y, classifies)
     fitted = [*models.items(), *[(None, null)] * (null is not None)]
     tasks = [(column, split) for column in range(len(fitted)) for split in splits]
     totals, sizes = np.zeros((n, len(fitted))), np.zeros(len(fitted))
     outcomes = Parallel(n_jobs, return_as="generator")(
-        delayed(_score)(*fitted[column], X, y, split, scorer, complexity) for column, split in tasks
+        delayed(_score)(*fitted[column], (X, y, labels), split, scorer, complexity)
+        for column, split in tasks
     )
     with progress_bar(len(tasks), "fits", progress) as bar:
         for (column, (_, test)), (losses, size) in zip(tasks, outcomes, strict=True):
@@ -197,10 +202,8 @@ def _splits(cv: Any, X: Any, y: Any, groups: Any, classifies: bool, n: int) -> l
         if groups is not None and (cv is None or isinstance(cv, int | np.integer)):
             cv = (StratifiedGroupKFold if classifies else GroupKFold)(5 if cv is None else cv)
         splitter = check_cv(cv, y, classifier=classifies)
-        # One that ignores groups would say so, though they still serve as clusters.
-        takes_groups = "Group" in type(splitter).__name__ or "sklearn" not in splitter.__module__
         positions = np.arange(n)
-        pairs = splitter.split(X, y, groups if takes_groups else None)
+        pairs = splitter.split(X, y, groups if _takes_groups(splitter) else None)
         splits = [(positions[train], positions[test]) for train, test in pairs]
     except (IndexError, TypeError, ValueError) as error:
         raise InputError(f"cv cannot split these rows: {error}") from error
@@ -212,20 +215,34 @@ def _splits(cv: Any, X: Any, y: Any, groups: Any, classifies: bool, n: int) -> l
     return splits
 
 
+def _takes_groups(splitter: Any) -> bool:
+    """One that ignores groups would say so, though they still serve as clusters."""
+    kind = type(splitter)
+    is_foreign = hasattr(splitter, "get_n_splits") and "sklearn" not in kind.__module__
+    return "Group" in kind.__name__ or is_foreign
+
+
 def _score(
-    name: str | None, model: Any, X: Any, y: Any, split: Split, loss: Loss, complexity: Complexity
+    name: str | None,
+    model: Any,
+    data: tuple[Any, Any, Any],
+    split: Split,
+    loss: Loss,
+    complexity: Complexity,
 ) -> tuple[np.ndarray, float]:
     """The test rows' losses, and the fitted model's complexity. The null model has no name."""
     from sklearn.base import BaseEstimator, clone
     from sklearn.utils import _safe_indexing, get_tags
 
-    train, test = split
+    (X, y, groups), (train, test) = data, split
+    is_grouped = groups is not None and _is_search(model) and _takes_groups(model.cv)
+    more = {"groups": groups[train]} if is_grouped else {}
     X = X.tocsr() if hasattr(X, "tocsr") else X
     seen, unseen = (_safe_indexing(X, rows) for rows in split)
     if isinstance(model, BaseEstimator) and get_tags(model).input_tags.pairwise:
         seen, unseen = (_safe_indexing(part, train, axis=1) for part in (seen, unseen))
     try:
-        fitted = clone(model).fit(seen, None if y is None else y[train])
+        fitted = clone(model).fit(seen, None if y is None else y[train], **more)
         losses = loss(fitted, unseen, None if y is None else y[test], str(name))
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         if name is None:  # It came unasked, and may not suit the user's own loss.

@@ -59,6 +59,7 @@ def fit(  # type: ignore[misc]
             fold label for each row.
         by: Fit each group of rows separately, all in batches: a label for each row, or the name
             of a column of `data`. A group whose fit fails gets a status, and raises no error.
+            The groups share a formula's levels and knots.
         missing: "refuse" rows with a missing value, or "drop" those that lack one in a column that
             any model uses. Every model then loses the same rows, and `notes` says how many.
         baselines: Whether also to fit the family's noise and flexible models, which tau needs.
@@ -168,6 +169,11 @@ def _grouped(fits: FitsByPosition) -> GroupedFits:
         caveats.append(
             f"Some fits in the {len(codes):,} groups did not end at an interior optimum "
             f"({endings}). summary() gives each status, and a group's caveats say what to do."
+        )
+    if pooled := dict.fromkeys(term for model in fits.candidates for term in model.pooled_terms()):
+        caveats.append(
+            f"The groups share {listing(pooled)} as made from all the rows, which may suit none of "
+            "them. Write the knots or numbers into the formula, or fit each group on its own."
         )
     fallbacks = sum((~np.isfinite(result.effective_params)).sum() for result in fits.results)
     if fits.recipe.correction == "sandwich" and fallbacks:

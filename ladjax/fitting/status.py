@@ -45,7 +45,8 @@ _EXPLANATIONS = {
     Status.ON_BOUND: "ended with {flagged} on a bound. If the bound is arbitrary, widen it.",
     Status.COLLINEAR: (
         "has collinear columns: {flagged} can be made from the columns before. The fit gives "
-        "them coefficient 0 but still counts them as parameters, so remove them."
+        "them coefficient 0 but still counts them as parameters, so remove them. If they are a "
+        "level that one fold or group lacks, merge it with another."
     ),
     Status.EXACT_FIT: (
         "fits the data exactly, so its likelihood is set by rounding error and cannot be compared. "

@@ -59,11 +59,12 @@ def _sample_parts(key: Array, df: Array, shape: tuple[int, ...] | None) -> tuple
     def spread(values: Array) -> Array:
         return jnp.broadcast_to(values, shape)
 
-    def boost() -> Array:
-        exponential = jax.random.exponential(boost_key, shape, df.dtype)
-        return exponential * spread(jnp.where(small, -1 / concentration, 0))
+    def boost(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.bool_(False), jax.random.exponential(boost_key, shape, df.dtype) * state[1]
 
-    log_boost = lax.cond(small.any(), boost, lambda: jnp.zeros(shape, df.dtype))
+    # A loop of one turn or none. Under vmap a cond always draws, and trips XLA's simplifier.
+    power = spread(jnp.where(small, -1 / concentration, 0))
+    log_boost = lax.while_loop(lambda state: state[0], boost, (small.any(), power))[1]
     gamma = _sample_gamma(gamma_key, spread(concentration + small).ravel()).reshape(shape)
     return jnp.where(spread(valid), gamma, jnp.nan), log_boost
 

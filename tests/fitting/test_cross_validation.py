@@ -115,3 +115,34 @@ def test_an_infinite_log_loss_needs_an_explicit_option():
 def test_refusals(arguments, options, message):
     with pytest.raises(InputError, match=message):
         ladjax.cross_validate(*arguments, **options)
+
+
+def test_tau_for_an_own_loss_is_measured_from_the_best_constant():
+    def pinball(y, guess):
+        return np.maximum(0.9 * (y - guess), 0.1 * (guess - y))
+
+    table = ladjax.cross_validate(RIDGES, X, Y, loss=pinball)
+    assert table.noise == pytest.approx(pinball(Y, np.quantile(Y, 0.9)).mean())
+    rare = np.where(Y > 250, "ill", "well")
+    table = ladjax.cross_validate(
+        [LOGISTIC], X, rare, loss=lambda y, guess: (y != guess) * np.where(y == "ill", 20, 1)
+    )
+    assert table.noise == pytest.approx((rare == "well").mean())
+
+
+def test_groups_make_scikit_learns_folds_and_reach_an_inner_search():
+    groups = np.random.default_rng(0).permutation(np.arange(len(Y)) % 17)
+    folds = selection.GroupKFold(3)
+    search = selection.GridSearchCV(Ridge(), {"alpha": [0.01, 1]}, cv=folds)
+    table = ladjax.cross_validate([search], X, Y, cv=folds, groups=groups, loss="squared_error")
+    theirs = selection.cross_val_predict(
+        search, X, Y, cv=folds, groups=groups, params={"groups": groups}
+    )
+    assert_allclose(table.losses[:, 0], (Y - theirs) ** 2)
+
+
+def test_rows_are_matched_by_index_and_a_regressor_has_no_error_rate():
+    table = ladjax.cross_validate(RIDGES, pd.DataFrame(X), pd.Series(Y)[::-1], loss="squared_error")
+    assert_allclose(table.losses, ladjax.cross_validate(RIDGES, X, Y, loss="squared_error").losses)
+    with pytest.raises(InputError, match="is a regressor"):
+        ladjax.cross_validate(RIDGES, X, Y, loss="zero_one")

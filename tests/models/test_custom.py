@@ -195,6 +195,7 @@ def test_masked_weight_decay_gives_the_ridge_estimate():
         (optax.sgd(1e-6), {}, "still falling"),
         (optax.adamw(1e-6, weight_decay=0.1), {}, "still falling"),
         (optax.adam(optax.linear_schedule(0.01, 0, 50)), {}, "schedule reaches 0"),
+        (optax.adamw(optax.linear_schedule(0.01, 0, 50)), {}, "schedule reaches 0"),
         (optax.sgd(0.3), {"batch_size": 2, "max_steps": 200}, "scatter"),
         (optax.sgd(2.5), {"max_steps": 50}, "diverged"),
     ],

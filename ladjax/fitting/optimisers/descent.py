@@ -18,6 +18,8 @@ _STEPS_BETWEEN_CHECKS = 10
 # The loop aims well below the tolerance that it is judged by, since the last steps are cheap.
 _AIM = 0.01
 _NEGLIGIBLE_SLOPE = 1e-9
+# A gradient above this share of its spread is put down to weight decay only after a second run.
+_STEEP = 0.1
 
 
 class Problem(NamedTuple):
@@ -135,6 +137,15 @@ def minimise(
     if stepper is not None:
         mean, is_settled, trouble = _review(problem, start, last, value, max_steps, tolerance)
         vector = jnp.where(ratio <= tolerance, vector, mean)
+        if any(stepper.decayed):
+            # An ended schedule is at rest too. If decay holds the weights, it holds them again.
+            steps = jnp.where(is_settled & (ratio > _STEEP), max_steps, 0)
+            again = lax.while_loop(lambda s: s.steps < steps, step, first._replace(vector=vector))
+            before, reached, after = lax.map(
+                problem.objective, jnp.stack([start, vector, again.vector])
+            )
+            margin = jnp.minimum(_deviation(problem, vector) / 20, (before - reached) / 10)
+            is_settled &= reached - after <= margin
         value, gradient_norm, ratio = assess(vector, is_settled)
     status = first_that_holds(
         (~jnp.isfinite(value), Status.NOT_FINITE),
@@ -160,9 +171,9 @@ def _review(
     values = jnp.nan_to_num(jnp.stack([value, fourth, half]), nan=jnp.inf)
     best = jnp.stack([last.vector, *points[2:]])[values.argmin()]
 
-    losses = problem.losses(best, problem.data)
-    spread = weighted_mean((losses - weighted_mean(losses, problem.weights)) ** 2, problem.weights)
-    negligible = jnp.minimum(0.1 * tolerance * jnp.sqrt(spread), 0.01 * (first - values.min()))
+    negligible = jnp.minimum(
+        0.1 * tolerance * _deviation(problem, best), 0.01 * (first - values.min())
+    )
     is_settled = (last.steps >= max_steps) & (jnp.abs(third - fourth) <= negligible)
     causes = [
         ~jnp.isfinite(first),
@@ -173,6 +184,12 @@ def _review(
     codes = [-1, Trouble.DIVERGED, Trouble.STOPPED, Trouble.NOISY]
     trouble = jnp.select(causes, list(map(jnp.int32, codes)), jnp.int32(Trouble.STILL_FALLING))
     return best, is_settled, trouble
+
+
+def _deviation(problem: Problem, vector: Array) -> Array:
+    """The standard deviation of the rows' losses."""
+    losses, weights = problem.losses(vector, problem.data), problem.weights
+    return jnp.sqrt(weighted_mean((losses - weighted_mean(losses, weights)) ** 2, weights))
 
 
 def _lbfgs(problem: Problem, start: Array) -> tuple[_State, Callable[[_State], _State]]:

@@ -61,6 +61,10 @@ class Loss(NamedTuple):
 
         if y is None or self.method not in ("predict", "predict_proba"):
             return None
+        if callable(self.kind) and self.method == "predict":
+            best = _best_constant(self.kind, y, classifies)
+            dummy = DummyClassifier if classifies else DummyRegressor
+            return None if best is None else dummy(strategy="constant", constant=[best])
         if classifies:
             return DummyClassifier()
         return DummyRegressor(strategy="median" if self.kind == "absolute_error" else "mean")
@@ -68,6 +72,11 @@ class Loss(NamedTuple):
     def __call__(self, estimator: Any, X: Any, y: Any, name: str) -> np.ndarray:
         if y is None:
             return density_losses(getattr(estimator, "best_estimator_", estimator), X, name)
+        if self.kind == "zero_one" and getattr(estimator, "classes_", None) is None:
+            from sklearn.base import is_regressor
+
+            if is_regressor(estimator):
+                raise InputError(f'Model {name!r} is a regressor. Give loss="squared_error".')
         if not hasattr(estimator, self.method):
             raise InputError(
                 f'Model {name!r} has no {self.method}. Give loss="zero_one" for a classifier '
@@ -101,3 +110,16 @@ class Loss(NamedTuple):
             return np.asarray(((probabilities - is_true) ** 2).sum(axis=1) / (1 + (count == 2)))
         with np.errstate(divide="ignore"):
             return np.asarray(-np.log(least + (1 - count * least) * probabilities[is_true]))
+
+
+def _best_constant(loss: Callable[[Any, Any], Any], y: np.ndarray, classifies: bool) -> Any:
+    """Of the classes, or of the mean and the percentiles. None if the loss takes no constant."""
+    if y.ndim > 1:
+        return None
+    try:
+        choices = np.unique(y if classifies else [y.mean(), *np.percentile(y, range(101))])
+        with np.errstate(all="ignore"):
+            means = [np.mean(loss(y, np.full(len(y), choice))) for choice in choices]
+        return choices[np.nanargmin(means)]
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
+        return None

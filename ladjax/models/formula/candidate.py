@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Fitter
+from ladjax.fitting.candidate import Candidate, Fitter, Params
 from ladjax.fitting.data import Data
 from ladjax.models.formula.design import Design, as_table
 from ladjax.models.formula.factors import require_columns
@@ -16,10 +16,10 @@ from ladjax.support.checks import one_of
 class Formula(Candidate):
     """A regression stated as in R or statsmodels, fitted as a `Glm`. The data are a table.
 
-    Text and Categorical columns are factors, and `C(site)` makes one of numbers. `a:b` is an
-    interaction, `a * b` adds its main effects, `0 +` removes the intercept, and `offset(...)` has
-    no coefficient. Any Python expression of the columns is a term, as in `log(dose)`, `I(age**2)`
-    or `bs(age, df=4)`, so a formula is code: run only those that you trust.
+    Text, boolean and Categorical columns are factors, and `C(site)` makes one of numbers. `a:b` is
+    an interaction, `a * b` adds its main effects, `0 +` removes the intercept, and `offset(...)`
+    has no coefficient. Any Python expression of the columns is a term, as in `log(dose)`,
+    `I(age**2)` or `bs(age, df=4)`, so a formula is code: run only those that you trust.
 
     Args:
         formula: Such as "y ~ age + C(site)". A binomial response is 0 or 1, a factor whose second
@@ -117,12 +117,32 @@ class _BoundFormula(Glm):
             stated.family, columns, link=stated.link, df=stated.df, name=stated.name, **parts
         )
         self.stated, self.derive = stated, design
+        self._coders = [design.coders[factor] for factor in stated._factors]
 
     def bound_to(self, source: Any, shared: dict[Any, Any]) -> Candidate:
         return self.stated.bound_to(source, shared)
 
     def variables(self) -> Collection[str]:
         return self.stated.variables()
+
+    def pooled_terms(self) -> list[str]:
+        return [str(one.factor) for one in self._coders if one.has_knots or not one.is_row_wise]
+
+    def check_held_out(self, data: Data, fitted: Data) -> None:
+        self._require_row_wise()
+        super().check_held_out(data, fitted)
+
+    def predict(self, params: Params, x: Any) -> Any:
+        self._require_row_wise()
+        return super().predict(params, x)
+
+    def _require_row_wise(self) -> None:
+        if found := [str(one.factor) for one in self._coders if not one.is_row_wise]:
+            raise InputError(
+                f"{found[0]} depends on the whole column, so it would mean something else on new "
+                "rows. Use center() or scale(), which remember the fitted data, or write the "
+                "number into the formula."
+            )
 
 
 def formula_candidates(

@@ -82,7 +82,8 @@ class Design:
         for factor in factors:
             coder = self.coders[factor]
             names = coder.codings[True][0]
-            if len(names) > 1 or (coder.levels and role != "binary response"):
+            is_number = not coder.levels or all(isinstance(one, bool) for one in coder.levels)
+            if len(names) > 1 or not (is_number or role == "binary response"):
                 found = f"the levels {listing(coder.levels)}" if coder.levels else "several columns"
                 raise InputError(
                     f"The {role} {factor} has {found}. It must be one column of numbers; a "

@@ -38,6 +38,7 @@ class Coder:
         levels: None for a numeric factor.
         codings: By whether the rank is reduced: the names of its columns, and for a categorical
             factor their (levels, columns) values.
+        is_row_wise: Whether a row's values depend on that row and the state alone.
     """
 
     factor: Factor
@@ -45,6 +46,7 @@ class Coder:
     state: dict[str, Any] = field(default_factory=dict)
     levels: list[Any] | None = None
     codings: dict[bool, tuple[list[str], Any]] = field(default_factory=dict)
+    is_row_wise: bool = True
 
     @classmethod
     def learn(cls, factor: Factor, table: dict[str, Any], context: Mapping[str, Any]) -> "Coder":
@@ -58,7 +60,29 @@ class Coder:
             coder.codings = dict.fromkeys(
                 (False, True), ([factor.text] if None in values else names, None)
             )
+        coder.is_row_wise = factor.is_name or coder._keeps_to_each_row(table)
         return coder
+
+    @property
+    def has_knots(self) -> bool:
+        """Whether a spline placed its knots by the data."""
+        learned = any("knots" in one for one in self.state.values() if isinstance(one, Mapping))
+        return learned and "knots" not in self.factor.text
+
+    def _keeps_to_each_row(self, table: dict[str, Any]) -> bool:
+        """Tried on a few rows alone, where any mean or median of a column comes out otherwise."""
+        read = {name: table[name] for name in self.factor.code[1].values() if name in table}
+        if any(isinstance(values, jax.core.Tracer) for values in read.values()):
+            return True
+        whole = self.columns(read)
+        for count in (1, 2, 50):
+            try:
+                few = self.columns({k: _as_column(v, k)[:count] for k, v in read.items()})
+            except InputError:
+                return False
+            if not all(_agree(few[name], whole[name], count) for name in whole):
+                return False
+        return True
 
     def columns(self, table: dict[str, Any]) -> dict[str, Any]:
         """Every column of its codings."""
@@ -123,9 +147,12 @@ class Coder:
             raise InputError(
                 f"{self.factor} must give a value for each row, not {abbreviate(values)}."
             )
+        values = values if isinstance(values, jax.Array) else _as_column(values, str(self.factor))
+        if values.dtype == bool:
+            return _Categories(values, levels=[False, True])
         if isinstance(values, jax.Array):
             return {None: values.astype(float)}
-        if not _is_numeric(values := _as_column(values, str(self.factor))):
+        if not _is_numeric(values):
             _refuse_spoilt_numbers(values, self.factor)
             return _Categories(values)
         return {None: np.asarray(values, float)}
@@ -158,12 +185,19 @@ class Coder:
             raise InputError(f"{self.factor} cannot be computed: {detail}.{hint}") from error
 
 
+def _agree(few: Any, whole: Any, count: int) -> bool:
+    rounding = 1e-6 * np.abs(np.nan_to_num(whole, posinf=0, neginf=0)).max()
+    return len(few) == len(whole[:count]) and np.allclose(few, whole[:count], 0, rounding, True)
+
+
 def require_columns(factor: Factor, columns: Collection[str], context: Mapping[str, Any]) -> None:
     known = () if factor.is_name else {*_functions(False), *context}
     if absent := [n for n in factor.code[1].values() if n not in known and n not in columns]:
         raise InputError(
             f"The formula needs the column {listing(absent)}, but the data have "
             f"{listing(columns)}. Put a name that has spaces or dots in backticks."
+            + " Give a module or a function of your own in context."
+            * (not factor.is_name)
         )
 
 
@@ -206,13 +240,15 @@ def _as_column(values: Any, name: str) -> Any:
         )
     if array.dtype.kind == "O":
         kind = pd.api.types.infer_dtype(array[~pd.isna(array)])
+        if kind == "boolean" and not pd.isna(array).any():
+            return array.astype(bool)
         if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
             return np.where(pd.isna(array), np.nan, array).astype(float)
     return array.astype(float, copy=False) if array.dtype.kind in "iuf" else array
 
 
 def _is_numeric(values: Any) -> bool:
-    return isinstance(values, np.ndarray) and values.dtype.kind in "bf"
+    return isinstance(values, np.ndarray) and values.dtype.kind == "f"
 
 
 def _refuse_spoilt_numbers(values: Any, factor: Factor) -> None:

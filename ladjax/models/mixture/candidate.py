@@ -57,7 +57,7 @@ class GaussianMixture(Candidate):
         restarts: How many random starts. Half as many more move one component of the best so far.
         prior_dof: The prior's degrees of freedom. mclust uses 3 for one-dimensional data.
         covariance: "full" or "diagonal". They are the same in one dimension.
-        prior: "total" is the paper's. "within" takes its scale from the covariance within k-means
+        prior: "total" is the paper's. "within" takes its scale from the covariance within rough
             clusters, and so suits clusters that lie far apart.
         max_steps: The most EM updates from each start.
         name: By default "k=3" or "k=3 diagonal".
@@ -173,14 +173,22 @@ class MixtureFitter(Fitter):
             2 / self.dimension
         )
         prior = MixturePrior(scale, self.prior_dof, self.used)
-        if self.within:
-            clusters = cluster_shares(standard, weights, jnp.asarray(self.used))
-            prior = self._within_clusters(prior, clusters, standard)
         slots = len(self.used)
         like = Components(
             jnp.zeros(slots), jnp.zeros((slots, self.dimension)), jnp.zeros((slots, *scale.shape))
         )
         unravel = ravel_pytree(like)[1]
+        if self.within:
+            clusters = cluster_shares(standard, weights, jnp.asarray(self.used))
+            rough = self._within_clusters(prior, clusters, standard)
+
+            # Cutting halfway between centres gives a wide cluster's tail to a tight neighbour.
+            def reassign(_: Array, shares: Array) -> Array:
+                joint = log_joint(maximise(matmul(shares, table.T), like, rough), table)
+                return jax.nn.softmax(joint, axis=0) * weights[None]
+
+            clusters = jax.lax.fori_loop(0, 20, reassign, clusters)
+            prior = self._within_clusters(prior, clusters, standard)
 
         def update(vector: Array) -> tuple[Array, Array]:
             components = unravel(vector)
@@ -233,6 +241,7 @@ class MixtureFitter(Fitter):
     def explain(self, estimate: Estimate) -> list[str]:
         prior_decides, has_empty = np.asarray(estimate.flagged)
         remedy = (
+            "If one cluster is far tighter than the rest, try a transform such as the logarithm. "
             "If many values are tied, as after rounding, a density does not suit them."
             if self.within
             else 'If clusters lie far apart, give prior="within", or --components-prior within.'
@@ -252,6 +261,12 @@ class MixtureFitter(Fitter):
         centres = matmul(shares, x) / jnp.maximum(shares.sum(axis=1, keepdims=True), 1e-9)
         residuals = x - centres[shares.argmax(axis=0)]
         n, _, scatter = centred_moments(residuals, shares.sum(axis=0))
+        # A geometric mean over the clusters, so that a wide one does not blur a tight one.
+        variances = jnp.diagonal(scatter) / n
+        squares = (residuals**2 / jnp.where(variances > 0, variances, 1)[None]).mean(axis=1)
+        sizes = shares.sum(axis=1)
+        spreads = jnp.maximum(matmul(shares, squares) / jnp.maximum(sizes, 1e-9), 1e-4)
+        scatter *= jnp.exp(matmul(sizes, jnp.log(spreads)) / n)
         # The data's own scale keeps it positive where the clusters are single values.
         scale = (scatter if self.full else jnp.diagonal(scatter)) / n + 1e-10 * prior.scale
         least = (jnp.diagonal(scale) if self.full else scale).min()

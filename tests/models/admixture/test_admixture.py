@@ -141,6 +141,15 @@ def test_three_populations_are_found(n, loci, alleles, spread):
     assert error < 2 * np.sqrt(np.mean(true * (1 - true)) / (2 * n / 3))
 
 
+@pytest.mark.slow
+def test_held_out_losses_find_one_population_without_a_word(capfd):
+    genotypes = simulate(120, 10, 8, [1.0])[0]
+    candidates = [models.Admixture(k, restarts=1, n_alleles=8) for k in (1, 2, 3)]
+    result = ladjax.compare(ladjax.fit(candidates, genotypes, folds=3), delta=0.05)
+    assert result.selected(0.05) == ["k=1"]
+    assert capfd.readouterr().err == ""
+
+
 def test_integration_error_warns_only_when_it_matters():
     losses = np.random.default_rng(0).normal([1.0, 0.0], size=(1000, 2))
     table = ladjax.LossTable(

@@ -178,3 +178,16 @@ def test_thermal_bounds_spare_ordinary_data_and_can_be_replaced():
     assert peak == pytest.approx(-4, abs=0.2)
     with pytest.raises(InputError, match="'peak', which no curve has"):
         models.thermal_curves(bounds={"peak": (0, 1)})
+
+
+def test_a_curve_cannot_contain_another_outside_its_bounds():
+    line = models.Curve("line", lambda p, x: p["a"] * x, {"a": 1.0})
+    power = models.Curve(
+        "power",
+        lambda p, x: p["a"] * x ** p["b"],
+        {"a": 1.0, "b": 0.2},
+        {"b": (0, 0.5)},
+        contains=(line, {"b": 1}),
+    )
+    with pytest.raises(ladjax.InputError, match="outside its bounds"):
+        ladjax.fit(power, (np.arange(1.0, 9), np.arange(1.0, 9)))

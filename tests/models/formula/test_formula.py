@@ -178,3 +178,29 @@ def test_refusals(make, message):
     site = pd.Categorical([1, 2, 3] * 3)
     with pytest.raises(InputError, match=message):
         ladjax.fit(make(), pd.DataFrame({"x": range(9), "y": range(1, 10), "site": site}))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terms", ["age:devout", "0 + devout", "age * I(educ > 14)"])
+def test_booleans_are_factors_as_in_statsmodels(fair, terms):
+    table = fair.assign(devout=fair.religious > 2)
+    fits = ladjax.fit(models.Formula(f"yrs_married ~ {terms}"), table)
+    theirs = smf.ols(f"yrs_married ~ {terms}", table).fit()
+    assert fits.losses.sum() == pytest.approx(-theirs.llf, rel=1e-10)
+    assert_allclose(fits.predict(table[:3].astype({"devout": object}))[:, 0], theirs.predict()[:3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("term", ["I(age - age.mean())", "I(age > np.median(age))", "age.rank()"])
+def test_a_term_of_the_whole_column_is_refused_on_new_rows(fair, term):
+    fits = ladjax.fit(models.Formula(f"yrs_married ~ {term}"), fair)
+    for use in (fits.predict, fits.losses_on):
+        with pytest.raises(InputError, match="depends on the whole column"):
+            use(fair[:7])
+
+
+@pytest.mark.slow
+def test_groups_that_share_a_splines_knots_are_told(fair):
+    table = fair.assign(age=fair.age + np.random.default_rng(0).normal(size=len(fair)))
+    with pytest.warns(ladjax.LadjaxWarning, match=r"groups share 'bs\(age"):
+        ladjax.fit(models.Formula("yrs_married ~ bs(age, df=4)"), table, by="any")

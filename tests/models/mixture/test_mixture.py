@@ -113,3 +113,11 @@ def test_far_clusters_get_a_caveat_and_a_prior_that_finds_them():
     fits = ladjax.fit([models.GaussianMixture(k, 8, prior="within") for k in range(1, 5)], x)
     assert fits.params["k=3"]["means"] == pytest.approx(centres, abs=0.4)
     assert ladjax.compare(fits, delta=0.05).selected(0.05) == ["k=3"]
+
+
+@pytest.mark.slow
+def test_the_within_prior_leaves_a_tight_cluster_tight():
+    x = np.random.default_rng(0).normal([0, 10], [0.1, 3], (150, 2)).ravel()
+    fits = ladjax.fit([models.GaussianMixture(k, 8, prior="within") for k in (1, 2)], x)
+    exact = -stats.norm.logpdf(x, np.tile([0, 10], 150), np.tile([0.1, 3], 150)).mean() + np.log(2)
+    assert fits.losses[:, 1].mean() < exact + 0.01
