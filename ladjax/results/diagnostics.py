@@ -19,6 +19,7 @@ from ladjax.pipeline.sketch import Sketch
 from ladjax.results.caveats import prior_caveat
 
 _MOST_TESTED, _MOST_TAILS, _SAMPLED_REPLICATES = 8, 2, 5
+_SURE = 8  # Standard errors.
 _FALSE_ALARMS, _LEAST_CORRELATION, _LEAST_SLOW_ENERGY = 0.005, 0.1, 1.5
 _FEWEST_CLUSTERS, _FEWEST_EFFECTIVE_ROWS, _MOST_TIES = 6, 6, 24
 _SOFTEST_PENALTY, _HARDEST_PENALTY, _MOST_PARAMS_PER_ROW = 0.8, 5, 0.1
@@ -57,6 +58,12 @@ class Findings:
     @property
     def best(self) -> int:
         return int(self.gaps.argmin())
+
+    def is_settled(self, model: int) -> bool:
+        """Whether its gap would decide nothing, even with an interval several times as wide."""
+        has_classmate = (self.complexity == self.complexity[model]).sum() > 1
+        distance = np.abs(self.gaps[model] - self.delta).min()
+        return bool(not has_classmate and distance > _SURE * self.errors_from(self.best)[model])
 
     def rivals_of_best(self) -> np.ndarray:
         """The other models, from those whose gaps decide the most to those that decide least."""
@@ -245,7 +252,12 @@ def _one_row(sketch: Sketch, found: Findings, rivals: np.ndarray) -> Check:
 
 def _tail(sample: np.ndarray, found: Findings, tested: np.ndarray) -> Check:
     count = tail_length(sample.shape[1])
-    shapes = [float(tail_shape(difference)) for difference in sample[:_MOST_TAILS]]
+    # Where a model more complex than the best does badly, that only confirms it is not needed.
+    is_spare = found.complexity[tested] > found.complexity[found.best]
+    shapes = [
+        float(tail_shape(np.minimum(difference, np.median(difference)) if spare else difference))
+        for difference, spare in zip(sample[:_MOST_TAILS], is_spare, strict=False)
+    ]
     # The estimate's own error is about 1 / sqrt(count), so a short tail must be far out.
     shape, limit = max(shapes), max(0.5, 3.2 / math.sqrt(count))
     caveat = (
@@ -254,7 +266,10 @@ def _tail(sample: np.ndarray, found: Findings, tested: np.ndarray) -> Check:
         "may be infinite and its interval too narrow. Add a model with heavier tails, or use a "
         "bounded loss."
     )
-    return Check("tail shape", shape, limit, caveat * (shape > limit))
+    is_open = shape > limit and not all(
+        found.is_settled(model) for model, own in zip(tested, shapes, strict=False) if own > limit
+    )
+    return Check("tail shape", shape, limit, caveat * is_open)
 
 
 def _ties(found: Findings) -> Check:

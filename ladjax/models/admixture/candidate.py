@@ -21,7 +21,7 @@ from ladjax.fitting.candidate import (
 from ladjax.fitting.data import Data, numeric
 from ladjax.fitting.optimisers.restarts import best_restart
 from ladjax.fitting.status import Status
-from ladjax.models.admixture.em import Sample, climb, mean_loss, rough_start
+from ladjax.models.admixture.em import PSEUDO_COUNT, Sample, climb, mean_loss, rough_start
 from ladjax.models.admixture.integral import (
     Integral,
     Populations,
@@ -215,9 +215,9 @@ class AdmixtureFitter(Fitter):
         starts, values = lax.map(search, jax.random.split(search_key, self.restarts))
         best = best_restart(starts, values, jnp.isfinite(values), 0.0)
         final = climb(final_key, sample, best, draws, self.max_rounds)
-        pooled = sample.frequencies(
-            jnp.tile(matmul(sample.weights, sample.counts) + 1e-6, (len(self.used), 1))
-        )
+        # Exact for one population, but with the same floor under unseen alleles as the others have.
+        seen = jnp.maximum(matmul(sample.weights, sample.counts), PSEUDO_COUNT)
+        pooled = sample.frequencies(jnp.tile(seen, (len(self.used), 1)))
         frequencies = jnp.where(sample.used.sum() == 1, pooled, final.populations.frequencies)
         status = jnp.where(final.converged, Status.CONVERGED, Status.STEP_LIMIT)
         return Estimate(

@@ -22,7 +22,7 @@ from ladjax.numerics.arrays import matmul
 # The upper limit is that of the paper's prior. Below the lower one, nobody is admixed anyway.
 LEAST_ALPHA, MOST_ALPHA = 0.005, 10.0
 # Keeps an allele that a population lacks from giving a held-out individual infinite loss.
-_PSEUDO_COUNT = 0.01
+PSEUDO_COUNT = 0.01
 _ROUGH_STEPS = 150
 _UPDATES_PER_ROUND = 18
 # One set of draws supports alpha within this factor of the value that it was drawn at.
@@ -54,7 +54,7 @@ class Climb(NamedTuple):
 def rough_start(key: Array, sample: Sample) -> Populations:
     """A cheap fit that estimates each ancestry instead of integrating it: good with many loci."""
     counts, weights, _, used = sample
-    overall = sample.frequencies(matmul(weights, counts)[None] + _PSEUDO_COUNT)
+    overall = sample.frequencies(matmul(weights, counts)[None] + PSEUDO_COUNT)
     noise = jax.random.normal(key, (len(used), counts.shape[1]), counts.dtype)
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ def rough_start(key: Array, sample: Sample) -> Populations:
         mix = (origins + 0.2) * used[None]
         ratio = counts / matmul(mix, frequencies)
         expected = frequencies * matmul((mix * weights[:, None]).T, ratio)
-        return sample.frequencies(expected + _PSEUDO_COUNT), mix * matmul(ratio, frequencies.T)
+        return sample.frequencies(expected + PSEUDO_COUNT), mix * matmul(ratio, frequencies.T)
 
     start = (
         sample.frequencies(overall * jnp.exp(noise / 2)),
@@ -174,6 +174,6 @@ def _em_update(
     norm = jnp.sqrt(jnp.sum(surplus**2) + jnp.sum((slope * alpha) ** 2))
     return (
         value,
-        Populations(sample.frequencies(expected + _PSEUDO_COUNT), alpha * jnp.exp(step)),
+        Populations(sample.frequencies(expected + PSEUDO_COUNT), alpha * jnp.exp(step)),
         norm,
     )

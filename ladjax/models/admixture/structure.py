@@ -1,6 +1,6 @@
 """Runs of the program STRUCTURE: their losses, and Evanno's table."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -65,7 +65,7 @@ def evanno(runs: Any) -> "pd.DataFrame":
                 f"Evanno's table needs the columns k and ln_prob, not {listing(runs.columns)}."
             )
         k, ln_prob = runs["k"], runs["ln_prob"]
-    elif not isinstance(runs, Iterable) or not all(hasattr(run, "ln_prob") for run in runs):
+    elif not hasattr(runs, "__iter__") or not all(hasattr(run, "ln_prob") for run in runs):
         raise InputError(
             "Give the runs from read_structure_runs, or a data frame with columns k and ln_prob."
         )

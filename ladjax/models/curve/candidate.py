@@ -137,10 +137,9 @@ class Curve(Candidate):
         box, spare = self._box(form.names), max(len(f.names) for f in forms) - len(form.names)
         start = np.zeros(len(box)) if callable(self.init) else self._checked_start(self.init, box)
         special = [finite_number(values.get(name, 0), f"contains[{name!r}]") for name in form.names]
-        for name in values if isinstance(self.bounds, Mapping) else ():
-            lower, upper = as_interval(
-                self.bounds.get(name, (None, None)), f"The bounds of {name!r}"
-            )
+        stated = self.bounds if isinstance(self.bounds, Mapping) else {}
+        for name in set(values) & set(stated):
+            lower, upper = as_interval(stated[name], f"The bounds of {name!r}")
             if not lower <= values[name] <= upper:
                 raise InputError(
                     f"Model {self.name!r} contains the other curve at {name} = {values[name]:g}, "

@@ -149,18 +149,20 @@ def test_all_sixty_chlorella_curves_get_a_fit_or_a_status(shared):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Model 'alone' did not converge")
 def test_a_curve_starts_from_the_one_inside_it(lowers_for_cuda):
-    def wave(params, x):
-        return decay(params, x) * jnp.cos(params["speed"] * x)
+    def raised(params, x):
+        # No gradient leads from one step to the next.
+        return decay(params, x) + jnp.floor(params["step"])
 
     lowers_for_cuda("ladjax.fitting.execution", "fit_kernel")
-    inner, start = models.Curve("decay", decay, START, restarts=2), START | {"speed": 30}
-    alone = models.Curve("alone", wave, start, restarts=2)
-    outer = models.Curve("outer", wave, start, restarts=2, contains=(inner, {"speed": 0}))
+    inner, start = models.Curve("decay", decay, START, restarts=1), START | {"step": 5.5}
+    alone = models.Curve("alone", raised, start, restarts=1)
+    outer = models.Curve("outer", raised, start, restarts=1, contains=(inner, {"step": 0.5}))
     simple, lost, found = ladjax.fit([inner, alone, outer], (X, Y)).losses.mean(axis=0)
     assert found <= simple + 1e-9 < lost - 1
     with pytest.raises(InputError, match="a value for each of the others"):
-        ladjax.fit(models.Curve("m", wave, start, restarts=2, contains=(inner, {})), (X, Y))
+        ladjax.fit(models.Curve("m", raised, start, restarts=1, contains=(inner, {})), (X, Y))
 
 
 @pytest.mark.slow

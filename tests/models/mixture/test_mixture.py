@@ -56,6 +56,7 @@ def test_the_fit_is_a_fixed_point_of_the_papers_em(d, covariance, count):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(the prior decides its loss|has an empty component)")
 @pytest.mark.parametrize("distinct", [2, 3, 12])
 def test_ties_collapse_no_component(distinct):
     x = RNG.integers(0, distinct, 400).astype(float)
@@ -104,7 +105,8 @@ def test_the_papers_shapley_selection(shapley):
 @pytest.mark.slow
 def test_far_clusters_get_a_caveat_and_a_prior_that_finds_them():
     centres = np.array([0.0, 10.0, 1000.0])
-    x = np.repeat(centres, 100) + np.random.default_rng(0).normal(size=300)
+    rng = np.random.default_rng(0)
+    x = rng.choice(centres, 300) + rng.normal(size=300)
     with pytest.warns(ladjax.LadjaxWarning) as caught:
         ladjax.fit(models.GaussianMixture(3, 8), x)
     caveats = " ".join(str(warning.message) for warning in caught)
