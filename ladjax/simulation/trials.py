@@ -16,7 +16,7 @@ from ladjax.engine.job import Outputs
 from ladjax.engine.keys import replicate_key
 from ladjax.engine.lapack_guard import taking_turns_at_lapack
 from ladjax.fitting.data import Data
-from ladjax.numerics.arrays import row_sums
+from ladjax.numerics.arrays import apart, row_sums
 from ladjax.pipeline.moments import Evidence, Rows
 from ladjax.pipeline.refitting import Baselines, Refits, Refitter
 from ladjax.pipeline.resampling import Resampler
@@ -161,7 +161,7 @@ def trial_stage(work: Trials, rows: tuple[Array, Data]) -> tuple[Evidence, Outpu
     def one(row: tuple[Array, Data]) -> tuple[Evidence, Outputs, Outputs]:
         index, data = row
         if work.generator is not None:
-            data = work.generator(work.data_root, index)
+            data = apart(work.generator, work.data_root, index)
         extras = _Extras(work, index, data, counts)
         refits = work.refitter(extras.fit_key, data, jnp.ones(work.n))
         losses, bias, outputs, unit = refits.losses, refits.bias, dict(refits.endings), None
