@@ -21,6 +21,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A docstring's example has no other way to be marked."""
+    for item in items:
+        if item.name.endswith(".mixture_posterior"):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of public data and reference answers, which is not part of the repository."""

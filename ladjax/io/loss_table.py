@@ -17,6 +17,8 @@ from ladjax.support.limits import MOST_MODELS, too_many_models
 LOG_LIKELIHOOD_SIGN = "log_likelihood_sign"
 _REAL_KINDS = "biuf"
 
+BOUNDED_UNITS = "Brier score", "error rate"
+
 
 @dataclass(frozen=True, eq=False)
 class LossTable:

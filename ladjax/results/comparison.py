@@ -23,6 +23,7 @@ from ladjax.core.units import overfitting_bias
 from ladjax.engine.job import Outputs
 from ladjax.engine.keys import Seed, Stream, replicate_key, seed_words, stream_root
 from ladjax.errors import warned
+from ladjax.io.loss_table import BOUNDED_UNITS
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.pipeline.scores import KeptDraws
 from ladjax.pipeline.sketch import Sketch
@@ -340,6 +341,7 @@ class Comparison(Shown):
             self.scores,
             self.within_factor,
             self.temperature if self.within == "soft" else None,
+            is_bounded=self.unit in BOUNDED_UNITS,
         )
 
     @classmethod

@@ -54,6 +54,7 @@ class Findings:
     temperature: float | None
     scaled_prior: bool = False
     rows: np.ndarray | None = None
+    is_bounded: bool = False
 
     @property
     def best(self) -> int:
@@ -91,7 +92,8 @@ def row_checks(sketch: Sketch, found: Findings, serial: bool, grouped: bool) -> 
         return []
     tested = rivals[:_MOST_TESTED]
     samples = [(rows[:, tested] - rows[:, [best]]).T for rows in sketch.samples()]
-    checks = [_one_row(sketch, found, rivals), _tail(samples[-1], found, tested)]
+    checks = [_one_row(sketch, found, rivals)]
+    checks += [] if found.is_bounded else [_tail(samples[-1], found, tested)]
     if serial:
         return [_persistence(samples[-1]), *checks]
     return checks if grouped else [_order(samples), *checks]
@@ -252,12 +254,12 @@ def _one_row(sketch: Sketch, found: Findings, rivals: np.ndarray) -> Check:
 
 def _tail(sample: np.ndarray, found: Findings, tested: np.ndarray) -> Check:
     count = tail_length(sample.shape[1])
-    # Where a model more complex than the best does badly, that only confirms it is not needed.
-    is_spare = found.complexity[tested] > found.complexity[found.best]
-    shapes = [
-        float(tail_shape(np.minimum(difference, np.median(difference)) if spare else difference))
-        for difference, spare in zip(sample[:_MOST_TAILS], is_spare, strict=False)
-    ]
+    shapes = []
+    for model, difference in zip(tested, sample[:_MOST_TAILS], strict=False):
+        # Where a model more complex than the best does badly, that only confirms it is not needed.
+        is_spare = found.complexity[model] > found.complexity[found.best]
+        sides = [difference] + [np.minimum(difference, np.median(difference))] * bool(is_spare)
+        shapes.append(float(min(map(tail_shape, sides))))
     # The estimate's own error is about 1 / sqrt(count), so a short tail must be far out.
     shape, limit = max(shapes), max(0.5, 3.2 / math.sqrt(count))
     caveat = (

@@ -51,6 +51,7 @@ def test_inverse_wishart_marginals_with_df_barely_in_range(size):
     assert_alike(np.diag(scale) / np.diagonal(draws, axis1=1, axis2=2), stats.chi2(0.1).cdf)
 
 
+@pytest.mark.slow
 def test_inverse_wishart_shapes_and_invalid_values():
     scale = correlated_scale(3)
     draws = core.sample_inverse_wishart(KEY, 5, scale, (2, 4))

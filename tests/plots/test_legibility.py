@@ -107,6 +107,7 @@ def test_every_plot_of_a_comparison(size, kind):
         assert_legible(ladjax.bootstrap(losses, 4, delta=grid, draws=64, **options).plot(), leader)
 
 
+@pytest.mark.slow
 def test_the_check_notices_overlapping_and_clipped_text(results):
     for place in ((0.5, 0.5), (3, 0.5)):
         ax = plots.gaps(results["comparison"])

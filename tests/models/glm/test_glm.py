@@ -60,6 +60,7 @@ def test_all_subsets_match_statsmodels(family):
     assert fits.noise == pytest.approx(-theirs[0].llf / 300)
 
 
+@pytest.mark.slow
 def test_the_roach_data_match_r(shared):
     table = pd.read_csv(shared / "data/regression/roachdata.csv")
     table = table.assign(roach100=table["roach1"] / 100, log_exposure=np.log(table["exposure2"]))

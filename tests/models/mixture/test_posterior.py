@@ -51,6 +51,7 @@ def test_units_do_not_matter_and_seeds_do():
     assert (one != other).any()
 
 
+@pytest.mark.slow
 def test_a_collapse_onto_ties_is_reported():
     with pytest.warns(LadjaxWarning) as caught:
         ladjax.mixture_posterior([0, 0, 0, 1, 1], max_components=3, steps=4000)
