@@ -1,12 +1,16 @@
 """Keep every core busy. XLA spreads small operations over cores poorly, so each gets a task."""
 
+import importlib
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import TypeVar
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from ladjax.numerics.arrays import on_cpu
 
@@ -45,3 +49,30 @@ def map_on_threads(
             yield task, future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+class _OneBlasThread:
+    """Within this, BLAS keeps to the calling thread, since our tasks already fill the cores.
+
+    The limit belongs to the process, so the last caller to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._callers, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        # jaxlib calls SciPy's LAPACK, which must be loaded to be limited.
+        importlib.import_module("scipy.linalg")
+        with self._lock:
+            if not self._callers:
+                self._limit.enter_context(threadpool_limits(1, "blas"))
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()

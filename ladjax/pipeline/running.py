@@ -1,7 +1,7 @@
 """Where a study's chunks run, and what makes two runs the same study, so that one may resume."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,12 @@ from ladjax.engine.chunks import Execution, choose_chunk_size, collect, compute_
 from ladjax.engine.cluster import connected
 from ladjax.engine.digests import digest
 from ladjax.engine.job import Arrays, Job
+from ladjax.engine.threads import one_blas_thread
 from ladjax.support.atomic import FilePath
 
 _PROBED_REPLICATES = 8
+# OpenBLAS threads a Cholesky factor from about this size, and then fights our threads for cores.
+_MODELS_FOR_BLAS_THREADS = 64
 # On another device a draw or two may round to the other side of a tolerance.
 _DRAWS_THAT_MAY_DIFFER = 3
 
@@ -43,7 +46,8 @@ class Running:
 
         The number of replicates is no part of a description, so that a study can be extended.
         """
-        with connected(self.client) as client:
+        is_crowded = scoring.n_models >= _MODELS_FOR_BLAS_THREADS
+        with connected(self.client) as client, one_blas_thread if is_crowded else nullcontext():
             store = None
             if self.checkpoint is not None:
                 study, folder = describe(), Path(self.checkpoint).expanduser()

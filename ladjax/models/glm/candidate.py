@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from copy import copy
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any, Literal
 
 import jax
@@ -110,8 +110,10 @@ class Glm(Candidate):
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "GlmFitter":
         kind = self._kind
         alike = [peer for peer in peers if isinstance(peer, Glm) and peer._kind == kind]
-        columns = tuple(dict.fromkeys(name for model in (*alike, self) for name in model.columns))
-        jax.eval_shape(lambda data: self._source(self.columns).read(data, self.name), data)
+        columns = tuple(dict.fromkeys(chain(*(model.columns for model in alike), self.columns)))
+        # One trace serves the whole set. Only a fault needs each model's own, to name it.
+        if not self._source(columns).can_read(data):
+            jax.eval_shape(lambda data: self._source(self.columns).read(data, self.name), data)
         included = np.array([self.intercept, *(name in self.columns for name in columns)])
         return GlmFitter(included, self.intercept, self.distribution, self._source(columns))
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from ladjax.errors import InputError, warn
@@ -46,6 +47,14 @@ class GlmSource:
         columns, offset = self._predictors(table, model)
         return columns, y, offset
 
+    def can_read(self, data: Data) -> bool:
+        """Whether data of this structure, which may be shapes alone, have all that is named."""
+        try:
+            _traced_read.eval_shape(self, data)
+        except InputError:
+            return False
+        return True
+
     def predictors(self, x: Data, model: str) -> tuple[list[Any], Any]:
         """The columns and the offset, from data that need have no response."""
         return self._predictors(
@@ -55,6 +64,9 @@ class GlmSource:
     def _predictors(self, table: Any, model: str) -> tuple[list[Any], Any]:
         offset = None if self.offset is None else _column(table, self.offset, model, "offset")
         return [_column(table, name, model, "predictor") for name in self.columns], offset
+
+
+_traced_read = jax.jit(GlmSource.read, static_argnums=0)
 
 
 def refuse_factor_as_slope(source: Any, name: str) -> None:

@@ -182,3 +182,9 @@ def test_a_set_lowers_for_cuda(family, x64):
         stack.fitters,
         data,
     )
+
+
+def test_a_missing_column_is_blamed_on_the_model_that_needs_it():
+    table = {"dose": np.arange(9.0), "y": np.arange(9.0) ** 2}
+    with pytest.raises(ladjax.InputError, match=r"'gaussian: dose \+ age' needs .* 'age'"):
+        ladjax.fit(ladjax.models.glm_candidates("gaussian", ["dose", "age"]), table)
