@@ -123,16 +123,27 @@ def _unmarked_encoding(content: Content) -> str | None:
             return encoding
     if content.data.isascii() or b"\0" in head:
         return None
-    try:
-        content.data.decode()
-    except UnicodeDecodeError as error:
-        line = content.data.count(b"\n", 0, error.start) + 1
-        warn(
-            f"{content.name} is not UTF-8 (see line {line}), so it was read as Windows-1252. If "
-            "names look wrong, give the encoding option. Numbers are not affected."
-        )
-        # Windows-1252 leaves five bytes undefined.
-        return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", content.data) else "cp1252"
+    if (position := _first_fault_in_utf8(content.data)) is None:
+        return None
+    line = content.data.count(b"\n", 0, position) + 1
+    warn(
+        f"{content.name} is not UTF-8 (see line {line}), so it was read as Windows-1252. If "
+        "names look wrong, give the encoding option. Numbers are not affected."
+    )
+    # Windows-1252 leaves five bytes undefined.
+    return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", content.data) else "cp1252"
+
+
+def _first_fault_in_utf8(data: bytes) -> int | None:
+    """By blocks of whole lines, since the text of a large file is slow to allocate."""
+    start = 0
+    while start < len(data):
+        end = data.find(b"\n", start + _SCAN_BYTES) + 1 or len(data)
+        try:
+            data[start:end].decode()
+        except UnicodeDecodeError as error:
+            return start + error.start
+        start = end
     return None
 
 

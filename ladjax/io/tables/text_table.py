@@ -5,6 +5,7 @@ import re
 import warnings
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -164,7 +165,7 @@ def _heading(
         or header is False
     ):
         return find_heading(rows, lines, header, source), None
-    above = text.split(b"\n", first.line - 1)[first.line - 2].decode()
+    above = next(islice(io.BytesIO(text), first.line - 2, None)).decode().rstrip("\n")
     is_comment = not lines[first.line - 2].strip()
 
     def names_by(mark: str) -> Row | None:

@@ -331,3 +331,10 @@ def test_a_large_file_is_read_like_a_small_one(top, tmp_path):
 def test_an_accent_stored_apart_gives_the_same_name():
     text = "Brie\N{COMBINING GRAVE ACCENT}re,b\n1.5,2.5\n0.5,0.25\n"
     assert list(ladjax.read_losses(io.StringIO(text))) == ["Brière", "b"]
+
+
+def test_a_foreign_byte_deep_in_a_large_file_is_placed_on_its_line(tmp_path):
+    rows = "".join(f"row_{row},{row}.25,{row}.5\n" for row in range(60_000))
+    (path := tmp_path / "deep.csv").write_bytes(f"id,a,b\n{rows}café,1.5,2.5\n".encode("cp1252"))
+    with pytest.warns(ladjax.LadjaxWarning, match=r"see line 60002\)"):
+        assert ladjax.read_losses(path).shape == (60_001, 2)
