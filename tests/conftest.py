@@ -90,6 +90,15 @@ def close_figures():
         pyplot.close("all")
 
 
+@pytest.fixture(autouse=True)
+def release_compiled_code():
+    """Linux allows a process 65,530 memory maps, and the programs of a whole run need more."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def results():
     """One result of each kind, with awkward names."""

@@ -6,11 +6,17 @@ from typing import Any
 _DELAY_SECONDS = 2.0
 
 
+def _in_notebook() -> bool:
+    """Whether a kernel runs this code. Any script may have imported IPython."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
 def progress_bar(total: int, label: str, show: bool | None, initial: int = 0) -> Any:
     """A `tqdm` bar. `show=None` shows it after two seconds, in a terminal or a notebook."""
     from tqdm import tqdm
 
-    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    watched = sys.stderr is not None and (sys.stderr.isatty() or _in_notebook())
     return tqdm(
         total=total,
         initial=initial,
