@@ -1,0 +1,19 @@
+"""Names for the types that recur in signatures."""
+
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating]
+Integers: TypeAlias = NDArray[np.integer]
+Booleans: TypeAlias = NDArray[np.bool_]
+
+# For code that runs both on the host and under a trace.
+Array: TypeAlias = jax.Array | np.ndarray
+
+# Arrays nested in any containers that JAX knows, such as a model's parameters.
+PyTree: TypeAlias = Any
+# A user's data set: an array, a data frame, or a pytree of arrays with one row per observation.
+Data: TypeAlias = Any
