@@ -1,5 +1,6 @@
 from . import core as core
 from . import datasets as datasets
+from . import methods as methods
 from . import models as models
 from . import plots as plots
 from . import studies as studies
@@ -39,7 +40,7 @@ from .selection.compare import compare as compare
 from .selection.model_map import model_map as model_map
 from .selection.sweep import sweep as sweep
 from .simulation.generators import regenerate as regenerate
-from .simulation.methods import Trial as Trial
 from .simulation.simulate import simulate as simulate
+from .simulation.trial import Trial as Trial
 
 __version__: str

@@ -24,6 +24,11 @@ def warn(message: str) -> None:
     warnings.warn(message, LadjaxWarning, stacklevel=level)
 
 
+def described_error(error: BaseException) -> str:
+    """Its type and its message, on one short line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:400].rstrip('.')}"
+
+
 def warned(caveats: list[str]) -> list[str]:
     """Issue each as a warning, and return them to be kept with the result."""
     for caveat in caveats:

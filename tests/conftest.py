@@ -1,6 +1,6 @@
-import importlib
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -10,6 +10,7 @@ from hypothesis import settings
 
 import ladjax
 from ladjax import models
+from ladjax.engine.programs import Program, clear_programs
 from ladjax.studies import sparse_normal
 from tests.helpers import DATA, NAMES, assert_lowers_for_cuda
 
@@ -19,6 +20,14 @@ os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The workers and their subprocesses share compiled code, in a folder that starts empty."""
+    if "LADJAX_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="ladjax-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["LADJAX_CACHE_DIR"] = folder.name
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -46,14 +55,16 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows by a function's name whenever XLA compiles."""
+def compilations(monkeypatch):
+    """A list that grows by a function's name whenever XLA compiles, starting with nothing kept."""
     seen = []
 
     def record(event, duration, **details):
         if event == "/jax/core/compile/backend_compile_duration":
             seen.append(details.get("fun_name"))
 
+    monkeypatch.setenv("LADJAX_NO_CACHE", "1")
+    clear_programs()
     jax.monitoring.register_event_duration_secs_listener(record)
     yield seen
     jax.monitoring.unregister_event_duration_listener(record)
@@ -61,26 +72,21 @@ def compilations():
 
 @pytest.fixture
 def lowers_for_cuda(monkeypatch):
-    """Name kernels; each must be called in the test, and lower for CUDA with those arguments."""
-    calls = {}
+    """Name programs; each must be called in the test, and lower for CUDA with those arguments."""
+    calls, call = {}, Program.__call__
 
-    def watch(module_name, *names):
-        module = importlib.import_module(module_name)
-        for name in names:
-            kernel, calls[name] = getattr(module, name), {}
+    def recording(program, *arguments):
+        if (name := program.function.__name__) in calls:
+            calls[name][program.flattened(arguments)[1]] = program, *arguments
+        return call(program, *arguments)
 
-            def recording(*arguments, name=name, kernel=kernel):
-                calls[name][jax.tree.structure(arguments)] = kernel, *arguments
-                return kernel(*arguments)
-
-            monkeypatch.setattr(module, name, recording)
-
-    yield watch
+    monkeypatch.setattr(Program, "__call__", recording)
+    yield lambda *names: calls.update({name: {} for name in names})
     for name, kinds in calls.items():
         assert kinds, f"{name} was never called"
         with jax.enable_x64(True):
-            for call in kinds.values():
-                assert_lowers_for_cuda(*call)
+            for arguments in kinds.values():
+                assert_lowers_for_cuda(*arguments)
 
 
 @pytest.fixture(autouse=True)
@@ -88,15 +94,6 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
-
-
-@pytest.fixture(autouse=True)
-def release_compiled_code():
-    """Linux allows a process 65,530 memory maps, and the programs of a whole run need more."""
-    yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

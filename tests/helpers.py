@@ -1,6 +1,5 @@
 """Data and independent answers that several test modules use."""
 
-import inspect
 import subprocess
 import sys
 
@@ -11,7 +10,8 @@ from click.testing import CliRunner
 from scipy import stats
 
 from ladjax.cli import main
-from ladjax.engine.lapack_guard import has_batched_lapack
+from ladjax.engine.lapack_guard import LapackUse, lapack_use
+from ladjax.engine.programs import Program
 from ladjax.studies import sparse_normal
 
 MASKS = np.array([np.isin(range(6), free) for free in sparse_normal.FREE])
@@ -54,18 +54,12 @@ def run_python(code, **options):
 
 def assert_lowers_for_cuda(kernel, *arguments):
     """Lower for CUDA, and with no CPU routine, batched factorisation or low-precision product."""
-    # The static arguments of these kernels come last.
-    count = {"fit_kernel": 5, "advance_with_jumps": 6}.get(getattr(kernel, "__name__", ""), 99)
-    (leaves, structure), static = jax.tree.flatten(arguments[:count]), arguments[count:]
-    # A stage has compiler options, and so cannot be called inside another jit.
-    function = (
-        inspect.unwrap(kernel) if getattr(kernel, "__name__", "").endswith("_stage") else kernel
-    )
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves), *static)))
+    program = kernel if isinstance(kernel, Program) else Program(lambda *given: kernel(*given))
     # As on a machine with a GPU, so that the choices made for one are the ones that are lowered.
     with jax.default_device("gpu"):
-        traced = flat.trace(*leaves)
-    assert not has_batched_lapack(flat.trace(*leaves).jaxpr)
+        traced = program.trace(*program.flattened(arguments))[0]
+    on_cpu = program.trace(*program.flattened(arguments))[0]
+    assert lapack_use(on_cpu.jaxpr) is not LapackUse.BATCHED
     lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
     assert not [line for line in lines if "@lapack" in line]
     products = [line for line in lines if "stablehlo.dot_general" in line and "xf32>" in line]

@@ -1,7 +1,5 @@
 """The `noise` and `floor` arguments: a fitted model, and a total in place of a mean."""
 
-from typing import Any
-
 import numpy as np
 
 from ladjax.arguments.losses import as_table
@@ -13,16 +11,17 @@ from ladjax.io.joining import compare_responses
 from ladjax.io.loss_table import LossTable
 from ladjax.support.alignment import align_to_rows
 from ladjax.support.checks import listing
+from ladjax.support.types import Data
 
 _SAMPLE_ROWS = 10_000
 
 
-def is_fitted_model(value: Any) -> bool:
+def is_fitted_model(value: object) -> bool:
     is_own = isinstance(value, Fits | LossTable)
     return is_own or is_statsmodels_result(value) or is_arviz_result(value)
 
 
-def mean_loss_of(model: Any, argument: str, table: LossTable) -> float:
+def mean_loss_of(model: Data, argument: str, table: LossTable) -> float:
     """That of one fitted model, which must be of the table's rows and response."""
     import pandas as pd
 
@@ -33,7 +32,7 @@ def mean_loss_of(model: Any, argument: str, table: LossTable) -> float:
         raise InputError(
             f"The losses are in {table.unit}, and those of {argument} in {own.unit}. Use one loss."
         )
-    rows: Any = np.arange(len(own.losses))
+    rows: Data = np.arange(len(own.losses))
     if table.losses.ndim == 2 and len(table.losses):
         if own.rows is not None:
             rows = align_to_rows(table.rows, pd.Series(rows, own.rows), argument, lenient=False)
@@ -48,7 +47,7 @@ def mean_loss_of(model: Any, argument: str, table: LossTable) -> float:
     return float(own.losses[rows].mean(dtype=np.float64))
 
 
-def total_caveats(value: Any, argument: str, table: LossTable) -> list[str]:
+def total_caveats(value: Data, argument: str, table: LossTable) -> list[str]:
     """Warn of one number that is far from any mean loss, but near n times one."""
     n = table.losses.shape[-2]
     if not n or value is None or np.ndim(value):

@@ -1,7 +1,6 @@
 """The `losses` argument: all that can stand for a loss matrix, and checks of its values."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,11 +11,12 @@ from ladjax.io.adapters.statsmodels import from_statsmodels, is_statsmodels_resu
 from ladjax.io.loss_table import LOG_LIKELIHOOD_SIGN, LossTable, as_loss_table, row_blocks
 from ladjax.support.alignment import is_frame
 from ladjax.support.checks import listing
+from ladjax.support.types import Data
 
 _BLOCK_VALUES = 2**20
 
 
-def as_table(source: Any, names: Sequence[str] | None, ndim: int = 2) -> LossTable:
+def as_table(source: Data, names: Sequence[str] | None, ndim: int = 2) -> LossTable:
     """The losses with their names, and what the source knows about them."""
     if isinstance(source, GroupedFits):
         raise InputError(
@@ -40,7 +40,7 @@ def loss_sign(table: LossTable, log_likelihood: bool) -> float:
     return -1.0 if log_likelihood else 1.0
 
 
-def sign_caveats(source: Any, table: LossTable, log_likelihood: bool) -> tuple[str, ...]:
+def sign_caveats(source: Data, table: LossTable, log_likelihood: bool) -> tuple[str, ...]:
     """Warn if a file called its values log-likelihoods, and they have not been negated since."""
     noted = getattr(source, "attrs", {}).get(LOG_LIKELIHOOD_SIGN) if is_frame(source) else None
     if noted is None or log_likelihood or np.sign(table.losses.sum()) != noted:
@@ -91,7 +91,7 @@ def check_finite(block: np.ndarray, names: list[str], start: int = 0) -> None:
     )
 
 
-def checked_blocks(first: LossTable, later: Iterator[Any]) -> Iterator[np.ndarray]:
+def checked_blocks(first: LossTable, later: Iterator[Data]) -> Iterator[np.ndarray]:
     """The blocks of an iterator, each checked as it arrives and with its columns in one order."""
     check_finite(first.losses, first.names)
     yield first.losses

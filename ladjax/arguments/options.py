@@ -24,6 +24,7 @@ from ladjax.support.checks import one_of, positive_number, whole_number
 from ladjax.support.limits import MOST_DRAWS, MOST_TOLERANCES, require_memory
 from ladjax.support.report import counted
 from ladjax.support.tracing import pytree, static
+from ladjax.support.types import Data
 
 Sampler = Literal["random", "sobol", "shared", "bartlett"]
 Dependence = Literal["serial"] | None
@@ -46,11 +47,11 @@ class Options:
     within: Within = "soft"
     n_params: PerModel = None
     tau: ArrayLike | None = None
-    noise: Any = None
-    floor: Any = None
+    noise: Data = None
+    floor: Data = None
     log_likelihood: bool = False
     names: Sequence[str] | None = None
-    groups: Any = None
+    groups: Data = None
 
 
 @pytree
@@ -76,13 +77,19 @@ class Scoring:
     def n_models(self) -> int:
         return int(self.classes.of_model.size)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         """Plain values, which a run must share with the checkpoint that it resumes."""
-        plain = {one.name: getattr(self, one.name) for one in fields(self) if one.metadata}
+        plain = {part.name: getattr(self, part.name) for part in fields(self) if part.metadata}
         prior = [digest(jax.tree.leaves(self.prior)), plain.pop("scaled_prior")]
         if self.scaled_prior:
             plain[FORMULAS] = 2
         return plain | {"prior": prior, "temperature": self.temperature and float(self.temperature)}
+
+    @property
+    def work(self) -> int:
+        """Roughly how many numbers the scoring of one replicate handles, as an `Effort` counts."""
+        each_draw = 64 * (self.n_models if self.sampler == "bartlett" else 1)
+        return self.n_models * (each_draw * self.draws + 16 * self.n_models)
 
     def working_bytes(self, input_values: int, deltas: int) -> int:
         """Roughly the memory that one replicate takes while it is being scored."""

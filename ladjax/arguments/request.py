@@ -19,13 +19,14 @@ from ladjax.arguments.losses import (
 from ladjax.arguments.options import Options, PerModel, Scoring, check_scoring
 from ladjax.arguments.tolerances import Tolerances, check_tolerances
 from ladjax.core.units import overfitting_bias
-from ladjax.engine.keys import seed_words
+from ladjax.engine.keys import as_seed_state
 from ladjax.errors import InputError
 from ladjax.io.adapters.arviz import is_arviz_result
 from ladjax.io.loss_table import LossTable
 from ladjax.support.alignment import align_to_rows, first_index
 from ladjax.support.checks import distinct_names, finite_array, listing, non_negative_array
 from ladjax.support.storage import versions
+from ladjax.support.types import Data
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Request:
         n_params: The parameter counts of in-sample losses, or None.
         correction: The counts in the bias correction; zeros for none.
         clusters: The independent units, if they are not the rows.
-        words: The seed.
+        seed_state: The seed.
         options: As they were given.
     """
 
@@ -53,7 +54,7 @@ class Request:
     clusters: Clusters | None
     tolerances: Tolerances
     scoring: Scoring
-    words: np.ndarray
+    seed_state: np.ndarray
     options: Options
 
     @property
@@ -67,7 +68,9 @@ class Request:
         is_number = isinstance(given.seed, int | np.integer)
         prior = "scaled" if self.scoring.scaled_prior else "the paper's"
         return {
-            "seed": str(given.seed) if is_number else f"a key with the data {self.words.tolist()}",
+            "seed": str(given.seed)
+            if is_number
+            else f"a key with the data {self.seed_state.tolist()}",
             "prior": prior if isinstance(given.prior, str | None) else repr(given.prior),
             "temperature": "the default" if given.temperature is None else str(given.temperature),
             "log_likelihood": str(given.log_likelihood),
@@ -75,13 +78,13 @@ class Request:
         } | versions()
 
     def explainable(self) -> np.ndarray | None:
-        """The scale of tau, found on the host so that a bad one is refused before compiling."""
+        """The scale of tau, which on the host so that a bad one is refused before compiling."""
         bias = overfitting_bias(self.correction, self.n)
         return self.tolerances.explainable(lambda: self.sign * column_means(self.table) + bias)
 
 
 def check_request(
-    losses: Any,
+    losses: Data,
     options: Options,
     *,
     ndim: int = 2,
@@ -112,7 +115,7 @@ def check_request(
     replicates = len(table.losses) if ndim == 3 else replicates
     scoring = check_scoring(options, complexity, n_params, tolerances.size, replicates)
     clusters = check_groups(options.groups, table.losses.shape[-2])
-    words = seed_words(options.seed)
+    seed_state = as_seed_state(options.seed)
     return Request(
         table,
         blocks,
@@ -123,7 +126,7 @@ def check_request(
         clusters,
         tolerances,
         scoring,
-        words,
+        seed_state,
         given,
     )
 
@@ -142,7 +145,7 @@ def _with_defaults(options: Options, table: LossTable, sign: float) -> Options:
     return replace(options, **filled)
 
 
-def _matched_to_rows(options: Options, table: LossTable, source: Any) -> Options:
+def _matched_to_rows(options: Options, table: LossTable, source: Data) -> Options:
     """With any Series that has a value for each row put in the order of the table's labels."""
     # Only a frame's own labels are in plain sight, so only then is a mismatch surely a mistake.
     parts = source.values() if isinstance(source, Mapping) else [source]
@@ -200,12 +203,12 @@ def per_model(
         by_name = dict(zip(distinct_names(values), values.values(), strict=True))
         known = set(names)
         problems = [
-            f"{problem} {listing(found)}"
-            for problem, found in (
+            f"{problem} {listing(which)}"
+            for problem, which in (
                 ("lacks", [name for name in names if name not in by_name]),
                 ("has the unknown", [name for name in by_name if name not in known]),
             )
-            if found
+            if which
         ]
         if problems:
             raise InputError(

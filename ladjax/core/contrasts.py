@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ladjax.core.moments import Moments, centre
 from ladjax.core.posterior import NormalInverseWishart
-from ladjax.numerics.arrays import apart, row_sums
+from ladjax.numerics.arrays import fusion_barrier, row_sums
 from ladjax.numerics.linalg import gram
 
 # One pass is trusted when it keeps 12 of the 16 digits of every variance.
@@ -42,12 +43,18 @@ def contrast_moments(
     return ContrastMoments(Moments(n, mean, gram(residuals)), reference)
 
 
-def moments_by_model(losses: Array) -> ContrastMoments:
-    """`contrast_moments` of (K, n) losses, which is how fits give them and faster for many."""
-    n = losses.shape[1]
+def moments_by_model(losses: Array, is_real: ArrayLike | None = None) -> ContrastMoments:
+    """`contrast_moments` of (K, n) losses, which is how fits give them and faster for many.
+
+    Rows for which `is_real` is false are padding, and hold zeros.
+    """
+    n = losses.shape[1] if is_real is None else jnp.sum(is_real)
     mean = row_sums(losses) / n
     reference = jnp.argmin(mean)
-    scatter = gram(to_contrasts(losses - mean[:, None], reference, axis=0), axis=1)
+    centred = to_contrasts(losses - mean[:, None], reference, axis=0)
+    scatter = gram(
+        centred if is_real is None else jnp.where(jnp.asarray(is_real)[None], centred, 0), axis=1
+    )
     moments = Moments(jnp.asarray(n, losses.dtype), to_contrasts(mean, reference), scatter)
     return ContrastMoments(moments, reference)
 
@@ -61,7 +68,7 @@ def one_pass_sums(losses: Array) -> tuple[Array, Array]:
     last = losses.shape[1] - 1
     column, pivot = jnp.arange(last + 2)[None], losses[:, last:]
     first_row = losses[:1] - jnp.where(column[:, :-1] >= last, 0, pivot[:1])
-    origin = apart(lambda: jnp.pad(first_row, ((0, 0), (0, 1)), constant_values=-1))
+    origin = fusion_barrier(lambda: jnp.pad(first_row, ((0, 0), (0, 1)), constant_values=-1))
     rows = jnp.pad(losses, ((0, 0), (0, 1))) - jnp.where(column >= last, 0, pivot) - origin
     return origin[0, :-1], gram(rows)
 

@@ -1,12 +1,16 @@
 """The criteria that LaD is compared with, and the loss by which they are judged."""
 
 import math
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ladjax.core.units import Values
+
+Criterion = TypeVar("Criterion", Array, np.ndarray)
 
 
 def aic(mean_loss: Values, n_params: Values, n: int) -> Values:
@@ -19,10 +23,10 @@ def bic(mean_loss: Values, n_params: Values, n: int) -> Values:
     return 2 * n * mean_loss + math.log(n) * n_params
 
 
-def lowest(criterion: Array) -> Array:
-    """(K,) weights that choose the least value. Exact ties share the choice evenly."""
-    is_least = criterion == criterion.min()
-    return is_least / is_least.sum()
+def lowest(criterion: Criterion) -> Criterion:
+    """Weights that choose the least value on the last axis. Exact ties share the choice evenly."""
+    is_least = criterion == criterion.min(axis=-1, keepdims=True)
+    return is_least / is_least.sum(axis=-1, keepdims=True)
 
 
 def one_standard_error(losses: Array, bias: Array, complexity: Array) -> Array:

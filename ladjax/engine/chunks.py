@@ -1,17 +1,16 @@
 """Split a job into chunks, and get each from a checkpoint, a thread or a cluster."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise, zip_longest
-from typing import Any
 
 import numpy as np
 
 from ladjax.engine.checkpoint import Checkpoint
-from ladjax.engine.cluster import map_on_cluster
+from ladjax.engine.cluster import Client, map_on_cluster
 from ladjax.engine.devices import device_count
-from ladjax.engine.job import Arrays, Chunk, Job
+from ladjax.engine.job import Chunk, Job, Record
 from ladjax.engine.progress import progress_bar
 from ladjax.engine.threads import map_on_threads
 from ladjax.numerics.arrays import on_cpu
@@ -22,6 +21,8 @@ from ladjax.support.limits import require_memory
 _CPU_CHUNK_BYTES = 32 * 2**20
 _CLUSTER_CHUNK_BYTES = 128 * 2**20
 _ACCELERATOR_CHUNK_BYTES = 2**30
+# The programs of this many jobs fit in the table together.
+_JOBS_IN_TURN = 8
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,9 @@ class Execution:
     """
 
     progress: bool | None = None
-    client: Any = None
+    client: "Client | None" = None
     checkpoint: Checkpoint | None = None
-    check: Callable[[range, Arrays], None] | None = None
+    check: Callable[[range, Record], None] | None = None
 
 
 def choose_chunk_size(
@@ -55,7 +56,7 @@ def choose_chunk_size(
     return min(1 << (affordable.bit_length() - 1), 1 << (replicates - 1).bit_length())
 
 
-def run_chunks(jobs: Sequence[Job], execution: Execution) -> Iterator[tuple[Chunk, Arrays]]:
+def run_chunks(jobs: Sequence[Job], execution: Execution) -> Iterator[tuple[Chunk, Record]]:
     """Yield each chunk with its outputs, saved ones first, with few in memory at once."""
     store, pending = execution.checkpoint, []
     with progress_bar(sum(job.replicates for job in jobs), "replicates", execution.progress) as bar:
@@ -65,11 +66,16 @@ def run_chunks(jobs: Sequence[Job], execution: Execution) -> Iterator[tuple[Chun
                 if store and (outputs := store.read(job.label, span)) is not None:
                     done.append(span)
                     bar.update(len(span))
-                    yield (job, span), outputs
+                    yield (job, span), job.record(**outputs)
             pending.append(_chunks_between(job, done))
 
         # The jobs take turns, so that they compile side by side and an early result covers all.
-        turns = (chunk for chunks in zip_longest(*pending) for chunk in chunks if chunk)
+        teams = (
+            pending[start : start + _JOBS_IN_TURN] for start in range(0, len(jobs), _JOBS_IN_TURN)
+        )
+        turns = (
+            chunk for team in teams for chunks in zip_longest(*team) for chunk in chunks if chunk
+        )
         with closing(compute_chunks(turns, execution.client)) as chunks:
             for (job, span), outputs in chunks:
                 if execution.check:
@@ -86,20 +92,24 @@ def _chunks_between(job: Job, done: list[range]) -> Iterator[Chunk]:
             yield job, range(start, min(start + job.chunk_size, after.start))
 
 
-def compute_chunks(chunks: Iterable[Chunk], client: Any) -> Any:
+def compute_chunks(
+    chunks: Iterable[Chunk], client: "Client | None"
+) -> Generator[tuple[Chunk, Record], None, None]:
     """A generator of each chunk and its outputs. Closing it cancels the chunks not yet begun."""
     if client is None:
         return map_on_threads(lambda chunk: chunk[0].run(chunk[1], chunk[0].rows(chunk[1])), chunks)
     return map_on_cluster(client, chunks)
 
 
-def collect(job: Job, execution: Execution) -> Arrays:
-    """Run a job and return its outputs for all replicates, with float32 widened as it is copied."""
-    collected: Arrays = {}
-    for (_, span), outputs in run_chunks([job], execution):
-        for name, values in outputs.items():
+def collect(job: Job, execution: Execution) -> Record:
+    """Run a job and return its record of all replicates, with float32 widened as it is copied."""
+    collected: dict[str, np.ndarray] = {}
+    for (_, span), record in run_chunks([job], execution):
+        for name, values in record._asdict().items():
+            if values is None:
+                continue
             if name not in collected:
                 dtype = np.float64 if values.dtype == np.float32 else values.dtype
-                collected[name] = np.empty((job.replicates, *values.shape[1:]), dtype)
+                collected[name] = np.zeros((job.replicates, *values.shape[1:]), dtype)
             collected[name][span.start : span.stop] = values
-    return collected
+    return job.record(**collected)

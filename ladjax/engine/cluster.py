@@ -3,26 +3,32 @@
 import pickle
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 
-from ladjax.engine.job import Arrays, Chunk, Job
+from ladjax.engine.job import Chunk, Job, Record
 from ladjax.errors import InputError
 from ladjax.support.checks import abbreviate, import_extra
+from ladjax.support.types import PyTree
+
+if TYPE_CHECKING:
+    import distributed
+
+Client: TypeAlias = "distributed.Client"
+Future: TypeAlias = "distributed.Future[object]"
 
 _CHUNKS_PER_THREAD = 3
 _UNPACKING = threading.Lock()
 
 
 @contextmanager
-def connected(client: Any) -> Iterator[Any]:
+def connected(client: "Client | str | None") -> Iterator["Client | None"]:
     """None, the caller's client, or a connection to a scheduler's address for the time being."""
-    connection: Any = nullcontext(client)
     if isinstance(client, str):
         distributed = import_extra("distributed", "dask", "Running on a cluster")
         try:
@@ -32,27 +38,31 @@ def connected(client: Any) -> Iterator[Any]:
                 f"No Dask scheduler answers at {client!r}. Check the address, and that it "
                 "is running."
             ) from error
+        with connection:
+            yield connection
     elif client is not None and not hasattr(client, "nthreads"):
         raise InputError(
             f"client must be a dask.distributed.Client or an address, not {abbreviate(client)}."
         )
-    with connection as open_client:
-        yield open_client
+    else:
+        yield client
 
 
-def map_on_cluster(client: Any, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Arrays]]:
+def map_on_cluster(
+    client: Client, chunks: Iterable[Chunk]
+) -> Generator[tuple[Chunk, Record], None, None]:
     """Yield each chunk's outputs, in order, with a few chunks per worker thread under way."""
     import cloudpickle
 
-    sent: dict[int, Any] = {}
+    sent: dict[int, tuple[object, Future]] = {}
 
-    def packed(owner: Any, part: Any) -> Any:
+    def packed(owner: object, part: object) -> Future:
         # A task, unlike scattered data, can be remade if the workers that hold it are lost.
         if id(owner) not in sent:
             sent[id(owner)] = owner, client.submit(bytes, cloudpickle.dumps(part), pure=False)
         return sent[id(owner)][1]
 
-    running: deque[tuple[Chunk, Any]] = deque()
+    running: deque[tuple[Chunk, Future]] = deque()
     window = _window(client)
     try:
         for count, (job, span) in enumerate(chunks, 1):
@@ -72,12 +82,12 @@ def map_on_cluster(client: Any, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk
             future.release()
 
 
-def _window(client: Any) -> int:
+def _window(client: Client) -> int:
     """Asked again as the job goes, since a batch queue delivers its workers over time."""
     return _CHUNKS_PER_THREAD * max(sum(client.nthreads().values()), 2)
 
 
-def _run_packed(compute: bytes, rest: bytes, span: range, rows: Any) -> Arrays:
+def _run_packed(compute: bytes, rest: bytes, span: range, rows: PyTree) -> Record:
     # Without 64-bit types, the JAX arrays in users' functions would be rounded as they are read.
     with _UNPACKING, jax.enable_x64(True):
         job: Job = replace(pickle.loads(rest), compute=_unpack(compute))
@@ -85,6 +95,6 @@ def _run_packed(compute: bytes, rest: bytes, span: range, rows: Any) -> Arrays:
 
 
 @lru_cache(maxsize=8)
-def _unpack(compute: bytes) -> Any:
+def _unpack(compute: bytes) -> Callable[..., Record]:
     """Once per worker, whichever job it is for: a fresh copy of a function compiles afresh."""
     return pickle.loads(compute)

@@ -1,47 +1,53 @@
 """Shard the replicates of a chunk over every local device."""
 
 from collections.abc import Callable
-from functools import cache, partial, wraps
-from typing import Any
+from functools import cache
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-_BY_REPLICATE = PartitionSpec("replicates")
-# XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
-_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+from ladjax.support.types import PyTree
+
+_SHARED, _BY_REPLICATE = PartitionSpec(), PartitionSpec("replicates")
 
 
 def device_count() -> int:
     """How many devices share a chunk. Under `jax.default_device`, that one alone."""
-    return jax.local_device_count() if jax.config.values["jax_default_device"] is None else 1
+    return jax.local_device_count() if jax.config.jax_default_device is None else 1
 
 
-def spread(rows: Any) -> Any:
-    """Place arrays, whose first axis is the replicates, so that each device has an equal part."""
-    return (
-        rows if device_count() == 1 else jax.device_put(rows, NamedSharding(_mesh(), _BY_REPLICATE))
+def devices_for(rows: PyTree) -> tuple[jax.Device, ...]:
+    """All the devices if each can have an equal part of these rows, and otherwise the default."""
+    if device_count() > 1 and rows is not None:
+        if len(jax.tree.leaves(rows)[0]) % device_count() == 0:
+            return tuple(jax.local_devices())
+    default = jax.config.jax_default_device
+    return (jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default,)
+
+
+def spread(arguments: tuple[PyTree, ...], devices: tuple[jax.Device, ...]) -> tuple[PyTree, ...]:
+    """Place `(shared, rows)` on several devices, each with its part of the rows."""
+    if len(devices) == 1:
+        return arguments
+    return tuple(
+        jax.device_put(part, NamedSharding(_mesh(devices), layout))
+        for part, layout in zip(arguments, (_SHARED, _BY_REPLICATE), strict=True)
     )
 
 
-def stage(function: Callable[[Any, Any], Any]) -> Any:
-    """Compile `function(shared, rows)`, whose `rows` and result have a row per replicate.
-
-    Each device runs it on its own rows, so they never communicate.
-    """
-
-    @partial(jax.jit, compiler_options=_COMPILER_OPTIONS)
-    @wraps(function)
-    def kernel(shared: Any, rows: Any) -> Any:
-        if device_count() == 1 or len(jax.tree.leaves(rows)[0]) == 1:
-            return function(shared, rows)
-        specs = {"in_specs": (PartitionSpec(), _BY_REPLICATE), "out_specs": _BY_REPLICATE}
-        return jax.shard_map(function, mesh=_mesh(), check_vma=False, **specs)(shared, rows)  # type: ignore[call-overload]
-
-    return kernel
+def by_replicate(
+    function: Callable[..., PyTree], devices: tuple[jax.Device, ...]
+) -> Callable[..., PyTree]:
+    return jax.shard_map(
+        function,
+        mesh=_mesh(devices),
+        in_specs=(_SHARED, _BY_REPLICATE),
+        out_specs=_BY_REPLICATE,
+        check_vma=False,
+    )
 
 
 @cache
-def _mesh() -> Mesh:
-    return Mesh(np.array(jax.local_devices()), tuple(_BY_REPLICATE))
+def _mesh(devices: tuple[jax.Device, ...]) -> Mesh:
+    return Mesh(np.array(devices), tuple(_BY_REPLICATE))

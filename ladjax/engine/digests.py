@@ -2,20 +2,59 @@
 
 import hashlib
 import inspect
+import os
+import platform
 import re
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, is_dataclass
+from enum import Enum
 from functools import cache, partial
+from itertools import takewhile
 from pathlib import Path
 from types import CodeType, FunctionType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
+from jax.tree_util import PyTreeDef
+from numpy.typing import ArrayLike
+
+from ladjax.engine.turns import TRACING
+from ladjax.support.types import PyTree
+
+_DERIVATIVE_RULES = frozenset(["custom_jvp_call", "custom_vjp_call"])
 
 
-def digest(arrays: Iterator[Any] | list[Any]) -> str:
+@dataclass(frozen=True)
+class Fingerprinted:
+    """A user's function, known by what it computes.
+
+    Comparing the functions would miss that a global has changed. `doubt` equals nothing else if the
+    trace may not show everything, as when it calls back into Python.
+    """
+
+    function: Callable[..., PyTree] = field(compare=False)
+    digest: str
+    doubt: object = None
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., PyTree], *traces: ClosedJaxpr, also: str = ""
+    ) -> "Fingerprinted":
+        hidden = any(map(_hides_code, (e for trace in traces for e in _equations(trace))))
+        return cls(
+            function, "".join(map(program_digest, traces)) + also, object() if hidden else None
+        )
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.function(*arguments)
+
+
+def digest(arrays: Iterable[ArrayLike]) -> str:
     """A hash of arrays' values, shapes and types, taken a piece at a time."""
     running = hashlib.sha256()
     for array in map(np.atleast_1d, arrays):
@@ -26,53 +65,104 @@ def digest(arrays: Iterator[Any] | list[Any]) -> str:
     return running.hexdigest()
 
 
-def fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
-    """A hash of what a JAX function computes now, valid for one version of JAX."""
-    return program_digest(trace_afresh(function, *arguments)[0])
-
-
-def trace_afresh(function: Callable[..., Any], *arguments: Any) -> Any:
+def trace_afresh(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[ClosedJaxpr, PyTree]:
     """The jaxpr and its shapes. JAX would reuse an old trace, though a global had changed."""
-    return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    with TRACING:
+        return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
 
 
-def program_digest(program: Any, nested: bool = True) -> str:
-    """Of a jaxpr and its constants. Format version 1 left out those of `nested` programs."""
+def has_derivative_rules(program: ClosedJaxpr) -> bool:
+    """Whether its derivatives depend on Python that the trace of its values does not show."""
+    return any(equation.primitive.name in _DERIVATIVE_RULES for equation in _equations(program))
+
+
+def program_digest(program: ClosedJaxpr) -> str:
+    """Of a jaxpr and its constants, valid for one version of JAX."""
     text = re.sub(r"0x[0-9a-f]+", "", str(program))
-    constants = [
-        jax.random.key_data(one) if _is_key(one) else one
-        for one in (_constants(program) if nested else program.consts)
-    ]
+    constants = [jax.random.key_data(c) if _is_key(c) else c for c in _constants(program)]
     return hashlib.sha256((text + digest(constants)).encode()).hexdigest()
 
 
-def source_digest(function: Any) -> str:
+def described(value: object) -> str | None:
+    """Text for static values that is the same in any process, or None if a part has no such text.
+
+    This package's own functions and classes go by their names, since `LIBRARY_DIGEST` covers them.
+    """
+    if value is None or isinstance(value, bool | int | float | str | Enum | np.dtype):
+        return repr(value)
+    if isinstance(value, type | FunctionType):
+        name = f"{value.__module__}.{value.__qualname__}"
+        return name if name.startswith(("ladjax.", "builtins.")) and "<" not in name else None
+    if isinstance(value, PyTreeDef):
+        parts = [value.node_data(), *value.children()]
+    elif is_dataclass(value):
+        parts = [type(value), *(getattr(value, f.name) for f in fields(value) if f.compare)]
+    elif isinstance(value, tuple | list):
+        parts = [type(value), *value]
+    else:
+        return None
+    texts = list(map(described, parts))
+    return None if None in texts else f"({', '.join(map(str, texts))})"
+
+
+def source_digest(function: object) -> str:
     """A rough hash of a Python function: its bytecode, its helpers', and the values they read."""
-    return hashlib.sha256(repr(_described(function, set())).encode()).hexdigest()
+    return hashlib.sha256(repr(_source(function, set())).encode()).hexdigest()
 
 
 @cache
-def library_digest() -> str:
-    """Of this package's source, on which the programs of its own fitters depend."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+def platform_description(device: jax.Device) -> str:
+    """What machine code depends on: the versions, the device and the processor's instructions."""
+    processor = [platform.node()]
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        first = takewhile(str.strip, lines)
+        wanted = ("model", "cpu family", "flags", "Features", "CPU part", "isa")
+        processor = [line for line in first if line.startswith(wanted)] or processor
+    versions = [module.__version__ for module in (jax, jaxlib, np)]
+    system = platform.python_version(), platform.system(), platform.machine()
+    return repr([versions, system, processor, device.device_kind, device.client.platform_version])
 
 
-def _is_key(value: Any) -> bool:
+def _is_key(value: object) -> bool:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _constants(program: Any) -> Iterator[Any]:
+def _equations(program: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
+    for equation in program.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _hides_code(equation: JaxprEqn) -> bool:
+    """Callbacks, batching rules and other libraries' primitives are Python behind a name."""
+    name = equation.primitive.name
+    is_python = "callback" in name or name in ("custom_vmap_call", "ffi_call", "debug_print")
+    return is_python or equation.primitive not in _primitives_of_jax()
+
+
+@cache
+def _primitives_of_jax() -> set[Primitive]:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src")]
+    return {
+        value
+        for module in modules
+        for value in vars(module).values()
+        if issubclass(type(value), Primitive)
+    }
+
+
+def _constants(program: Jaxpr | ClosedJaxpr) -> Iterator[jax.Array]:
     yield from getattr(program, "consts", ())
     for equation in program.eqns:
-        yield from (one.val for one in equation.invars if isinstance(one, Literal))
+        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
         for value in equation.params.values():
             for inner in value if isinstance(value, tuple) else (value,):
                 if hasattr(inner, "eqns"):
                     yield from _constants(inner)
 
 
-def _described(value: Any, seen: set[int]) -> Any:
+def _source(value: object, seen: set[int]) -> object:
     """Flags, lists and dicts are left out: they more often hold state than settings."""
     if type(value) in (int, float, str):
         return value
@@ -81,7 +171,7 @@ def _described(value: Any, seen: set[int]) -> Any:
     if isinstance(value, partial):
         value = (value.func, *value.args, *value.keywords.values())
     if isinstance(value, tuple):
-        return [_described(part, seen) for part in value]
+        return [_source(part, seen) for part in value]
     if (
         not isinstance(value, FunctionType)
         or id(value) in seen
@@ -91,13 +181,17 @@ def _described(value: Any, seen: set[int]) -> Any:
     seen.add(id(value))
     outer = inspect.getclosurevars(value)
     read = {**outer.globals, **outer.nonlocals, **(value.__kwdefaults__ or {})}
-    return _bytecode(value.__code__), _described(
-        (value.__defaults__, *(read[k] for k in sorted(read))), seen
-    )
+    values = value.__defaults__, *(read[name] for name in sorted(read))
+    return _bytecode(value.__code__), _source(values, seen)
 
 
-def _bytecode(code: CodeType) -> list[Any]:
+def _bytecode(code: CodeType) -> list[object]:
     # A set's order varies between processes.
     constants = (sorted(map(repr, c)) if isinstance(c, frozenset) else c for c in code.co_consts)
-    inner = [_bytecode(one) if isinstance(one, CodeType) else one for one in constants]
+    inner = [_bytecode(c) if isinstance(c, CodeType) else c for c in constants]
     return [code.co_code, code.co_names, inner]
+
+
+# Taken at import, since the files may be edited later. A frozen program has none to vouch for it.
+_SOURCE = b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
+LIBRARY_DIGEST = hashlib.sha256(_SOURCE or os.urandom(16)).hexdigest()[:16]

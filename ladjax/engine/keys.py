@@ -4,7 +4,6 @@ So chunk size, threads, devices and workers cannot change a result.
 """
 
 from enum import IntEnum
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,26 +30,26 @@ class Stream(IntEnum):
     TRUTH = 7
 
 
-def seed_words(seed: Any) -> np.ndarray:
+def as_seed_state(seed: Seed) -> np.ndarray:
     """Two uint32 words from an int or a JAX key. `s` and `jax.random.key(s)` give the same."""
     if isinstance(seed, Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
-        words = np.asarray(jax.random.key_data(seed)) if seed.ndim == 0 else None
+        state = np.asarray(jax.random.key_data(seed)) if seed.ndim == 0 else None
     elif isinstance(seed, Array | np.ndarray) and seed.dtype == np.uint32 and seed.shape == (2,):
-        words = np.asarray(seed)
+        state = np.asarray(seed)
     elif np.ndim(seed) == 0 and np.asarray(seed).dtype.kind in "iu" and int(seed) >= 0:
-        words = np.array(divmod(int(seed), 2**32), np.uint32)
+        state = np.array(divmod(int(seed), 2**32), np.uint32)
     else:
-        words = None
-    if words is None:
+        state = None
+    if state is None:
         raise InputError(
             f"seed must be one JAX key or an int from 0 to 2**64 - 1, not {abbreviate(seed)}."
         )
-    return words
+    return state
 
 
-def stream_root(words: np.ndarray, stream: Stream, *labels: int) -> np.ndarray:
+def stream_root(state: np.ndarray, stream: Stream, *labels: int) -> np.ndarray:
     """The root of one stream, hashed on the host so that nothing compiles."""
-    return np.random.SeedSequence(words.tolist(), spawn_key=(stream, *labels)).generate_state(2)
+    return np.random.SeedSequence(state.tolist(), spawn_key=(stream, *labels)).generate_state(2)
 
 
 def replicate_key(root: Array | np.ndarray, index: Array | int, *, fast: bool = True) -> Array:

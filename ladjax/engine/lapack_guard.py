@@ -1,19 +1,16 @@
 """Keep users' linear algebra from hanging the process.
 
 Concurrent batched LAPACK calls can deadlock jaxlib; see `ladjax.numerics.linalg`. Our own code
-makes none, but a user's loss or generator may, so kernels that hold one take turns.
+makes none, but a user's loss or generator may, so programs that hold one take turns.
 """
 
 import math
 import threading
-from collections.abc import Callable
-from functools import lru_cache, wraps
-from typing import Any
+from enum import IntEnum
+from functools import cache
 
 import jax
-from jax.extend.core import jaxprs_in_params
-
-from ladjax.numerics.arrays import on_cpu
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 _LAPACK_PRIMITIVES = frozenset(
     [
@@ -34,29 +31,27 @@ _LAPACK_PRIMITIVES = frozenset(
         "tridiagonal_solve",
     ]
 )
-_TURN = threading.Lock()
+LAPACK_TURN = threading.Lock()
 
 
-def taking_turns_at_lapack(kernel: Any) -> Callable[..., Any]:
-    """Wrap a jitted function that runs users' code on several threads."""
-
-    @wraps(kernel)
-    def call(*arguments: Any) -> Any:
-        if not on_cpu() or not has_batched_lapack(kernel.trace(*arguments).jaxpr):
-            return kernel(*arguments)
-        with _TURN:
-            return jax.block_until_ready(kernel(*arguments))
-
-    return call
+class LapackUse(IntEnum):
+    NONE = 0
+    SINGLE = 1
+    BATCHED = 2
 
 
-@lru_cache(maxsize=256)
-def has_batched_lapack(jaxpr: Any) -> bool:
-    return any(
-        (
-            equation.primitive.name in _LAPACK_PRIMITIVES
-            and any(math.prod(value.aval.shape[:-2]) > 1 for value in equation.invars)
-        )
-        or any(map(has_batched_lapack, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+def lapack_use(jaxpr: Jaxpr | ClosedJaxpr) -> LapackUse:
+    uses = [LapackUse.NONE]
+    for equation in jaxpr.eqns:
+        uses += map(lapack_use, jaxprs_in_params(equation.params))
+        if equation.primitive.name in _LAPACK_PRIMITIVES:
+            shapes = (getattr(value.aval, "shape", ()) for value in equation.invars)
+            is_batched = any(math.prod(shape[:-2]) > 1 for shape in shapes)
+            uses.append(LapackUse.BATCHED if is_batched else LapackUse.SINGLE)
+    return max(uses)
+
+
+@cache
+def load_lapack() -> None:
+    """jaxlib finds LAPACK when it first lowers a call to it. Code from disk would crash without."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))

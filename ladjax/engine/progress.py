@@ -1,7 +1,10 @@
 """A progress bar on standard error that appears only when the work takes long."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _DELAY_SECONDS = 2.0
 
@@ -12,7 +15,7 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-def progress_bar(total: int, label: str, show: bool | None, initial: int = 0) -> Any:
+def progress_bar(total: int, label: str, show: bool | None, initial: int = 0) -> "tqdm":
     """A `tqdm` bar. `show=None` shows it after two seconds, in a terminal or a notebook."""
     from tqdm import tqdm
 

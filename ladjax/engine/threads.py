@@ -4,7 +4,7 @@ import importlib
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import TypeVar
@@ -12,6 +12,8 @@ from typing import TypeVar
 import jax
 from threadpoolctl import threadpool_limits
 
+from ladjax.engine.effort import current_effort
+from ladjax.engine.turns import PLAIN_PYTHON, TRACING
 from ladjax.numerics.arrays import on_cpu
 
 Task = TypeVar("Task")
@@ -22,17 +24,23 @@ _MOST_THREADS = 16
 
 def map_on_threads(
     function: Callable[[Task], Output], tasks: Iterable[Task]
-) -> Iterator[tuple[Task, Output]]:
+) -> Generator[tuple[Task, Output], None, None]:
     """Yield each task with its output, in order, with only a few under way at once.
 
-    `function` runs with 64-bit types enabled, on the caller's default device.
+    `function` runs with 64-bit types enabled, and the caller's default device and effort.
     """
-    device = jax.config.values["jax_default_device"]
+    device, effort = jax.config.jax_default_device, current_effort.get()
+    is_eager = jax.config.jax_disable_jit
 
     def run(task: Task) -> Output:
-        # Both settings belong to a thread, and so are not inherited.
-        with jax.enable_x64(True), jax.default_device(device):
+        # These settings belong to a thread, and so are not inherited.
+        with effort.applied(), jax.default_device(device):
             return function(task)
+
+    # Called from a user's function, other threads would wait for its turn to end.
+    if is_eager or PLAIN_PYTHON.is_held_here or TRACING.is_held_here:
+        yield from ((task, run(task)) for task in tasks)
+        return
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # One more than the cores, since a thread spends part of its time copying and dispatching.

@@ -7,19 +7,22 @@ with pure methods. Fitters that differ only in their arrays share a compilation 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from itertools import compress
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
 from ladjax.errors import InputError
-from ladjax.fitting.data import Data, Derive, count_rows
+from ladjax.fitting.data import Derive, count_rows
 from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import map_rows, matmul
 from ladjax.support.checks import listing
 from ladjax.support.tracing import pytree, static
+from ladjax.support.types import Data, NumpyOrJax, PyTree
 
-Params = Any  # A pytree of arrays.
+Params: TypeAlias = PyTree
+# What models that are fitted together leave for each other, each family under keys of its own.
+Shared: TypeAlias = dict[object, Any]
 
 
 class Estimate(NamedTuple):
@@ -54,9 +57,25 @@ class Fitter(ABC):
     Attributes:
         branches: True if fitters of one stack take different paths or very different times. They
             then run one after another, since under vmap each would wait for every path.
+        is_compiled: False for a fitter in plain Python.
     """
 
     branches: ClassVar[bool] = False
+    is_compiled: ClassVar[bool] = True
+
+    @property
+    def allows_padding(self) -> bool:
+        """Whether further rows of weight 0 change nothing, so that nearby n can share a program."""
+        return False
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a fit takes only a few passes over the rows, so that little compiling will do."""
+        return not self.is_compiled
+
+    def fallback(self) -> "Fitter | None":
+        """A fitter with estimates of the same form, to try where this one does not converge."""
+        return None
 
     @abstractmethod
     def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
@@ -67,8 +86,8 @@ class Fitter(ABC):
         """(n,) losses, without any penalty."""
 
     @abstractmethod
-    def count_params(self) -> int:
-        """The number of free parameters."""
+    def count_params(self) -> float:
+        """The number of free parameters. NaN if it is not known before the fit."""
 
     def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Estimate:
         """Fit `count` models, whose arrays are stacked in this one. Override it to share work."""
@@ -103,7 +122,7 @@ class Fitter(ABC):
 
     def values_per_row(self) -> int:
         """Roughly how many numbers a fit holds for each observation, which sets the batch size."""
-        return 4 * (self.count_params() + 1)
+        return 4 * int(self.count_params() + 1)
 
 
 class Candidate(ABC):
@@ -111,12 +130,16 @@ class Candidate(ABC):
 
     Attributes:
         derive: For a model that reads columns computed from the user's table, what computes them.
+        learns_from_data: Whether `bound_to` takes levels or knots from the rows, and so needs many.
+        has_n_params: False if only its held-out losses make sense.
     """
 
     name: str
+    learns_from_data: bool = False
+    has_n_params: bool = True
     derive: Derive | None = None
 
-    def bound_to(self, source: Any, shared: dict[Any, Any]) -> "Candidate":
+    def bound_to(self, source: Data, shared: Shared) -> "Candidate":
         """The model to fit to this data set, which is as the user gave it, with its text and types.
 
         Models that are fitted together get the same `shared` dict.
@@ -145,9 +168,13 @@ class Candidate(ABC):
         """The same for rows that are only to be scored, given the data that were `fitted`."""
         self.check(data)
 
-    def observed(self, data: Data) -> Any:
+    def observed(self, data: Data) -> NumpyOrJax | None:
         """The response that the model predicts, if others beside it might predict another."""
         return None
+
+    def functions(self) -> tuple[object, ...]:
+        """Its plain Python, whose change a checkpoint warns of."""
+        return ()
 
     def noise_model(self) -> "Candidate | None":
         """The family's model with no signal, which gives tau its scale."""
@@ -157,12 +184,20 @@ class Candidate(ABC):
         """A flexible model that replaces the best candidate in tau."""
         return None
 
-    def predict(self, params: Params, x: Any) -> Any:
+    def predict(self, params: Params, x: Data) -> NumpyOrJax:
         """The fitted mean or density at `x`, given parameters as `Fits.params` has them."""
         raise InputError(f"Model {self.name!r} has no mean or density to predict. Use losses_on.")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}>"
+
+
+class Peers(list[Candidate]):
+    """Models that are fitted together, with what the first of them has worked out for all."""
+
+    def __init__(self, models: Sequence[Candidate]) -> None:
+        super().__init__(models)
+        self.shared: Shared = {}
 
 
 def closed_form(params: Params, status: Array | int = 0) -> Estimate:
@@ -181,19 +216,22 @@ def weighted_mean(values: Array, weights: Array) -> Array:
 
 @pytree
 class Baseline(Candidate, Fitter):
-    """A noise or flexible model: every row gets `mean_loss(data, weights)`, perhaps infinite."""
+    """A noise or flexible model: `row_losses(data, weights)` fits it, and gives (n,) losses or one.
+
+    They may be infinite.
+    """
 
     name: str = static()
-    mean_loss: Callable[[Data, Array], Array] = static()
+    row_losses: Callable[[Data, Array], Array] = static()
 
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> Fitter:
         return self
 
     def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
-        return closed_form(self.mean_loss(data, weights))
+        return closed_form(self.row_losses(data, weights))
 
     def losses(self, params: Params, data: Data) -> Array:
-        return jnp.full(count_rows(data), params)
+        return jnp.broadcast_to(params, count_rows(data))
 
     def count_params(self) -> int:
         return 0

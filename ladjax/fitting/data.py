@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -10,8 +10,7 @@ import numpy as np
 from ladjax.errors import InputError
 from ladjax.support.alignment import align_by_index, is_frame
 from ladjax.support.checks import abbreviate, distinct_names
-
-Data = Any  # A pytree of arrays whose first axis is the observations.
+from ladjax.support.types import Data, NumpyOrJax
 
 # The key under which a table holds the columns that formulas derive from it.
 DERIVED = "(derived)"
@@ -20,18 +19,18 @@ DERIVED = "(derived)"
 class Derive(Protocol):
     """From a table to more columns."""
 
-    def __call__(self, source: Any, *, response: bool = True) -> "Columns": ...
+    def __call__(self, source: Data, *, response: bool = True) -> "Columns": ...
 
 
 @jax.tree_util.register_pytree_node_class
-class Columns(dict[str, Any]):
+class Columns(dict[str, Data]):
     """A table's columns by name. Unlike a dict, it keeps their order when JAX traces it."""
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+    def tree_flatten(self) -> tuple[list[Data], tuple[str, ...]]:
         return list(self.values()), tuple(self)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> "Columns":
+    def tree_unflatten(cls, names: tuple[str, ...], values: list[Data]) -> "Columns":
         return cls(zip(names, values, strict=True))
 
 
@@ -43,7 +42,7 @@ class NotNumeric:
     example: str = field(compare=False)
 
 
-def as_data(source: Any) -> Data:
+def as_data(source: Data) -> Data:
     """Frames and dicts become `Columns`, tuples stay tuples, and all else becomes an array."""
     data = _convert(source)
     if isinstance(data, NotNumeric):
@@ -52,7 +51,7 @@ def as_data(source: Any) -> Data:
     return data
 
 
-def columns_of(source: Any) -> dict[str, Any] | None:
+def columns_of(source: Data) -> dict[str, Data] | None:
     """A frame's or a dict's columns as they are, in one row order. None for other data."""
     if is_frame(source):
         names = distinct_names(source.columns, "column")
@@ -63,7 +62,7 @@ def columns_of(source: Any) -> dict[str, Any] | None:
     return None
 
 
-def with_derived(source: Any, derive: Derive | None, response: bool = True) -> Any:
+def with_derived(source: Data, derive: Derive | None, response: bool = True) -> Data:
     """The table with the columns derived from it, if there are any."""
     if derive is None:
         return source
@@ -89,7 +88,7 @@ def count_rows(data: Data) -> int:
     return shapes[0][0]
 
 
-def numeric(values: Any, subject: str) -> Any:
+def numeric(values: Data, subject: str) -> NumpyOrJax:
     """`values`, if they are one numeric array."""
     if isinstance(values, NotNumeric):
         raise InputError(
@@ -111,7 +110,12 @@ def require_rows(values: np.ndarray, valid: np.ndarray, subject: str, requiremen
         )
 
 
-def _convert(source: Any) -> Data:
+def _convert(source: Data) -> Data:
+    # A study converts many thousands of small data sets, nearly all of these two kinds.
+    if type(source) is np.ndarray and source.dtype == np.float64:
+        return source
+    if type(source) is tuple and source and all(type(part) is np.ndarray for part in source):
+        return tuple(map(_convert, source))
     if (columns := columns_of(source)) is not None:
         return Columns(zip(columns, map(_convert, columns.values()), strict=True))
     if isinstance(source, NotNumeric):
@@ -124,7 +128,9 @@ def _convert(source: Any) -> Data:
     return _convert_array(source)
 
 
-def _convert_array(source: Any) -> np.ndarray | NotNumeric:
+def _convert_array(source: Data) -> np.ndarray | NotNumeric:
+    if hasattr(source, "tocsr"):
+        return NotNumeric("a sparse matrix")
     if np.ma.is_masked(source):
         return np.ma.filled(source.astype(np.float64), np.nan)
     try:

@@ -1,20 +1,24 @@
 """Fit candidate models to data."""
 
-from collections.abc import Sequence
-from typing import Any, overload
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, overload
 
 import jax
 import numpy as np
 
-from ladjax.engine.keys import Seed, Stream, seed_words, stream_root
-from ladjax.errors import InputError, warned
-from ladjax.fitting.assembly import FitsByPosition, count_endings, sandwich_fallback, status_counts
-from ladjax.fitting.batch import Correction, check_candidates
-from ladjax.fitting.candidate import Candidate, Fitter
-from ladjax.fitting.data import Data, as_data, count_rows, with_derived
-from ladjax.fitting.execution import Recipe, fit_everything
+from ladjax.engine.chunks import choose_chunk_size
+from ladjax.engine.effort import Effort
+from ladjax.engine.keys import Seed, Stream, as_seed_state, stream_root
+from ladjax.engine.progress import progress_bar
+from ladjax.engine.threads import map_on_threads
+from ladjax.errors import warned
+from ladjax.fitting.assembly import FitsByPosition, ModelResults
+from ladjax.fitting.candidate import Candidate
+from ladjax.fitting.data import as_data, count_rows, with_derived
 from ladjax.fitting.fits import Fits, GroupedFits
+from ladjax.fitting.folds import assign_folds
 from ladjax.fitting.grouping import Groups
+from ladjax.fitting.model_set import FitOptions, ModelSet, check_candidates, worse_of
 from ladjax.fitting.rows import (
     Missing,
     advice_on_missing,
@@ -22,26 +26,28 @@ from ladjax.fitting.rows import (
     common_response,
     derivation,
     split_labels,
+    take_rows,
     usable_rows,
 )
-from ladjax.support.checks import listing, one_of
-from ladjax.support.limits import require_memory
+from ladjax.fitting.stacks import Correction, DataSets, Outcome
+from ladjax.fitting.status import Status
+from ladjax.support.types import Data, Integers
 
 Candidates = Sequence[Candidate] | Candidate
 
 
 @overload
-def fit(candidates: Candidates, data: Any, *, by: None = None, **options: Any) -> Fits: ...
+def fit(candidates: Candidates, data: Data, *, by: None = None, **options: Any) -> Fits: ...
 @overload
-def fit(candidates: Candidates, data: Any, *, by: Any, **options: Any) -> GroupedFits: ...
+def fit(candidates: Candidates, data: Data, *, by: Data, **options: Any) -> GroupedFits: ...
 def fit(  # type: ignore[misc]
     candidates: Candidates,
-    data: Any,
+    data: Data,
     *,
     seed: Seed = 0,
     correction: Correction = "count",
-    folds: Any = None,
-    by: Any = None,
+    folds: Data = None,
+    by: Data = None,
     missing: Missing = "refuse",
     baselines: bool = True,
     progress: bool | None = None,
@@ -69,7 +75,7 @@ def fit(  # type: ignore[misc]
         `Fits`, or with `by` a mapping from each label to its `Fits`.
 
     Raises:
-        InputError: For unusable data, or a model with no finite loss.
+        InputError: For unusable data, a model with no finite loss, or a fit that raises.
 
     Examples:
         >>> import numpy as np
@@ -79,111 +85,94 @@ def fit(  # type: ignore[misc]
         >>> ladjax.compare(ladjax.fit(candidates, data), tau=0.1).selected(0.05)
         ['free {0}']
     """
-    models = check_candidates(candidates)
-    check_correction(correction, folds)
-    given = usable_rows(split_labels(data, by=by, folds=folds), models, missing)
-    with advice_on_missing(given, models):
-        models = bind(models, given.source)
-        data = as_data(with_derived(given.source, derivation(models)))
-        noise, floor = baseline_models(models, folds is not None) if baselines else ([], [])
-        fitters = prepare_fitters([*models, *noise, *floor], data)
-    if derivation(models):
-        common_response(models, data)
+    stated, options = check_candidates(candidates), FitOptions.checked(correction, folds)
+    given = usable_rows(split_labels(data, by=by, folds=folds), stated, missing)
+    with advice_on_missing(given, stated):
+        bound = bind(stated, given.source)
+        data = as_data(with_derived(given.source, derivation(bound)))
+        models = ModelSet.of(bound, data, options, baselines)
+        models.check(data)
+    if derivation(bound):
+        common_response(bound, data)
 
     by, folds = given.labels
-    groups, words = Groups.from_labels(by, count_rows(data)), seed_words(seed)
-    fold, n_folds = (
-        (None, 0) if folds is None else groups.assign_folds(folds, stream_root(words, Stream.FOLDS))
-    )
-    recipe, root = Recipe(correction, n_folds), stream_root(words, Stream.FITS)
-    held = 32 * len(groups.order) * (n_folds + 1)
-    require_memory(held, f"Fitting {n_folds:,} folds at once", "Ask for fewer folds.")
-    if recipe == Recipe():
-        results = fit_everything(fitters, data, groups, root, recipe, None, progress)
-    else:
-        results = fit_everything(fitters[: len(models)], data, groups, root, recipe, fold, progress)
-        results += fit_everything(fitters[len(models) :], data, groups, root, Recipe(), None, False)
-    own, others = results[: len(models)], results[len(models) :]
-    noise_results, floor_results = others[: len(noise)], others[len(noise) :]
-    fits = FitsByPosition(
-        models, data, groups, recipe, own, noise_results, floor_results, given.index, given.notes
-    )
-
-    result = _only(fits) if by is None else _grouped(fits)
+    groups, state = Groups.from_labels(by, count_rows(data)), as_seed_state(seed)
+    fold, n_folds = None, 0
+    if folds is not None:
+        fold, n_folds = assign_folds(groups, folds, stream_root(state, Stream.FOLDS))
+    work = _Work(data, given.source, groups, fold, n_folds, stream_root(state, Stream.FITS))
+    fits = FitsByPosition(models, data, given, groups, work.results(models, progress))
+    result = fits.only() if by is None else fits.grouped()
     warned(result.caveats)
     return result
 
 
-def prepare_fitters(models: list[Candidate], data: Data) -> list[Fitter]:
-    """Check the data against each model, and make the fitters."""
-    with jax.enable_x64(True):
-        fitters = [model.fitter(data, models) for model in models]
-        for model in models:
-            model.check(data)
-    return fitters
+class _Task(NamedTuple):
+    """Some models, their places in the whole set, and the data sets that they are fitted to."""
+
+    models: ModelSet
+    positions: Integers
+    data_sets: Integers
+    n: int
+    padded_length: int
 
 
-def check_correction(correction: Correction, folds: Any) -> None:
-    one_of(correction, "correction", ("count", "sandwich"))
-    if folds is not None and correction == "sandwich":
-        raise InputError("Held-out losses need no correction. Give folds or correction, not both.")
+class _Work(NamedTuple):
+    """Fits every model to every group of rows, in batches of bounded size on every core."""
 
+    data: Data
+    source: Data
+    groups: Groups
+    fold: Integers | None
+    n_folds: int
+    root: np.ndarray
 
-def baseline_models(
-    models: list[Candidate], held_out: bool
-) -> tuple[list[Candidate], list[Candidate]]:
-    """The families' noise models, and their flexible ones."""
-    # An in-sample flexible fit would be no floor for held-out losses.
-    floor = [] if held_out else _distinct(model.floor_model() for model in models)
-    return _distinct(model.noise_model() for model in models), floor
+    def results(self, models: ModelSet, progress: bool | None) -> list[ModelResults]:
+        n_sets, results = len(self.groups.sizes), dict[int, ModelResults]()
+        effort = models.effort_for(len(self.groups.order) * (self.n_folds + 1))
+        with effort.applied(), progress_bar(len(models.models) * n_sets, "fits", progress) as bar:
+            for task, outcome in map_on_threads(self._run, self._tasks(models, effort)):
+                rows, weights = self.groups.padded_rows(task.data_sets, task.n)
+                real = weights > 0
+                for slot, position in enumerate(task.positions):
+                    own = jax.tree.map(lambda leaf, slot=slot: leaf[:, slot], outcome)
+                    if position not in results:
+                        results[position] = ModelResults.blank(own, n_sets, len(self.groups.order))
+                    results[position].fill(own, task.data_sets, rows[real], real)
+                bar.update(len(set(task.positions)) * len(set(task.data_sets)))
+        return [results[position] for position in range(len(models.models))]
 
+    def _tasks(self, models: ModelSet, effort: Effort) -> Iterator[_Task]:
+        for members in self.groups.by_length():
+            n = int(self.groups.sizes[members].max())
+            length = effort.padded_length(n)
+            for piece, positions in models.pieces(length):
+                size = choose_chunk_size(None, len(members), 8 * length * piece.values_per_row)
+                # The last is repeated to fill its chunk, so that one shape compiles.
+                count = -(-len(members) // size)
+                padded = np.pad(members, (0, -len(members) % count), mode="edge")
+                for data_sets in padded.reshape(count, -1):
+                    yield _Task(piece, positions, data_sets, n, length)
 
-def _distinct(models: Any) -> list[Candidate]:
-    return list({model.name: model for model in models if model is not None}.values())
-
-
-def _only(fits: FitsByPosition) -> Fits:
-    result: Fits = fits[0]
-    for name, status, found in zip(result.names, result.status, fits.results, strict=True):
-        if status == "not_finite":
-            losses = found.losses
-            rows = np.flatnonzero(~np.isfinite(losses))
-            where = (
-                f" The loss is not finite in rows {listing(rows)}."
-                if 0 < len(rows) < len(losses)
-                else ""
-            )
-            estimate = jax.tree.map(lambda leaf: leaf[0], found.estimates)
-            raise InputError(f"Model {name!r} {' '.join(found.fitter.explain(estimate))}{where}")
-    return result
-
-
-def _grouped(fits: FitsByPosition) -> GroupedFits:
-    groups, names = fits.groups, [model.name for model in fits.candidates]
-    codes = np.column_stack([result.estimates.status for result in fits.results])
-    totals = [
-        np.add.reduceat(result.losses[groups.order], groups.starts) for result in fits.results
-    ]
-    caveats = []
-    if endings := count_endings(names, status_counts(codes)):
-        caveats.append(
-            f"Some fits in the {len(codes):,} groups did not end at an interior optimum "
-            f"({endings}). summary() gives each status, and a group's caveats say what to do."
-        )
-    if pooled := dict.fromkeys(term for model in fits.candidates for term in model.pooled_terms()):
-        caveats.append(
-            f"The groups share {listing(pooled)} as made from all the rows, which may suit none of "
-            "them. Write the knots or numbers into the formula, or fit each group on its own."
-        )
-    fallbacks = sum((~np.isfinite(result.effective_params)).sum() for result in fits.results)
-    if fits.recipe.correction == "sandwich" and fallbacks:
-        caveats.append(sandwich_fallback(f"{fallbacks:,} of the fits"))
-    return GroupedFits(
-        labels=groups.labels,
-        names=names,
-        status_codes=codes,
-        mean_loss=np.column_stack(totals) / groups.sizes[:, None],
-        caveats=caveats,
-        fits=fits,
-        notes=fits.notes,
-    )
+    def _run(self, task: _Task) -> Outcome:
+        """With folds, the parameters are still those from all the rows."""
+        rows, weights = self.groups.padded_rows(task.data_sets, task.n)
+        arrays = jax.tree.map(lambda leaf: leaf.take(rows, axis=0), self.data)
+        data = DataSets(arrays, weights, self.root, np.zeros(len(rows), np.uint32))
+        if not task.models.is_compiled:
+            sizes = self.groups.sizes[task.data_sets].tolist()
+            sources = [
+                take_rows(self.source, r[:size]) for r, size in zip(rows, sizes, strict=True)
+            ]
+            data = data._replace(sources=sources, sizes=sizes)
+        (whole,) = jax.device_get(task.models.fit(data, task.padded_length).outcomes)
+        if self.fold is None:
+            return whole
+        (held,) = task.models.held_out(
+            data, self.fold[rows], self.n_folds, task.padded_length
+        ).outcomes
+        estimate = worse_of(held.estimate, whole.estimate)
+        params = whole.estimate.params
+        if not task.models.is_compiled:
+            params = np.where(estimate.status == Status.RAISED, estimate.params, params)
+        return whole._replace(estimate=estimate._replace(params=params), losses=held.losses)

@@ -1,16 +1,17 @@
 """The results of fitting candidates to one data set, and to many."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from itertools import compress
+from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate
+from ladjax.fitting.candidate import Candidate, Params
 from ladjax.fitting.data import Data, count_rows
 from ladjax.fitting.held_out import FittedModels
 from ladjax.fitting.rows import (
@@ -22,6 +23,7 @@ from ladjax.fitting.rows import (
 )
 from ladjax.fitting.status import Status, has_converged
 from ladjax.io.loss_table import LossTable
+from ladjax.support.checks import listing
 from ladjax.support.names import short_names
 from ladjax.support.report import (
     Column,
@@ -33,7 +35,7 @@ from ladjax.support.report import (
     formatted,
     tidy_frame,
 )
-from ladjax.support.storage import Saved
+from ladjax.support.storage import Content, Saved
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,10 +43,10 @@ if TYPE_CHECKING:
 _MOST_PRINTED = 40
 
 
-class ByModel(dict[str, Any]):
+class ByModel(dict[str, Params]):
     """A dict by model name that can also be indexed by position."""
 
-    def __missing__(self, key: Any) -> Any:
+    def __missing__(self, key: object) -> Params:
         if isinstance(key, int | np.integer):
             return list(self.values())[key]
         raise KeyError(key)
@@ -60,7 +62,7 @@ class Fits(Reported, Saved):
     Attributes:
         names: The K models.
         losses: (n, K), without bias correction or penalty; held-out if `folds` was given.
-        n_params: (K,) counts of free parameters.
+        n_params: (K,) counts of free parameters. NaN for an `External` model that has none.
         effective_params: (K,), 2n times the bias correction that `compare` will add: the counts,
             the sandwich traces, or zeros for held-out losses.
         held_out: Whether the losses come from cross-validation.
@@ -94,7 +96,7 @@ class Fits(Reported, Saved):
     notes: tuple[str, ...] = ()
     candidates: list[Candidate] | None = field(default=None, metadata={"saved": False})
     data: Data = field(default=None, metadata={"saved": False})
-    rows: Any = field(default=None, metadata={"saved": False})
+    rows: "pd.Index | None" = field(default=None, metadata={"saved": False})
     _fitted: FittedModels | None = field(default=None, metadata={"saved": False})
 
     @property
@@ -120,7 +122,7 @@ class Fits(Reported, Saved):
         """The loss matrix, with a column for each model."""
         return data_frame(**dict(zip(self.names, self.losses.T, strict=True)))
 
-    def predict(self, x: Any) -> np.ndarray:
+    def predict(self, x: Data) -> np.ndarray:
         """(rows, K) at the rows of `x`: the mean of a regression or curve, or else the density.
 
         A regression takes its predictors, with any offset. For a binomial one the mean is the
@@ -132,7 +134,7 @@ class Fits(Reported, Saved):
             columns = [model.predict(self.params[model.name], rows) for model in fitted.candidates]
         return np.column_stack([np.broadcast_to(column, count_rows(rows)) for column in columns])
 
-    def losses_on(self, data: Any, *, missing: Missing = "refuse") -> LossTable:
+    def losses_on(self, data: Data, *, missing: Missing = "refuse") -> LossTable:
         """The losses on held-out rows, ready for `ladjax.compare`, which then corrects nothing.
 
         Args:
@@ -143,8 +145,9 @@ class Fits(Reported, Saved):
         given = usable_rows(split_labels(data), fitted.candidates, missing)
         with advice_on_missing(given, fitted.candidates):
             rows = fitted.rows_to_score(given.source)
-        losses, errors = map(np.array, zip(*(one.on(rows) for one in fitted.models), strict=True))
-        noise = [one.on(rows)[0].mean() for one in fitted.noise]
+        scored = [model.on(rows, given.source) for model in fitted.models]
+        losses, errors = map(np.array, zip(*scored, strict=True))
+        noise = [model.on(rows, given.source)[0].mean() for model in fitted.noise]
         return replace(
             self._table(rows),
             losses=losses.T,
@@ -159,13 +162,19 @@ class Fits(Reported, Saved):
 
     def to_table(self) -> LossTable:
         """The losses with all that is known about them, as `ladjax.compare` reads them."""
+        if not self.held_out and np.isnan(self.n_params).any():
+            raise InputError(
+                f"{listing(compress(self.names, np.isnan(self.n_params)))} cannot be compared on "
+                "the rows that were fitted, for want of n_params. Give folds to ladjax.fit, or "
+                "compare losses_on new rows."
+            )
         return self._table(self.data)
 
     def _table(self, data: Data) -> LossTable:
         return LossTable(
             names=self.names,
             losses=self.losses,
-            n_params=self.n_params,
+            n_params=None if np.isnan(self.n_params).any() else self.n_params,
             effective_params=self.effective_params,
             held_out=self.held_out,
             signed=True,
@@ -186,7 +195,7 @@ class Fits(Reported, Saved):
         return self._fitted
 
     @classmethod
-    def _from_content(cls, content: dict[str, Any]) -> Self:
+    def _from_content(cls, content: Content) -> Self:
         return cls(params=ByModel(content.pop("params")), **content)
 
     def _report(self) -> Report:
@@ -209,14 +218,14 @@ class Fits(Reported, Saved):
         table = Table(
             "Held-out losses" if self.held_out else "In-sample losses, not bias-corrected", columns
         )
-        notes = [f"Showing the first {_MOST_PRINTED}. summary() has them all."] * (
-            len(self.names) > _MOST_PRINTED
-        )
-        return Report(title, [table], [*self.notes, *notes], self.caveats)
+        notes = list(self.notes)
+        if len(self.names) > _MOST_PRINTED:
+            notes.append(f"Showing the first {_MOST_PRINTED}. summary() has them all.")
+        return Report(title, [table], notes, self.caveats)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GroupedFits(Reported, Saved, Mapping[Any, Fits]):
+class GroupedFits(Reported, Saved, Mapping[Hashable, Fits]):
     """A mapping from each group's label to its `Fits`, from `ladjax.fit(..., by=...)`.
 
     Attributes:
@@ -229,7 +238,7 @@ class GroupedFits(Reported, Saved, Mapping[Any, Fits]):
         notes: As in `Fits`.
     """
 
-    labels: list[Any]
+    labels: list[Hashable]
     names: list[str]
     status_codes: np.ndarray
     mean_loss: np.ndarray
@@ -253,20 +262,20 @@ class GroupedFits(Reported, Saved, Mapping[Any, Fits]):
         )
 
     @cached_property
-    def _positions(self) -> dict[Any, int]:
+    def _positions(self) -> dict[Hashable, int]:
         return {label: position for position, label in enumerate(self.labels)}
 
-    def __getitem__(self, label: Any) -> Fits:
+    def __getitem__(self, label: Hashable) -> Fits:
         return self.fits[self._positions[label]]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(self.labels)
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @classmethod
-    def _from_content(cls, content: dict[str, Any]) -> Self:
+    def _from_content(cls, content: Content) -> Self:
         return cls(fits=list(map(Fits._from_content, content.pop("fits"))), **content)
 
     def _report(self) -> Report:

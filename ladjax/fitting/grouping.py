@@ -1,18 +1,19 @@
 """Which rows belong to which data set, and to which fold."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.support.checks import listing, whole_number
+from ladjax.support.checks import listing
+from ladjax.support.types import Data
 
 # Each length compiles anew, so data sets share one unless that pads them this many times over.
 _MOST_PADDING = 8
 
 
-def label_codes(labels: Any, n: int, argument: str) -> tuple[list[Any], np.ndarray]:
+def label_codes(labels: Data, n: int, argument: str) -> tuple[list[Hashable], np.ndarray]:
     """The distinct labels in order of appearance, and each row's position among them."""
     array = np.asarray(labels, dtype=None if hasattr(labels, "dtype") else object)
     if array.shape != (n,):
@@ -33,13 +34,13 @@ def label_codes(labels: Any, n: int, argument: str) -> tuple[list[Any], np.ndarr
 class Groups:
     """Data set g has the rows `order[starts[g] : starts[g] + sizes[g]]`."""
 
-    labels: list[Any]
+    labels: list[Hashable]
     order: np.ndarray
     starts: np.ndarray
     sizes: np.ndarray
 
     @classmethod
-    def from_labels(cls, labels: Any, n: int) -> "Groups":
+    def from_labels(cls, labels: Data, n: int) -> "Groups":
         distinct, codes = (
             ([None], np.zeros(n, int)) if labels is None else label_codes(labels, n, "by")
         )
@@ -65,18 +66,3 @@ class Groups:
         position, sizes = np.arange(length), self.sizes[members, None]
         rows = self.order[self.starts[members, None] + np.minimum(position, sizes - 1)]
         return rows, (position < sizes).astype(np.float64)
-
-    def assign_folds(self, folds: Any, root: np.ndarray) -> tuple[np.ndarray, int]:
-        """Each row's fold and their number: the labels given, or an even split of each data set."""
-        n = len(self.order)
-        if np.ndim(folds):
-            distinct, fold = label_codes(folds, n, "folds")
-            return fold, whole_number(len(distinct), "The number of distinct folds", 2)
-        count = whole_number(folds, "folds", 2)
-        if count > self.sizes.min():
-            raise InputError(f"folds is {count}, but a data set has only {self.sizes.min()} rows.")
-        group = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        shuffled = self.order[np.lexsort((np.random.default_rng(root).random(n), group))]
-        fold = np.empty(n, int)
-        fold[shuffled] = np.arange(n) % count
-        return fold, count

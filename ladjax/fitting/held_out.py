@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from ladjax.engine.programs import Program
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Baseline, Candidate, Fitter, Params
-from ladjax.fitting.data import Columns, Data, as_data, count_rows, with_derived
-from ladjax.fitting.rows import derivation, variables_read
+from ladjax.fitting.data import Columns, as_data, count_rows, with_derived
+from ladjax.fitting.model_set import ModelSet
+from ladjax.fitting.plain import PlainFitter
+from ladjax.fitting.rows import copy_of, derivation, variables_read
 from ladjax.support.checks import listing
+from ladjax.support.types import Data, Floats
 
 
 class Fitted(NamedTuple):
@@ -21,35 +25,42 @@ class Fitted(NamedTuple):
     fitter: Fitter
     params: Params
 
-    def on(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
-        """(n,) losses, and the numerical error of their mean."""
+    def on(self, data: Data, source: Data) -> tuple[Floats, Floats]:
+        """(n,) losses, and the numerical error of their mean. `source` is as the user gave it."""
+        if isinstance(self.fitter, PlainFitter):
+            losses = self.fitter.checked_losses(self.params, copy_of(source), count_rows(data))
+            return losses, np.zeros(())
         with jax.enable_x64(True):
-            losses, error = _evaluate(self.fitter, self.params, data)
-        return np.asarray(losses), np.asarray(error)
+            return jax.device_get(_evaluate(self.fitter, self.params, data))
 
 
-@jax.jit
+@Program
 def _evaluate(fitter: Fitter, params: Params, data: Data) -> tuple[Array, Array]:
     if isinstance(fitter, Baseline):
         # It has no parameters to carry over.
-        params = fitter.mean_loss(data, jax.numpy.ones(count_rows(data)))
+        params = fitter.row_losses(data, jax.numpy.ones(count_rows(data)))
     return fitter.losses_with_error(params, data)
 
 
 @dataclass(frozen=True)
 class FittedModels:
-    """The candidates, the data that they were fitted to, their fits, and the noise models'."""
+    """The models, their data as arrays and as given, and the candidates' and noise models' fits."""
 
-    candidates: list[Candidate]
+    model_set: ModelSet
     data: Data
+    source: Data
     models: list[Fitted]
     noise: list[Fitted]
 
-    def rows_to_predict(self, source: Any) -> Data:
+    @property
+    def candidates(self) -> list[Candidate]:
+        return self.model_set.candidates
+
+    def rows_to_predict(self, source: Data) -> Data:
         data = as_data(with_derived(source, derivation(self.candidates), response=False))
         return self._in_fitted_order(data)
 
-    def rows_to_score(self, source: Any) -> Data:
+    def rows_to_score(self, source: Data) -> Data:
         """Refuses data that are not of the fitted form."""
         data = self._in_fitted_order(as_data(with_derived(source, derivation(self.candidates))))
         if variables_read(self.candidates) is None and _form(data) != _form(self.data):

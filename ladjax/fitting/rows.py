@@ -1,18 +1,24 @@
 """From the data as the user gave them to the rows that are fitted."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Literal, NamedTuple, get_args
+from copy import copy
+from functools import reduce
+from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate
-from ladjax.fitting.data import Data, Derive, as_data, columns_of
+from ladjax.fitting.candidate import Candidate, Shared
+from ladjax.fitting.data import Derive, as_data, columns_of
 from ladjax.io.joining import compare_responses
 from ladjax.support.alignment import align_by_index, align_to_rows, first_index
 from ladjax.support.checks import listing, one_of
 from ladjax.support.report import counted
+from ladjax.support.types import Data
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Missing = Literal["refuse", "drop"]
 
@@ -20,13 +26,13 @@ Missing = Literal["refuse", "drop"]
 class Observations(NamedTuple):
     """The user's data, their pandas index if any, and labels in the order of their rows."""
 
-    source: Any
-    index: Any
-    labels: list[Any]
+    source: Data
+    index: "pd.Index | None"
+    labels: list[Data]
     notes: tuple[str, ...] = ()
 
 
-def split_labels(source: Any, **labels: Any) -> Observations:
+def split_labels(source: Data, **labels: Data) -> Observations:
     """Each label is a value for every row, or the name of a column, which then leaves the data."""
     for argument, value in labels.items():
         if isinstance(value, str):
@@ -38,7 +44,7 @@ def split_labels(source: Any, **labels: Any) -> Observations:
                 )
             labels[argument] = source[value]
             source = {name: source[name] for name in names if name != value}
-    parts: Any = source if isinstance(source, tuple) else [source]
+    parts: Iterable[Data] = source if isinstance(source, tuple) else [source]
     if isinstance(source, Mapping):
         parts = source.values()
     rows = first_index(parts)
@@ -46,9 +52,9 @@ def split_labels(source: Any, **labels: Any) -> Observations:
     return Observations(source, rows, aligned)
 
 
-def bind(models: list[Candidate], source: Any) -> list[Candidate]:
+def bind(models: list[Candidate], source: Data) -> list[Candidate]:
     """The models as they apply to this data set."""
-    shared: dict[Any, Any] = {}
+    shared: Shared = {}
     return [model.bound_to(source, shared) for model in models]
 
 
@@ -63,7 +69,7 @@ def variables_read(models: list[Candidate]) -> Collection[str] | None:
     return None if None in each else {name for names in each for name in names or ()}
 
 
-def common_response(models: list[Candidate], data: Data) -> Any:
+def common_response(models: list[Candidate], data: Data) -> Data:
     """What the models predict, if they say. Models of different responses are refused."""
     observed = {model.name: model.observed(data) for model in models}
     responses = {name: values for name, values in observed.items() if values is not None}
@@ -91,7 +97,7 @@ def advice_on_missing(given: Observations, models: list[Candidate]) -> Iterator[
         ) from None
 
 
-def _missing_values(source: Any, used: Collection[str] | None) -> dict[str, np.ndarray]:
+def _missing_values(source: Data, used: Collection[str] | None) -> dict[str, np.ndarray]:
     """For each `used` column that has missing values, which rows."""
     import pandas as pd
 
@@ -101,12 +107,12 @@ def _missing_values(source: Any, used: Collection[str] | None) -> dict[str, np.n
         by_part = (_missing_values(part, used) for part in _aligned(source))
         return {
             f"data[{position}]" if name == "data" else name: rows
-            for position, found in enumerate(by_part)
-            for name, rows in found.items()
+            for position, absent in enumerate(by_part)
+            for name, rows in absent.items()
         }
     else:
         parts = {"data": source}
-    absent: dict[str, Any] = {
+    absent: dict[str, np.ndarray] = {
         name: np.atleast_1d(pd.isna(np.asarray(part)) | np.ma.getmask(part))
         for name, part in parts.items()
     }
@@ -133,24 +139,69 @@ def _without_missing(given: Observations, used: Collection[str] | None) -> Obser
         f"Left out for every model: {counted(n - len(kept), 'row')} of {n:,}, for missing values "
         f"({where})."
     )
-    labels = [_take(one, kept) if np.shape(one) == (n,) else one for one in given.labels]
+    labels = [
+        take_rows(label, kept) if np.shape(label) == (n,) else label for label in given.labels
+    ]
     index = pd.RangeIndex(n) if given.index is None else given.index
-    return Observations(_take(given.source, kept), index[kept], labels, (note,))
+    return Observations(take_rows(given.source, kept), index[kept], labels, (note,))
 
 
-def _aligned(parts: tuple[Any, ...]) -> list[Any]:
+def _aligned(parts: tuple[Data, ...]) -> list[Data]:
     return list(align_by_index({f"data[{i}]": part for i, part in enumerate(parts)}).values())
 
 
-def _take(source: Any, rows: np.ndarray) -> Any:
+def take_rows(source: Data, rows: np.ndarray) -> Data:
+    """A copy of some rows, in the form of the data."""
     if hasattr(source, "iloc"):
-        return source.iloc[rows]
+        return source.take(rows)
+    if hasattr(source, "tocsr"):
+        return source.tocsr()[rows]
+    if hasattr(source, "to_struct"):  # A frame of polars.
+        return source[rows]
     if (columns := columns_of(source)) is not None:
-        return {name: _take(column, rows) for name, column in columns.items()}
+        return {name: take_rows(column, rows) for name, column in columns.items()}
     if isinstance(source, tuple) and not all(map(np.isscalar, source)):
-        parts = [_take(part, rows) for part in _aligned(source)]
+        parts = [take_rows(part, rows) for part in _aligned(source)]
         return type(source)(*parts) if hasattr(source, "_fields") else tuple(parts)
     if isinstance(source, list | tuple):
         return [source[row] for row in rows]
     # A pandas Categorical keeps its type under indexing, as an array does.
     return source[rows] if hasattr(source, "take") else np.asarray(source)[rows]
+
+
+def copy_of(source: Data) -> Data:
+    """The data in the same form, which a function may change without harm."""
+    if isinstance(source, np.ndarray):
+        return source.copy()
+    if isinstance(source, tuple):
+        parts = map(copy_of, source)
+        return type(source)(*parts) if hasattr(source, "_fields") else tuple(parts)
+    if isinstance(source, Mapping):
+        return {name: copy_of(column) for name, column in source.items()}
+    return source.copy() if hasattr(source, "copy") else copy(source)
+
+
+def stacked_rows(sources: Sequence[Data]) -> Data:
+    """Data sets of one form, one below the other."""
+    first = sources[0]
+    if hasattr(first, "iloc"):
+        import pandas as pd
+
+        return pd.concat(sources, ignore_index=True)
+    if hasattr(first, "tocsr"):
+        from scipy import sparse
+
+        return sparse.vstack(sources, "csr")
+    if hasattr(first, "vstack"):  # A frame of polars.
+        return reduce(type(first).vstack, sources)
+    if (columns := columns_of(first)) is not None:
+        tables = [columns_of(source) or {} for source in sources]
+        return {name: stacked_rows([table[name] for table in tables]) for name in columns}
+    if hasattr(first, "categories"):
+        import pandas as pd
+
+        return stacked_rows(list(map(pd.Series, sources)))
+    if isinstance(first, tuple) and not all(map(np.isscalar, first)):
+        parts = map(stacked_rows, zip(*sources, strict=True))
+        return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
+    return np.concatenate(sources)

@@ -21,6 +21,7 @@ class Status(IntEnum):
     STALLED = 5
     STEP_LIMIT = 6
     NOT_FINITE = 7
+    RAISED = 8
 
     def explain(self, flagged: str) -> str:
         """What happened and what to do, given the names of the parameters concerned."""
@@ -68,4 +69,5 @@ _EXPLANATIONS = {
         "has no finite loss. Check the data for missing values, and that the starting values give "
         "every observation a finite loss."
     ),
+    Status.RAISED: "raised an error.",
 }

@@ -6,6 +6,7 @@ from ladjax.models.admixture.candidate import Admixture
 from ladjax.models.curve.candidate import Curve
 from ladjax.models.curve.thermal import thermal_curves
 from ladjax.models.custom import Custom
+from ladjax.models.external import External
 from ladjax.models.formula.candidate import Formula, formula_candidates
 from ladjax.models.glm.candidate import Glm, glm_candidates
 from ladjax.models.mixture.candidate import GaussianMixture
@@ -17,6 +18,7 @@ __all__ = [
     "Curve",
     "Custom",
     "Estimate",
+    "External",
     "Fitter",
     "Formula",
     "GaussianMixture",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.engine.digests import fingerprint, program_digest, trace_afresh
+from ladjax.engine.digests import program_digest, trace_afresh
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Coordinates, Estimate, Fitter, Params, closed_form
 from ladjax.fitting.data import Data
@@ -145,7 +145,7 @@ class Custom(Candidate):
         version = program_digest(program)
         if self.penalty is not None:
             with users_code(f"Model {self.name!r}: penalty"):
-                version += fingerprint(self.penalty, params)
+                version += program_digest(trace_afresh(self.penalty, params)[0])
         need = f"Model {self.name!r}: loss must give one number for one observation"
         require_shape(output, (), need=need, fix="Sum over the observation's coordinates.")
         return CustomFitter(

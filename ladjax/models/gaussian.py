@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 from ladjax.fitting.candidate import weighted_mean
 from ladjax.fitting.data import Data, numeric, require_rows
 from ladjax.support.tracing import require_shape
+from ladjax.support.types import NumpyOrJax
 
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -35,7 +35,7 @@ def fitted_sd(residuals: Array, response: Array, weights: Array) -> tuple[Array,
     return jnp.sqrt(jnp.maximum(variance, least)), variance <= least
 
 
-def observation_parts(data: Data, model: str) -> list[Any]:
+def observation_parts(data: Data, model: str) -> list[NumpyOrJax]:
     """The arrays of an (n,) or (n, d) data set, or of a table's columns."""
     named = data if isinstance(data, Mapping) else {None: data}
     parts = [

@@ -1,7 +1,6 @@
 """Normal models with identity covariance and some coordinates of the mean fixed at zero."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,11 +16,11 @@ from ladjax.fitting.candidate import (
     closed_form,
     weighted_mean,
 )
-from ladjax.fitting.data import Data
 from ladjax.models.gaussian import HALF_LOG_TWO_PI, dimension_of, finite_observations, observations
 from ladjax.numerics.arrays import matmul
 from ladjax.support.checks import whole_number
 from ladjax.support.tracing import pytree
+from ladjax.support.types import Data, NumpyOrJax
 
 
 class SparseNormal(Candidate):
@@ -35,7 +34,7 @@ class SparseNormal(Candidate):
     """
 
     def __init__(self, free: Iterable[int], *, name: str | None = None) -> None:
-        entries: list[Any] = list(np.atleast_1d(free) if np.isscalar(free) else free)
+        entries = list(np.atleast_1d(free) if np.isscalar(free) else free)
         if entries and np.asarray(entries).dtype == bool:
             entries = list(np.flatnonzero(entries))
         self.free = tuple(
@@ -65,7 +64,9 @@ class SparseNormal(Candidate):
 
 @pytree
 class SparseNormalFitter(Fitter):
-    free: Any
+    free: NumpyOrJax
+
+    allows_padding = is_quick = True
 
     def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
         return closed_form(

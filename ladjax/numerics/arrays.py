@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ladjax.support.tracing import require_shape
+from ladjax.support.types import PyTree
 
 # Up to this many rows, code for each row is quicker to run than a loop, and not slow to compile.
 MOST_UNROLLED_ROWS = 16
@@ -27,29 +27,40 @@ def as_float(values: ArrayLike, name: str, axes: tuple[str, ...] | None = None) 
 
 def on_cpu() -> bool:
     """Whether new work goes to a CPU. Unlike `jax.default_backend`, it heeds the default device."""
-    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    device = jax.config.jax_default_device or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
 
 
-def apart(step: Callable[..., Any], *arguments: Any) -> Any:
+def fusion_barrier(step: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`step(*arguments)`, computed once and stored.
 
     On a CPU, XLA fuses a cheap-looking step into each of its readers, and may then run it a hundred
     times over. A conditional is the one barrier that it keeps, and this one survives `jax.vmap`.
     """
-    if not on_cpu():
+    if not on_cpu() or jax.config.jax_disable_jit:
         return step(*arguments)
     traced = jax.jit(lambda: step(*arguments))
     never = partial(jax.tree.map, jnp.zeros_like, traced.eval_shape())
     return lax.cond(lax.optimization_barrier(np.True_), traced, never)
 
 
-def map_rows(function: Callable[..., Any], *arguments: Any, size: int, out_axis: int = 0) -> Any:
+def map_rows(
+    function: Callable[..., PyTree], *arguments: PyTree, size: int, out_axis: int = 0
+) -> PyTree:
     """`jax.vmap`, skipped for a batch of one: a batched loop is slower to compile and to run."""
     if size > 1:
         return jax.vmap(function, out_axes=out_axis, axis_size=size)(*arguments)
     result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
     return jax.tree.map(lambda leaf: jnp.expand_dims(jnp.asarray(leaf), out_axis), result)
+
+
+def map_in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, values_each: int) -> PyTree:
+    """`jax.vmap`, in batches small enough for a CPU's cache or a GPU's memory."""
+    count = len(jax.tree.leaves(rows)[0])
+    batch = largest_divisor(count, (2**19 if on_cpu() else 2**27) // values_each)
+    if batch == count:
+        return map_rows(function, rows, size=count)
+    return lax.map(function, rows, batch_size=batch if batch > 1 else None)
 
 
 def largest_divisor(count: int, most: int) -> int:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
-from ladjax.numerics.arrays import apart, matmul, on_cpu
+from ladjax.numerics.arrays import fusion_barrier, matmul, on_cpu
 
 _LARGEST_SMALL = 24
 _FEWEST_IN_PANELS = 128
@@ -95,17 +95,17 @@ def solve_lower(diagonal: Array, below: Array, right: Array) -> Array:
 
     if size > _LARGEST_SMALL:
         return jax.vmap(by_lapack, (1, 1, None), 2)(diagonal, below, right)
-    return apart(substitute)
+    return fusion_barrier(substitute)
 
 
 def squares(roots: Array) -> Array:
     """(batch, K, K) matrices R' R, from (K, K, batch) matrices R."""
     if len(roots) > _LARGEST_SMALL:
         return matmul(roots.T, roots.T.mT)
-    flat = apart(
+    flat = fusion_barrier(
         lambda: lax.collapse(reduce(add, (row[:, None] * row[None] for row in roots)), 0, 2)
     )
-    return apart(jnp.transpose, flat).reshape(roots.T.shape)
+    return fusion_barrier(jnp.transpose, flat).reshape(roots.T.shape)
 
 
 @sequential_vmap

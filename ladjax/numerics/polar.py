@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, apart, running_sums
+from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, fusion_barrier, running_sums
 from ladjax.numerics.logarithm import log
 
 
@@ -24,7 +24,7 @@ def independent_t(uniforms: Array, df: Array) -> Array:
     """(K, draws) independent standard t variates, from (K, 2, draws) uniforms."""
     # One coordinate of a bivariate t. Half a turn gives the same cosines, and suits Sobol points.
     radius = _radii(log(1 - uniforms[None, :, 0]), df)[0]
-    return apart(lambda: radius * _cosine_of_turns(uniforms[:, 1] / 2))
+    return fusion_barrier(lambda: radius * _cosine_of_turns(uniforms[:, 1] / 2))
 
 
 def spherical_t(uniforms: Array, df: Array) -> Array:

@@ -6,7 +6,6 @@ float32, which is all that scores need. The gaps are the same either way.
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,12 @@ from ladjax.core.bartlett import sample_joint
 from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart, diagonal_variant
 from ladjax.core.student import along_principal_axes, draw_gaps, draw_means, uniform_pairs
 from ladjax.engine.keys import replicate_key
-from ladjax.numerics.arrays import apart, map_rows, take_rows
+from ladjax.numerics.arrays import fusion_barrier, map_rows, take_rows
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.numerics.philox import replicate_bits, to_uniform
 from ladjax.numerics.polar import independent_t, spherical_t, stretch_to_t
 from ladjax.pipeline.posterior import Inference
+from ladjax.support.types import NumpyOrJax
 
 # How many consecutive replicates share a point set. A seed's draws depend on it.
 SHARED_BLOCK = 64
@@ -37,7 +37,7 @@ def draw(
     if scoring.sampler == "bartlett":
         jointly = partial(_draw_jointly, scoring=scoring, with_level=with_level)
         return each(
-            lambda one, i: jointly(one, replicate_key(root, i)), inference, index, out_axis=1
+            lambda own, i: jointly(own, replicate_key(root, i)), inference, index, out_axis=1
         )
 
     gaps = inference.gaps
@@ -56,7 +56,9 @@ def _own_t(index: Array, df: Array, root: Array, scoring: Scoring, pairs: int) -
     """(coordinates, draws) of a standard t, from one replicate's own random or Sobol numbers."""
     if scoring.points is None:
         size = 2 * pairs * scoring.draws
-        uniforms = apart(lambda: to_uniform(replicate_bits(root, index, size))).ravel()[:size]
+        uniforms = fusion_barrier(lambda: to_uniform(replicate_bits(root, index, size))).ravel()[
+            :size
+        ]
     else:
         uniforms = _shifted(scoring.points[: 2 * pairs], root, index)
     to_t = spherical_t if scoring.covariance == "full" else independent_t
@@ -70,7 +72,7 @@ def _shared_t(index: Array, df: Array, root: Array, scoring: Scoring, pairs: int
     which keeps each coordinate stratified. Each replicate then flips the signs of the coordinates
     at random. That keeps the distribution, and weakens the link between the replicates' errors.
     """
-    points: Any = scoring.points
+    points = jnp.asarray(scoring.points)
 
     def of_block(block: Array) -> Array:
         normals = math.sqrt(2) * lax.erf_inv(2 * _shifted(points[: 2 * pairs], ~root, block) - 1)
@@ -79,17 +81,17 @@ def _shared_t(index: Array, df: Array, root: Array, scoring: Scoring, pairs: int
         return stretch_to_t(normals.reshape(1, 2, pairs, -1), df)[0, 0]
 
     first, spanned = index[0] // SHARED_BLOCK, (len(index) + SHARED_BLOCK - 2) // SHARED_BLOCK + 1
-    sets = apart(jax.vmap(of_block), first + jnp.arange(spanned, dtype=index.dtype))
-    flipped = jax.vmap(lambda one: _words(root, one, sets.shape[1]))(index) >> 31 == 1
+    sets = fusion_barrier(jax.vmap(of_block), first + jnp.arange(spanned, dtype=index.dtype))
+    flipped = jax.vmap(lambda own: _random_words(root, own, sets.shape[1]))(index) >> 31 == 1
     return jnp.where(flipped[..., None], -1, 1) * take_rows(sets, index // SHARED_BLOCK - first)
 
 
-def _shifted(points: Any, root: Array, index: Array) -> Array:
-    return to_uniform(points ^ _words(root, index, len(points))[:, None])
+def _shifted(points: NumpyOrJax, root: Array, index: Array) -> Array:
+    return to_uniform(points ^ _random_words(root, index, len(points))[:, None])
 
 
-def _words(root: Array, index: Array, count: int) -> Array:
-    return apart(replicate_bits, root, index, count).ravel()[:count]
+def _random_words(root: Array, index: Array, count: int) -> Array:
+    return fusion_barrier(replicate_bits, root, index, count).ravel()[:count]
 
 
 def _draw_jointly(inference: Inference, key: Array, scoring: Scoring, with_level: bool) -> Array:

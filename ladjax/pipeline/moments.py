@@ -1,8 +1,8 @@
-"""From a loss matrix to its evidence, and from a stack of them."""
+"""From a loss matrix to its summary, and from a stack of them."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,22 @@ from ladjax.core.clusters import cluster_moments, cluster_table
 from ladjax.core.contrasts import (
     ContrastMoments,
     contrast_moments,
+    moments_by_model,
     moments_from_sums,
     one_pass_sums,
 )
 from ladjax.core.posterior import Information
 from ladjax.core.scaling import largest_deviations
 from ladjax.core.serial import run_sums, serial_moments
-from ladjax.engine.devices import stage
-from ladjax.engine.job import Outputs
-from ladjax.engine.lending import lend, map_lent
+from ladjax.engine.aligned import AlignedView, aligned_view, map_view
+from ladjax.engine.devices import device_count
+from ladjax.engine.programs import stage
+from ladjax.numerics.arrays import map_in_batches
 from ladjax.support.tracing import pytree, static
+from ladjax.support.types import NumpyOrJax
 
 
-class Evidence(NamedTuple):
+class LossSummary(NamedTuple):
     """All that the pipeline needs of one data set.
 
     Attributes:
@@ -36,26 +39,32 @@ class Evidence(NamedTuple):
         delta_unit: The tolerance that a grid point of 1 stands for, if it is not 1.
         information: What its rows are worth, if they are dependent.
         largest: (K,) the contrasts' largest deviations, if the prior is scaled.
+        n_params: (K,) counts, if they are this data set's own.
     """
 
     data: ContrastMoments
-    bias: Any
-    delta_unit: Array | None = None
+    bias: NumpyOrJax
+    delta_unit: NumpyOrJax | None = None
     information: Information | None = None
     largest: Array | None = None
+    n_params: NumpyOrJax | None = None
+
+    def counts(self, scoring: Scoring) -> NumpyOrJax | None:
+        """The parameter counts of in-sample losses."""
+        return scoring.n_params if self.n_params is None else self.n_params
 
 
 @pytree
-class Rows:
+class RowDependence:
     """How a data set's rows depend on each other, and whether the prior needs their extremes."""
 
-    cluster: Any
+    cluster: np.ndarray | None
     n_clusters: int = static()
     serial: bool = static()
     scaled_prior: bool = static()
 
     @classmethod
-    def of(cls, scoring: Scoring, clusters: Clusters | None = None) -> "Rows":
+    def of(cls, scoring: Scoring, clusters: Clusters | None = None) -> "RowDependence":
         cluster, count = clusters or (None, 0)
         return cls(cluster, count, scoring.dependence == "serial", scoring.scaled_prior)
 
@@ -63,7 +72,9 @@ class Rows:
     def need_moments_alone(self) -> bool:
         return self.cluster is None and not self.serial and not self.scaled_prior
 
-    def evidence(self, losses: Array, bias: Any, data: ContrastMoments | None = None) -> Evidence:
+    def summary(
+        self, losses: Array, bias: NumpyOrJax, data: ContrastMoments | None = None
+    ) -> LossSummary:
         """Of (n, K) losses. `data` are their moments as independent rows, if those are at hand."""
         information = None
         if self.cluster is not None:
@@ -74,45 +85,67 @@ class Rows:
             data = contrast_moments(losses)
         if self.serial:
             data, information = serial_moments(data, run_sums(losses, data))
-        return self.completed(Evidence(data, bias, None, information), losses)
+        return self.completed(LossSummary(data, bias, None, information), losses)
 
-    def completed(self, evidence: Evidence, losses: Any) -> Evidence:
+    def completed(self, summary: LossSummary, losses: NumpyOrJax) -> LossSummary:
         if not self.scaled_prior:
-            return evidence
-        return evidence._replace(largest=largest_deviations(losses, evidence.data.reference))
+            return summary
+        return summary._replace(largest=largest_deviations(losses, summary.data.reference))
 
 
 @pytree
 class Reading:
     """How to read a stack."""
 
-    sign: Any
-    bias: Any
-    rows: Rows
+    sign: float
+    bias: NumpyOrJax
+    rows: RowDependence
     one_pass: bool = static()
 
 
-def stack_evidence(
-    reading: Reading, rows: tuple[Array, tuple[Any, Any]]
-) -> tuple[Evidence, Outputs]:
-    """The evidence of each matrix in a chunk. It is read again if one pass was inexact."""
-    index, (losses, delta_unit) = rows
-    chunk = index, lend(losses)
-    evidence, inexact = stack_stage(reading, chunk)
-    if reading.one_pass and np.asarray(inexact).any():
-        evidence = stack_stage(replace(reading, one_pass=False), chunk)[0]
-    return evidence._replace(delta_unit=delta_unit), {}
+def summarise_stack(
+    reading: Reading, index: np.ndarray, inputs: tuple[np.ndarray, np.ndarray | None]
+) -> tuple[LossSummary, tuple[()]]:
+    """The summary of each matrix in a chunk. It is read again if one pass was inexact."""
+    losses, delta_unit = inputs
+    chunk = index, aligned_view(losses) if device_count() == 1 else losses
+    summary, inexact = stack_stage(reading, chunk)
+    if inexact is not None and np.asarray(inexact).any():
+        summary = stack_stage(replace(reading, one_pass=False), chunk)[0]
+    return summary._replace(delta_unit=delta_unit), ()
 
 
 @stage
-def stack_stage(reading: Reading, rows: tuple[Array, Any]) -> tuple[Evidence, Any]:
-    """Each matrix's evidence, and whether one pass left it inexact."""
+def stack_stage(
+    reading: Reading, rows: tuple[NumpyOrJax, AlignedView | NumpyOrJax]
+) -> tuple[LossSummary, Array | None]:
+    """Each matrix's summary, and whether one pass left it inexact."""
     index, stack = rows
-    read: Any = (
-        one_pass_sums if reading.one_pass else partial(reading.rows.evidence, bias=reading.bias)
-    )
-    found = map_lent(lambda losses: read(reading.sign * losses.astype(jnp.float64)), stack)
+    read = one_pass_sums if reading.one_pass else partial(reading.rows.summary, bias=reading.bias)
+    sums = map_view(lambda losses: read(reading.sign * losses.astype(jnp.float64)), stack)
     if not reading.one_pass:
-        return found, None
-    data, inexact = jax.vmap(moments_from_sums)(*found)
-    return Evidence(data, jnp.tile(reading.bias, (len(index), 1))), inexact
+        return sums, None
+    data, inexact = jax.vmap(moments_from_sums)(*sums)
+    return LossSummary(data, jnp.tile(reading.bias, (len(index), 1))), inexact
+
+
+def summarise_fits(
+    rows: RowDependence, losses: NumpyOrJax, bias: np.ndarray, length: int
+) -> LossSummary:
+    """Of (B, K, n) losses, which may be padded to `length` to share a program."""
+    n, weights = losses.shape[2], None
+    if length > n and rows.need_moments_alone:
+        losses, weights = np.pad(losses, ((0, 0), (0, 0), (0, length - n))), np.arange(length) < n
+    return fits_stage((rows, weights), (losses, bias))
+
+
+@stage
+def fits_stage(
+    shared: tuple[RowDependence, NumpyOrJax | None], chunk: tuple[NumpyOrJax, NumpyOrJax]
+) -> LossSummary:
+    rows, is_real = shared
+
+    def summarise(fits: tuple[Array, Array]) -> LossSummary:
+        return rows.summary(fits[0].T, fits[1], moments_by_model(fits[0], is_real))
+
+    return map_in_batches(summarise, chunk, 16 * chunk[0][0].size)

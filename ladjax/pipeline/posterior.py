@@ -12,7 +12,7 @@ from ladjax.core.posterior import NormalInverseWishart, update_posterior, with_f
 from ladjax.core.scaling import loss_unit, unseen_scatter
 from ladjax.core.student import GapPosterior, gap_posterior
 from ladjax.core.units import default_temperature
-from ladjax.pipeline.moments import Evidence
+from ladjax.pipeline.moments import LossSummary
 
 # Gaps are drawn in float32. These bounds leave room for the tails at either end of its range.
 SMALLEST_SCALE, LARGEST_SCALE = 1e-30, 1e30
@@ -37,18 +37,18 @@ class Inference(NamedTuple):
         return transform(self.contrasts, from_contrasts, self.reference)
 
 
-def infer(evidence: Evidence, scoring: Scoring) -> Inference:
+def infer(summary: LossSummary, scoring: Scoring) -> Inference:
     """Correct the moments for bias, and update the prior with them."""
-    moments, reference = evidence.data
-    largest, information, prior = evidence.largest, evidence.information, scoring.prior
+    moments, reference = summary.data
+    largest, information, prior = summary.largest, summary.information, scoring.prior
     units = moments.n if information is None else information.units
-    unit = 1.0 if largest is None else loss_unit(evidence.data, largest, units)
+    unit = 1.0 if largest is None else loss_unit(summary.data, largest, units)
     stated = prior._replace(mean=prior.mean * unit, scale=prior.scale * unit**2)
     stated = widened = transform(stated, to_contrasts, reference)
     if largest is not None:
-        unseen = unseen_scatter(evidence.data, largest, scoring.n_params)
+        unseen = unseen_scatter(summary.data, largest, summary.counts(scoring))
         widened = stated._replace(scale=stated.scale + jnp.diagonal(prior.scale).mean() * unseen)
-    corrected = moments._replace(mean=moments.mean + to_contrasts(evidence.bias, reference))
+    corrected = moments._replace(mean=moments.mean + to_contrasts(summary.bias, reference))
     posterior = update_posterior(widened, corrected)
     if information is not None:
         posterior = with_fewer_df(posterior, moments.n, information.df)
@@ -63,6 +63,6 @@ def infer(evidence: Evidence, scoring: Scoring) -> Inference:
         gaps=gaps,
         mean_loss=from_contrasts(corrected.mean, reference),
         temperature=default_temperature(units) / unit if given is None else jnp.asarray(given),
-        influence=prior_influence(stated, posterior, evidence.data, scoring.n_params),
+        influence=prior_influence(stated, posterior, summary.data, summary.counts(scoring)),
         in_range=large_enough & (reach < LARGEST_SCALE) & jnp.isfinite(gaps.level_factor).all(),
     )

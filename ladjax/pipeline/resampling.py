@@ -1,21 +1,22 @@
-"""The evidence of one table, resampled."""
-
-from typing import Any
+"""The summary of one table, resampled."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ladjax.arguments.request import Request
 from ladjax.core.clusters import ClusterTable, cluster_moments, cluster_table, row_moments
 from ladjax.core.serial import cosine_count, run_length
-from ladjax.engine.devices import stage
-from ladjax.engine.job import Outputs
 from ladjax.engine.keys import Stream, stream_root
+from ladjax.engine.programs import Program, stage
 from ladjax.numerics.arrays import take_rows
 from ladjax.numerics.philox import multiply_high, replicate_bits, to_uniform
-from ladjax.pipeline.moments import Evidence, Rows
+from ladjax.pipeline.moments import LossSummary, RowDependence
 from ladjax.support.tracing import pytree, static
+from ladjax.support.types import NumpyOrJax
+
+_SHARED_RESAMPLES = 1000
 
 
 @pytree
@@ -25,7 +26,7 @@ class Resampler:
     `weights` is "multinomial", "bayesian", or "blocks" for a circular block bootstrap.
     """
 
-    root: Any
+    root: np.ndarray
     n_units: int = static()
     weights: str = static()
 
@@ -33,7 +34,7 @@ class Resampler:
     def of(cls, request: Request, weights: str) -> "Resampler":
         n_units = request.n if request.clusters is None else request.clusters.total
         kind = "blocks" if request.scoring.dependence == "serial" else weights
-        return cls(stream_root(request.words, Stream.RESAMPLING), n_units, kind)
+        return cls(stream_root(request.seed_state, Stream.RESAMPLING), n_units, kind)
 
     def __call__(self, index: Array) -> Array:
         """(units,) weights that sum to the number of units."""
@@ -53,29 +54,49 @@ class Resampler:
         starts = multiply_high(self._bits(index, -(-n // length)), n)
         return (starts[:, None] + jnp.arange(length, dtype=starts.dtype)[None]).ravel()[:n] % n
 
-    def evidence(
-        self, index: Array, rows: Rows, losses: Array, bias: Array, table: ClusterTable
-    ) -> Evidence:
+    def summary(
+        self, index: Array, rows: RowDependence, losses: Array, bias: Array, table: ClusterTable
+    ) -> LossSummary:
         """Of one resample of (n, K) losses, whose `tabulate` is `table`."""
         if rows.serial:
-            return rows.evidence(take_rows(losses, self.chosen(index)), bias)
+            return rows.summary(take_rows(losses, self.chosen(index)), bias)
         if rows.cluster is None:
-            return rows.completed(Evidence(row_moments(table, self(index)), bias), losses)
+            return rows.completed(LossSummary(row_moments(table, self(index)), bias), losses)
         data, information = cluster_moments(table, self(index))
-        return rows.completed(Evidence(data, bias, None, information), losses)
+        return rows.completed(LossSummary(data, bias, None, information), losses)
 
     def _bits(self, index: Array, count: int) -> Array:
         return replicate_bits(self.root, index, count).ravel()[:count]
 
 
-@jax.jit
-def tabulate(losses: Array, rows: Rows) -> ClusterTable:
+@Program
+def tabulate(losses: Array, rows: RowDependence) -> ClusterTable:
     return cluster_table(losses, rows.cluster, rows.n_clusters)
 
 
+@Program
+def resample_counts(resampler: Resampler) -> Array:
+    """(units, resamples) weights, for the methods of a study that resample."""
+    return jax.vmap(resampler, out_axes=1)(jnp.arange(_SHARED_RESAMPLES))
+
+
 @stage
-def resample_stage(
-    shared: tuple[Resampler, Rows, Array, Array, ClusterTable], chunk: tuple[Array, None]
-) -> tuple[Evidence, Outputs]:
-    """The evidence of each resample in a chunk."""
-    return jax.vmap(lambda index: shared[0].evidence(index, *shared[1:]))(chunk[0]), {}
+def weights_stage(shared: tuple[Resampler, RowDependence], index: NumpyOrJax) -> Array:
+    """(replicates, n) weights of the rows."""
+    resampler, rows = shared
+    weights = jax.vmap(resampler)(jnp.asarray(index))
+    return weights if rows.cluster is None else weights[:, rows.cluster]
+
+
+Table = tuple[Resampler, RowDependence, Array, Array, ClusterTable]
+
+
+def summarise_resamples(
+    table: Table, index: np.ndarray, inputs: None
+) -> tuple[LossSummary, tuple[()]]:
+    return resample_stage(table, index), ()
+
+
+@stage
+def resample_stage(table: Table, index: NumpyOrJax) -> LossSummary:
+    return jax.vmap(lambda replicate: table[0].summary(replicate, *table[1:]))(index)

@@ -4,21 +4,22 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ladjax.arguments.options import Scoring
 from ladjax.arguments.request import Request
-from ladjax.engine.checkpoint import FORMULAS, Checkpoint, Description, read_manifest
+from ladjax.engine.checkpoint import FORMULAS, Checkpoint, Description
 from ladjax.engine.chunks import Execution, choose_chunk_size, collect, compute_chunks
-from ladjax.engine.cluster import connected
+from ladjax.engine.cluster import Client, connected
 from ladjax.engine.digests import digest
-from ladjax.engine.job import Arrays, Job
+from ladjax.engine.job import Job, Record
 from ladjax.engine.threads import one_blas_thread
+from ladjax.fitting.status import has_converged
 from ladjax.support.atomic import FilePath
+from ladjax.support.storage import Content
 
-_PROBED_REPLICATES = 8
+PROBED_REPLICATES = 8
 # OpenBLAS threads a Cholesky factor from about this size, and then fights our threads for cores.
 _MODELS_FOR_BLAS_THREADS = 64
 # On another device a draw or two may round to the other side of a tolerance.
@@ -26,21 +27,28 @@ _DRAWS_THAT_MAY_DIFFER = 3
 
 
 @dataclass(frozen=True)
-class Running:
+class RunOptions:
     """The arguments of `ladjax.sweep` that say how to run, and do not change the result."""
 
     chunk_size: int | None
     progress: bool | None
-    client: Any
+    client: "Client | str | None"
     checkpoint: FilePath | None
 
-    def job(self, compute: Any, replicates: int, bytes_each: int, **more: Any) -> Job:
-        size = choose_chunk_size(self.chunk_size, replicates, bytes_each, self.client is not None)
-        return Job(compute, replicates, size, **more)
+    def size_of_chunks(self, replicates: int, bytes_each: int) -> int:
+        return choose_chunk_size(self.chunk_size, replicates, bytes_each, self.client is not None)
+
+    def store(self, study: Description | None) -> Checkpoint | None:
+        """The checkpoint, if there is one, and if nothing in the description speaks against it."""
+        if self.checkpoint is None or study is None:
+            return None
+        store = Checkpoint.to_write(Path(self.checkpoint).expanduser())
+        store.require_same(study)
+        return store
 
     @contextmanager
     def opened(
-        self, jobs: Sequence[Job], scoring: Scoring, describe: Callable[[], Description]
+        self, jobs: Sequence[Job], scoring: Scoring, study: Description | None
     ) -> Iterator[Execution]:
         """Connect to the cluster and open the checkpoint, if there are any.
 
@@ -48,30 +56,30 @@ class Running:
         """
         is_crowded = scoring.n_models >= _MODELS_FOR_BLAS_THREADS
         with connected(self.client) as client, one_blas_thread if is_crowded else nullcontext():
-            store = None
-            if self.checkpoint is not None:
-                study, folder = describe(), Path(self.checkpoint).expanduser()
-                study = study._replace(settings=study.settings | scoring.settings())
-                read_manifest(folder, study.settings)
-                probe = _probe(jobs, client)
-                tolerance = {"mean_loss": 0.0, "scores": _DRAWS_THAT_MAY_DIFFER / scoring.draws}
-                store = Checkpoint.to_write(folder, study, probe, tolerance)
+            if (store := self.store(study)) and study:
+                store.record(study, _probe(jobs, client, store, study, scoring.draws))
             yield Execution(self.progress, client, store)
 
     def collect(
-        self, job: Job, scoring: Scoring, describe: Callable[[], Description], check: Any = None
-    ) -> Arrays:
-        """Every replicate's outputs. `check` is as in `Execution`."""
-        with self.opened([job], scoring, describe) as execution:
+        self,
+        job: Job,
+        scoring: Scoring,
+        describe: Callable[[], Description],
+        check: Callable[[range, Record], None] | None = None,
+    ) -> Record:
+        """Every replicate's record. `check` is as in `Execution`."""
+        with self.opened(
+            [job], scoring, None if self.checkpoint is None else describe()
+        ) as execution:
             return collect(job, replace(execution, check=check))
 
 
 def describe_request(
-    request: Request, grid: np.ndarray, about: dict[str, Any], **settings: Any
+    request: Request, grid: np.ndarray, about: Content, **settings: object
 ) -> Description:
     """What a sweep and a bootstrap both record, with their own `settings`."""
     settings |= {
-        "seed": request.words.tolist(),
+        "seed": request.seed_state.tolist(),
         "names": request.table.names,
         "complexity": request.complexity.tolist(),
         "delta": [float(f"{value:.9g}") for value in grid],
@@ -79,18 +87,38 @@ def describe_request(
     if request.clusters is not None:
         settings |= {"groups": digest([request.clusters.of_row]), FORMULAS: 2}
     settings.setdefault("groups", None)
-    return Description(settings, about=about | {"n": request.n})
+    return Description(settings | request.scoring.settings(), about=about | {"n": request.n})
 
 
-def _probe(jobs: Sequence[Job], client: Any) -> Arrays:
-    """The first replicates' results. A sweep needs none: its inputs are hashed."""
+def _probe(
+    jobs: Sequence[Job], client: "Client | None", store: Checkpoint, study: Description, draws: int
+) -> Content:
+    """The first replicates' results, which must repeat. A sweep needs none: its input is hashed."""
     chunks = [
-        (whole, range(start, min(start + whole.chunk_size, _PROBED_REPLICATES)))
+        (whole, range(start, min(start + whole.chunk_size, PROBED_REPLICATES)))
         for whole in (replace(job, reduce=None) for job in jobs if job.inputs is None)
-        for start in range(0, _PROBED_REPLICATES, whole.chunk_size)
+        for start in range(0, PROBED_REPLICATES, whole.chunk_size)
     ]
-    parts: dict[str, list[np.ndarray]] = {}
-    for (job, _), outputs in compute_chunks(chunks, client):
-        for name in ("mean_loss", "scores"):
-            parts.setdefault(f"{name}:{job.label}", []).append(outputs[name])
-    return {name: np.concatenate(found) for name, found in parts.items()}
+    records: dict[str, list[Record]] = {}
+    for (job, _), record in compute_chunks(chunks, client):
+        records.setdefault(job.label, []).append(record)
+    probe, saved = {}, store.manifest.get("probe", {})
+    for label, parts in records.items():
+        means = probe[f"mean_loss:{label}"] = np.concatenate([part.mean_loss for part in parts])
+        scores = probe[f"scores:{label}"] = np.concatenate([part.scores for part in parts])
+        if f"scores:{label}" not in saved:
+            continue
+        # A fit may amplify rounding. That is allowed where its code is known to be the same, and
+        # where it did not converge.
+        excused = np.zeros(means.shape, bool)
+        if parts[0].status is not None:
+            excused = ~has_converged(np.concatenate([part.status for part in parts]))
+            excused &= np.isfinite(means) & np.isfinite(saved[f"mean_loss:{label}"])
+            excused |= store.has_code_of(study, label) & np.array(study.is_compiled)
+        same = np.isclose(saved[f"mean_loss:{label}"], means, rtol=1e-6, atol=0, equal_nan=True)
+        compared, tolerance = same.all(axis=1), _DRAWS_THAT_MAY_DIFFER / draws
+        if not (same | excused).all() or not np.allclose(
+            saved[f"scores:{label}"][compared], scores[compared], atol=tolerance, equal_nan=True
+        ):
+            raise store.refusal()
+    return probe

@@ -1,9 +1,9 @@
-"""The one way from moments to scores. Entry points choose the moments, and what is kept."""
+"""The one way from summaries to scores. Each step is a program of its own, shared by all callers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,183 +11,226 @@ import numpy as np
 from jax import Array
 
 from ladjax.arguments.options import Scoring
-from ladjax.arguments.tolerances import covering_grid
 from ladjax.core.confidence import confidence_set, simultaneous_margins
 from ladjax.core.factors import (
+    Classes,
     Within,
     between_factor,
-    complexity_classes,
     plugin_probability,
     rank_draws,
     within_factor,
 )
-from ladjax.core.influence import prior_decides
-from ladjax.core.scores import errors_kernel, factors_kernel, plugin_kernel
-from ladjax.engine.devices import stage
-from ladjax.engine.job import Outputs
+from ladjax.core.influence import PriorInfluence, prior_decides
+from ladjax.core.posterior import NormalInverseWishart
+from ladjax.core.student import Covariance
+from ladjax.engine.programs import stage
 from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, lesser, map_rows, row_sums
 from ladjax.numerics.histogram import sort_grid
 from ladjax.pipeline.draws import draw
-from ladjax.pipeline.moments import Evidence
+from ladjax.pipeline.moments import LossSummary
 from ladjax.pipeline.posterior import Inference, infer
 from ladjax.support.tracing import pytree, static
+from ladjax.support.types import NumpyOrJax, PyTree
 
-GRID_BUCKET = 512
 COVERAGE_LEVEL = 0.95
 _SET_DRAWS = 2048
 # A gap lies beyond this many normal standard deviations too rarely to matter in a default grid.
 _REACH = 4.5
 
-Source = Callable[[tuple[Array, Any]], tuple[Evidence, Outputs]]
-Keep = Literal["reach", "draws", "scores"]
+Rule = Within | Literal["plugin"]
+Source = Callable[[np.ndarray, PyTree], tuple[LossSummary, tuple[np.ndarray | None, ...]]]
+Summaries = tuple[NumpyOrJax, LossSummary]
 
 
-@pytree
-class Plan:
-    """What to do with the evidence of each replicate.
+class ScoringSpec(NamedTuple):
+    """The root of the draws, the options, and the tolerances in each replicate's `delta_unit`."""
 
-    Attributes:
-        root: Of the posterior draws.
-        scoring: The options.
-        grid: The tolerances to score at, in units of each replicate's `delta_unit`.
-        keep: How far to go, and what to return: how far the gaps reach, the posterior with its
-            draws, or the scores.
-        also: What else to derive from the draws beside the scores: "hard", "plugin" or "set".
-        true_gaps: (K,). With them it also returns which of the gaps' intervals cover them.
-    """
-
-    root: Any
+    root: np.ndarray
     scoring: Scoring
-    grid: Any
-    keep: Keep = static()
-    also: tuple[str, ...] = static(default=())
-    true_gaps: Any = None
+    grid: np.ndarray | None = None
 
 
-@stage
-def scoring_stage(plan: Plan, rows: tuple[Array, Evidence]) -> Outputs:
-    """Moments, posterior, draws, scores, for a chunk of replicates. Nothing here depends on n."""
-    (index, evidence), scoring = rows, plan.scoring
-    each = partial(map_rows, size=len(index))
-    inference = each(partial(infer, scoring=scoring), evidence)
-    kept = {"mean_loss": inference.mean_loss, "in_range": inference.in_range}
-    if plan.keep == "reach":
-        return kept | each(_reach, inference)
+class Drawn(NamedTuple):
+    """By replicate: (K, draws) gaps in float32, and what it takes to score and to judge them."""
 
-    draws = draw(inference, index, plan.root, scoring, with_level=plan.keep == "draws")
-    if plan.keep == "draws":
-        return kept | each(_description, inference) | {"draws": draws.swapaxes(0, 1)}
-
-    unit = jnp.ones(len(index)) if evidence.delta_unit is None else evidence.delta_unit
-    grid, temperature = sort_grid(plan.grid.astype(draws.dtype)), inference.temperature
-    ranking = rank_draws(draws, scoring.classes, grid, unit.astype(draws.dtype), exact=False)
-    between = jnp.moveaxis(between_factor(ranking, scoring.classes, grid), 2, 0)
-    within = partial(within_factor, ranking, scoring.classes, temperature.astype(draws.dtype))
-    kept["within_factor"] = within(scoring.within).T
-    kept["scores"] = between * kept["within_factor"][:, None]
-    if "hard" in plan.also:
-        kept["hard"] = between * within("hard").T[:, None]
-    if "plugin" in plan.also:
-        kept["plugin"] = jnp.moveaxis(plugin_probability(ranking, scoring.classes, grid), 2, 0)
-    if plan.true_gaps is not None:
-        kept["covered"] = _covered(draws, plan.true_gaps.astype(draws.dtype)).T
-    deltas = plan.grid[None] * unit[:, None]
-    decides = partial(prior_decides, rank=scoring.classes.of_model)
-    kept["prior_decides"] = each(decides, inference.influence, inference.gaps.location, deltas)
-    if "set" in plan.also:
-        kept["set"] = each(
-            partial(_confidence_set, scoring), inference, evidence.data.moments.n, deltas
-        )
-    return kept
+    gaps: Array
+    temperature: Array
+    delta_unit: Array
+    mean_loss: Array
+    in_range: Array
+    prior_decides: Array
 
 
-def _confidence_set(scoring: Scoring, inference: Inference, n: Array, delta: Array) -> Array:
-    gaps, counts = inference.gaps, scoring.n_params
-    fitting = jnp.zeros(scoring.n_models) if counts is None else counts / (2 * n**2)
-    margins = simultaneous_margins(gaps.factor, gaps.df, fitting, COVERAGE_LEVEL, _SET_DRAWS)
-    found = confidence_set(gaps.location, margins, scoring.classes.of_model, delta)
-    return found.astype(jnp.float32)
+class Scored(NamedTuple):
+    """By replicate: what a sweep or a bootstrap keeps. The last three say how any refits ended."""
+
+    mean_loss: np.ndarray
+    in_range: np.ndarray
+    scores: np.ndarray
+    within_factor: np.ndarray
+    prior_decides: np.ndarray | None = None
+    status: np.ndarray | None = None
+    fell_back: np.ndarray | None = None
+    raised: np.ndarray | None = None
 
 
-def _covered(draws: Array, true_gaps: Array) -> Array:
-    """(K, replicates): whether the central interval of each gap holds the truth, by counting."""
-    best = reduce(lesser, draws) if len(draws) <= MOST_UNROLLED_ROWS else draws.min(axis=0)
-    below = row_sums((draws - best[None] <= true_gaps[:, None, None]).astype(draws.dtype))
-    tail = (1 - COVERAGE_LEVEL) / 2 * draws.shape[-1]
-    # No gap is below zero, so a true gap of zero cannot lie above the interval.
-    return (below >= tail) & ((below <= draws.shape[-1] - tail) | (true_gaps[:, None] == 0))
+class Reach(NamedTuple):
+    """By replicate: how far the gaps reach, found without a draw."""
+
+    mean_loss: np.ndarray
+    in_range: np.ndarray
+    typical_gap: np.ndarray
+    largest_gap: np.ndarray
 
 
-def _reach(inference: Inference) -> Outputs:
-    gaps = inference.gaps
-    scale = gaps.factor if gaps.independent else inference.influence.gap_scale
-    reach = scale * jnp.sqrt(gaps.df * jnp.expm1(_REACH**2 / gaps.df))
-    return {
-        "typical_gap": gaps.location - gaps.location.min(),
-        "largest_gap": gaps.location + reach - (gaps.location - reach).min(),
-    }
+class Described(NamedTuple):
+    """One data set's posterior in full, with (K, draws) draws of mu."""
+
+    draws: np.ndarray
+    mean_loss: np.ndarray
+    in_range: np.ndarray
+    posterior: NormalInverseWishart
+    temperature: np.ndarray
+    influence: PriorInfluence
+    gaps: np.ndarray
 
 
-def _description(inference: Inference) -> Outputs:
-    return {
-        "posterior": inference.posterior,
-        "temperature": inference.temperature,
-        "influence": inference.influence,
-        "gaps": inference.gaps.location,
-    }
+class Posteriors:
+    """A chunk's posteriors. They are drawn from once for each covariance, whoever asks."""
+
+    def __init__(self, spec: ScoringSpec, index: np.ndarray, summary: LossSummary) -> None:
+        self.spec, self.rows, self._drawn = spec, (index, summary), dict[str, Drawn]()
+
+    def drawn(self, covariance: Covariance) -> Drawn:
+        if covariance not in self._drawn:
+            # The draws are the same for any within-class factor, and so is their program.
+            scoring = replace(self.spec.scoring, covariance=covariance, within="soft")
+            self._drawn[covariance] = draws_stage(self.spec._replace(scoring=scoring), self.rows)
+        return self._drawn[covariance]
+
+    def factors(self, covariance: Covariance, rule: Rule) -> tuple[Array, Array | None]:
+        """(replicates, deltas, K) scores, and their (replicates, K) within-class factors."""
+        grading = _Grading(self.spec.scoring.classes, self.spec.grid, rule)
+        return scores_stage(grading, self.drawn(covariance))
+
+    def scores(self, covariance: Covariance, rule: Rule) -> Array:
+        return self.factors(covariance, rule)[0]
+
+    def confidence_sets(self) -> Array:
+        return confidence_stage(self.spec, self.rows)
+
+    def covered(self, true_gaps: np.ndarray) -> Array:
+        """(replicates, K): whether the central interval of each gap holds the truth."""
+        return coverage_stage(true_gaps, self.drawn("full").gaps)
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    """A job's work on one chunk: the stage that gives its moments, and then the scoring stage."""
+    """A job's work on one chunk. `source` gives its summaries, and how any refits ended."""
 
     source: Source
-    plan: Plan
+    spec: ScoringSpec
 
-    def __call__(self, index: Array, inputs: Any) -> Outputs:
-        evidence, outputs = self.source((index, inputs))
-        return outputs | scoring_stage(self.plan, (index, evidence))
+    def __call__(self, index: np.ndarray, inputs: PyTree) -> Scored | Reach:
+        (summary, endings), scoring = self.source(index, inputs), self.spec.scoring
+        if self.spec.grid is None:
+            return reach_stage(scoring, (index, summary))
+        posteriors = Posteriors(self.spec, index, summary)
+        factors = posteriors.factors(scoring.covariance, scoring.within)
+        drawn = posteriors.drawn(scoring.covariance)
+        return Scored(drawn.mean_loss, drawn.in_range, *factors, drawn.prior_decides, *endings)  # type: ignore[arg-type]
 
 
-def score_alone(plan: Plan, evidence: Evidence, index: int) -> Outputs:
-    """The outputs for one data set as that replicate, in NumPy."""
-    rows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (np.uint32(index), evidence))
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[0], scoring_stage(plan, rows))
+def describe_alone(spec: ScoringSpec, summary: LossSummary, index: int) -> Described:
+    """The posterior of one data set as that replicate, in NumPy."""
+    rows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (np.uint32(index), summary))
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[0], description_stage(spec, rows))
 
 
-class KeptDraws(NamedTuple):
-    """One data set's (draws, K) draws of mu, to score at any tolerance. NumPy in, NumPy out."""
+@pytree
+class _Grading:
+    classes: Classes
+    grid: np.ndarray | None
+    rule: Rule = static()
 
-    mean_draws: Any
-    complexity: np.ndarray
-    temperature: float
-    within: Within
 
-    def factors(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        between, within = self._run(factors_kernel, delta, self.temperature, self.within)
-        return between[: len(delta)], within
+@stage
+def draws_stage(spec: ScoringSpec, rows: Summaries) -> Drawn:
+    """Summaries, posteriors, draws. Nothing here depends on n."""
+    (index, summary), scoring = rows, spec.scoring
+    inference = _inferred(scoring, rows)
+    gaps = draw(inference, index, spec.root, scoring, with_level=False).swapaxes(0, 1)
+    unit, deltas = _tolerances(spec, rows)
+    decides = partial(prior_decides, rank=scoring.classes.of_model)
+    drowned = map_rows(
+        decides, inference.influence, inference.gaps.location, deltas, size=len(index)
+    )
+    scales = (values.astype(gaps.dtype) for values in (inference.temperature, unit))
+    return Drawn(gaps, *scales, inference.mean_loss, inference.in_range, drowned)  # type: ignore[call-arg]
 
-    def scores(self, delta: np.ndarray) -> np.ndarray:
-        return np.multiply(*self.factors(delta))
 
-    def standard_errors(self, delta: np.ndarray) -> np.ndarray:
-        return self._run(errors_kernel, delta, self.temperature, self.within)[: len(delta)]
+@stage
+def scores_stage(grading: _Grading, drawn: Drawn) -> tuple[Array, Array | None]:
+    classes, grid = grading.classes, sort_grid(jnp.asarray(grading.grid, drawn.gaps.dtype))
+    ranking = rank_draws(drawn.gaps.swapaxes(0, 1), classes, grid, drawn.delta_unit, exact=False)
+    if grading.rule == "plugin":
+        return jnp.moveaxis(plugin_probability(ranking, classes, grid), 2, 0), None
+    within = within_factor(ranking, classes, drawn.temperature, grading.rule).T
+    return jnp.moveaxis(between_factor(ranking, classes, grid), 2, 0) * within[:, None], within
 
-    def plugin_probabilities(self, delta: np.ndarray) -> np.ndarray:
-        return self._run(plugin_kernel, delta)[: len(delta)]
 
-    def gaps_to_best(self) -> np.ndarray:
-        """(draws, K): each model's distance from the best model of the same draw."""
-        return self.mean_draws - self.mean_draws.min(axis=1, keepdims=True)
+@stage
+def confidence_stage(spec: ScoringSpec, rows: Summaries) -> Array:
+    scoring = spec.scoring
 
-    def covering_grid(self, size: int) -> np.ndarray:
-        """A grid that covers every switch in these draws."""
-        gaps = self.gaps_to_best()
-        return covering_grid(gaps.mean(axis=0), gaps.max(axis=0), self.complexity, size)
+    def of_replicate(inference: Inference, summary: LossSummary, delta: Array) -> Array:
+        gaps, counts, n = inference.gaps, summary.counts(scoring), summary.data.moments.n
+        fitting = jnp.zeros(scoring.n_models) if counts is None else counts / (2 * n**2)
+        margins = simultaneous_margins(gaps.factor, gaps.df, fitting, COVERAGE_LEVEL, _SET_DRAWS)
+        kept = confidence_set(gaps.location, margins, scoring.classes.of_model, delta)
+        return kept.astype(jnp.float32)
 
-    def _run(self, kernel: Callable[..., Any], delta: np.ndarray, *options: Any) -> Any:
-        """The grid is padded, so that one compilation serves most sizes."""
-        padded = np.pad(delta, (0, -len(delta) % GRID_BUCKET), mode="edge")
-        with jax.enable_x64(True):
-            found = kernel(self.mean_draws.T, complexity_classes(self.complexity), padded, *options)
-        return jax.tree.map(np.array, found)
+    deltas = _tolerances(spec, rows)[1]
+    return map_rows(of_replicate, _inferred(scoring, rows), rows[1], deltas, size=len(deltas))
+
+
+@stage
+def coverage_stage(true_gaps: Array, gaps: Array) -> Array:
+    """By counting, which is quicker than a quantile."""
+    draws, truth = gaps.swapaxes(0, 1), true_gaps.astype(gaps.dtype)[:, None]
+    best = reduce(lesser, draws) if len(draws) <= MOST_UNROLLED_ROWS else draws.min(axis=0)
+    below = row_sums((draws - best[None] <= truth[..., None]).astype(draws.dtype))
+    tail = (1 - COVERAGE_LEVEL) / 2 * draws.shape[-1]
+    # No gap is below zero, so a true gap of zero cannot lie above the interval.
+    return ((below >= tail) & ((below <= draws.shape[-1] - tail) | (truth == 0))).T
+
+
+@stage
+def reach_stage(scoring: Scoring, rows: Summaries) -> Reach:
+    def of_replicate(inference: Inference) -> tuple[Array, ...]:
+        gaps = inference.gaps
+        scale = gaps.factor if gaps.independent else inference.influence.gap_scale
+        reach = scale * jnp.sqrt(gaps.df * jnp.expm1(_REACH**2 / gaps.df))
+        largest = gaps.location + reach - (gaps.location - reach).min()
+        return inference.mean_loss, inference.in_range, gaps.location - gaps.location.min(), largest
+
+    return Reach._make(map_rows(of_replicate, _inferred(scoring, rows), size=len(rows[0])))
+
+
+@stage
+def description_stage(spec: ScoringSpec, rows: Summaries) -> Described:
+    inference = _inferred(spec.scoring, rows)
+    draws = draw(inference, rows[0], spec.root, spec.scoring, with_level=True).swapaxes(0, 1)
+    posterior = map_rows(lambda each: each.posterior, inference, size=len(draws))
+    scalars = inference.temperature, inference.influence, inference.gaps.location
+    return Described._make((draws, inference.mean_loss, inference.in_range, posterior, *scalars))
+
+
+def _inferred(scoring: Scoring, rows: Summaries) -> Inference:
+    return map_rows(partial(infer, scoring=scoring), rows[1], size=len(rows[0]))
+
+
+def _tolerances(spec: ScoringSpec, rows: Summaries) -> tuple[Array, Array]:
+    """Each replicate's unit, and its deltas."""
+    unit = jnp.ones(len(rows[0])) if rows[1].delta_unit is None else jnp.asarray(rows[1].delta_unit)
+    return unit, jnp.asarray(spec.grid)[None] * unit[:, None]

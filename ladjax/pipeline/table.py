@@ -1,4 +1,4 @@
-"""The evidence of one table of any length, read once and in constant memory."""
+"""The summary of one table of any length, read once and in constant memory."""
 
 from collections.abc import Iterable
 
@@ -13,27 +13,28 @@ from ladjax.core.contrasts import ContrastMoments, contrast_moments
 from ladjax.core.moments import Moments, merge_moments
 from ladjax.core.serial import serial_moments
 from ladjax.core.units import overfitting_bias
+from ladjax.engine.programs import Program
 from ladjax.io.loss_table import row_blocks
 from ladjax.numerics.arrays import on_cpu
-from ladjax.pipeline.moments import Evidence, Rows
+from ladjax.pipeline.moments import LossSummary, RowDependence
 from ladjax.pipeline.sketch import Sketch
 
 _BLOCK_VALUES = 2**20
 _FEWEST_BLOCK_ROWS = 1024
 _FEWEST_MODELS_ON_HOST, _HOST_BLOCK_ROWS = 256, 2048
 
-_whole_evidence, _serial_moments = jax.jit(Rows.evidence), jax.jit(serial_moments)
+_summarise_whole, _serial_moments = Program(RowDependence.summary), Program(serial_moments)
 
 
-def table_evidence(request: Request) -> tuple[Evidence, Sketch]:
-    """The evidence of the one data set that `compare` takes, and a sketch of its rows."""
+def summarise_table(request: Request) -> tuple[LossSummary, Sketch]:
+    """The summary of the one data set that `compare` takes, and a sketch of its rows."""
     losses, sign = request.table.losses, request.sign
-    rows = Rows.of(request.scoring, request.clusters)
+    rows = RowDependence.of(request.scoring, request.clusters)
     sketch = Sketch(losses.shape[1], sign, rows.serial, stays=request.blocks is None)
     if request.clusters is not None:
         sketch.add(losses)
         bias = overfitting_bias(request.correction, request.n)
-        return _whole_evidence(rows, np.multiply(losses, sign, dtype=np.float64), bias), sketch
+        return _summarise_whole(rows, np.multiply(losses, sign, dtype=np.float64), bias), sketch
 
     parts = sketch.watch(request.blocks or [losses])
     data, information = stream_moments(parts, request.n or None, losses.shape[1], sign), None
@@ -41,10 +42,10 @@ def table_evidence(request: Request) -> tuple[Evidence, Sketch]:
     data = jax.device_get(data)
     if rows.serial:
         data, information = _serial_moments(data, sketch.run_sums(int(data.reference)))
-    evidence = Evidence(data, overfitting_bias(request.correction, sketch.n), None, information)
+    summary = LossSummary(data, overfitting_bias(request.correction, sketch.n), None, information)
     if rows.scaled_prior:
-        evidence = rows.completed(jax.device_get(evidence), sketch.notable_rows()[1])
-    return evidence, sketch
+        summary = rows.completed(jax.device_get(summary), sketch.notable_rows()[1])
+    return summary, sketch
 
 
 def stream_moments(
@@ -107,7 +108,7 @@ def _moments_on_host(parts: Iterable[np.ndarray], n_models: int, sign: float) ->
     )
 
 
-@jax.jit
+@Program
 def add_block(total: ContrastMoments, block: Array, used_rows: Array) -> ContrastMoments:
     """Merge in the first `used_rows` of a zero-padded block. The first block sets the reference."""
     reference = jnp.where(total.moments.n == 0, jnp.argmin(block.sum(axis=0)), total.reference)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ladjax.pipeline.scores import KeptDraws
+from ladjax.pipeline.kept_draws import KeptDraws
 from ladjax.results.diagnostics import Check, matters
 from ladjax.results.path import leaders_along
 from ladjax.support.report import counted, exact_number, number

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ladjax.errors import InputError, warned
-from ladjax.fitting.assembly import count_endings, sandwich_fallback
+from ladjax.fitting.assembly import count_endings, sandwich_fallback, status_counts
 from ladjax.io.loss_table import LossTable
+from ladjax.pipeline.kept_draws import KeptDraws
 from ladjax.pipeline.posterior import LARGEST_SCALE, SMALLEST_SCALE
-from ladjax.pipeline.scores import KeptDraws
+from ladjax.pipeline.scores import Scored
 
 
 def require_in_range(in_range: np.ndarray) -> None:
@@ -52,6 +53,17 @@ def fit_caveats(
     if fell_back:
         caveats.append(sandwich_fallback(f"some model in {fell_back:,} replicates"))
     return warned(caveats)
+
+
+def refit_caveats(names: list[str], chunks: Scored, index: np.ndarray) -> list[str]:
+    """The same for the resamples with these indices, if the models were refitted to them."""
+    if chunks.status is None or chunks.fell_back is None:
+        return []
+    counts, failed = status_counts(chunks.status), (~chunks.in_range).sum()
+    caveats = fit_caveats(names, counts, failed, chunks.fell_back.sum(), len(index))
+    if chunks.raised is not None and len(rows := np.flatnonzero(chunks.raised != "")):
+        caveats += warned([f"In resample {index[rows[0]]}, {chunks.raised[rows[0]]}."])
+    return caveats
 
 
 def integration_caveats(table: LossTable, draws: KeptDraws, delta: np.ndarray) -> list[str]:

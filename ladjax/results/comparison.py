@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
@@ -17,15 +17,16 @@ from ladjax.core import criteria
 from ladjax.core.bartlett import JointDraws, sample_joint
 from ladjax.core.factors import Within
 from ladjax.core.influence import prior_decides
-from ladjax.core.posterior import NormalInverseWishart, diagonal_variant
+from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart, diagonal_variant
 from ladjax.core.student import Covariance
 from ladjax.core.units import overfitting_bias
-from ladjax.engine.job import Outputs
-from ladjax.engine.keys import Seed, Stream, replicate_key, seed_words, stream_root
+from ladjax.engine.keys import Seed, Stream, as_seed_state, replicate_key, stream_root
+from ladjax.engine.programs import Program
 from ladjax.errors import warned
 from ladjax.io.loss_table import BOUNDED_UNITS
 from ladjax.numerics.linalg import with_rounding_margin
-from ladjax.pipeline.scores import KeptDraws
+from ladjax.pipeline.kept_draws import KeptDraws
+from ladjax.pipeline.scores import Described
 from ladjax.pipeline.sketch import Sketch
 from ladjax.results.answer import OUTSIDE, Standings, outside_check
 from ladjax.results.caveats import integration_caveats, require_in_range
@@ -53,6 +54,7 @@ from ladjax.results.path import Stretch, selection_path
 from ladjax.support.checks import finite_number, probability, whole_number
 from ladjax.support.names import short_names
 from ladjax.support.report import Report, counted, data_frame, tidy_frame, visible
+from ladjax.support.storage import Content
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -124,6 +126,7 @@ class Comparison(Shown):
     unit: str | None = None
     settings: dict[str, str] | None = None
     caveats: list[str]
+    _cluster_df: float | None = None
 
     # These two cost several times what the scores do, so they wait until they are asked for.
     @cached_property
@@ -277,11 +280,11 @@ class Comparison(Shown):
 
     def joint_draws(self, draws: int = 1000, seed: Seed = 0) -> JointDraws:
         """New posterior draws of the losses' `mean` and `covariance`, by Bartlett decomposition."""
-        root = stream_root(seed_words(seed), Stream.JOINT_DRAWS)
+        root = stream_root(as_seed_state(seed), Stream.JOINT_DRAWS)
         with jax.enable_x64(True):
             full = self.posterior._replace(scale=with_rounding_margin(self.posterior.scale))
             posterior = full if self.covariance == "full" else diagonal_variant(full)
-            joint = sample_joint(replicate_key(root, 0), posterior, whole_number(draws, "draws"))
+            joint = _joint_draws(root, posterior, whole_number(draws, "draws"))
         return jax.tree.map(np.array, joint)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -308,7 +311,7 @@ class Comparison(Shown):
     @property
     def _asked(self) -> np.ndarray:
         """The tolerances, unless they are a grid."""
-        return self.delta[: MOST_TOLERANCES * (len(self.delta) <= MOST_TOLERANCES)]
+        return self.delta if len(self.delta) <= MOST_TOLERANCES else self.delta[:0]
 
     @property
     def _other_caveats(self) -> list[str]:
@@ -318,7 +321,9 @@ class Comparison(Shown):
 
     @cached_property
     def _differences(self) -> Differences:
-        return Differences.of(self)
+        return Differences.of(
+            self.posterior, self.mean_loss, self.mean_draws, self.n_params, self.n, self._cluster_df
+        )
 
     @cached_property
     def _known_margins(self) -> dict[float, np.ndarray]:
@@ -345,7 +350,7 @@ class Comparison(Shown):
         )
 
     @classmethod
-    def _from_content(cls, content: dict[str, Any]) -> Self:
+    def _from_content(cls, content: Content) -> Self:
         if content.get("checks") is not None:
             content["checks"] = [Check(**check) for check in content["checks"]]
         return cls(posterior=NormalInverseWishart(**content.pop("posterior")), **content)
@@ -386,7 +391,8 @@ class Comparison(Shown):
                 for pair in zip(self.delta, self.scores, strict=True)
             ]
         groups = f" in {self.n_groups:,} groups" if self.n_groups else ""
-        groups += " in time order" * (self.dependence == "serial")
+        if self.dependence == "serial":
+            groups += " in time order"
         draws = describe_draws(len(self.mean_draws), self.sampler, self.covariance, self.within)
         title = (
             f"LaD comparison of {counted(len(self.names), 'model')} on "
@@ -395,21 +401,28 @@ class Comparison(Shown):
         return Report(title, tables, notes, self.caveats, answer)
 
 
+@partial(Program, static=(2,))
+def _joint_draws(
+    root: np.ndarray, posterior: NormalInverseWishart | NormalInverseGamma, draws: int
+) -> JointDraws:
+    return sample_joint(replicate_key(root, 0), posterior, draws)
+
+
 def _one_tolerance(delta: float) -> float:
     return float(check_grid(finite_number(delta, "delta"), "delta")[0])
 
 
 def gather_comparison(
-    request: Request, sketch: Sketch, found: Outputs, repeats: Iterable[Any]
+    request: Request, sketch: Sketch, described: Described, repeats: Iterable[np.ndarray]
 ) -> Comparison:
     """The result, from what the pipeline kept. `repeats` are for the spread of Sobol scores."""
-    require_in_range(found["in_range"])
+    require_in_range(described.in_range)
     scoring, tolerances, clusters = request.scoring, request.tolerances, request.clusters
     # The kernels keep the draws last. A transposed view spares two copies of them.
     draws = KeptDraws(
-        found["draws"].T, request.complexity, float(found["temperature"]), scoring.within
+        described.draws.T, request.complexity, float(described.temperature), scoring.within
     )
-    explainable = tolerances.explainable(lambda: found["mean_loss"])
+    explainable = tolerances.explainable(lambda: described.mean_loss)
     grid = draws.covering_grid(tolerances.size) if tolerances.grid is None else tolerances.grid
     delta, tau = tolerances.as_delta_and_tau(grid, explainable)
     between, within = draws.factors(delta)
@@ -425,14 +438,14 @@ def gather_comparison(
         within_factor=within,
         sobol_spread=np.std(repeated, axis=0, ddof=1) if repeated else None,
         mean_draws=draws.mean_draws,
-        mean_loss=np.array(found["mean_loss"]),
+        mean_loss=np.array(described.mean_loss),
         bias=overfitting_bias(request.correction, sketch.n),
         complexity=request.complexity,
         n_params=request.n_params,
         n=sketch.n,
         n_groups=None if clusters is None else clusters.total,
         explainable=None if explainable is None else float(explainable),
-        posterior=found["posterior"],
+        posterior=described.posterior,
         temperature=draws.temperature,
         covariance=scoring.covariance,
         within=scoring.within,
@@ -444,7 +457,7 @@ def gather_comparison(
         settings=request.settings(),
         caveats=caveats,
     )
-    drowned = prior_decides(found["influence"], found["gaps"], delta, scoring.classes.of_model)
+    drowned = prior_decides(described.influence, described.gaps, delta, scoring.classes.of_model)
     rows = None if scoring.dependence or clusters else sketch.samples()[-1]
     findings = replace(result._findings(), scaled_prior=scoring.scaled_prior, rows=rows)
     checks = size_checks(request, sketch.n, np.asarray(drowned))

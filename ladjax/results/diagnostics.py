@@ -14,7 +14,7 @@ from ladjax.arguments.request import Request
 from ladjax.core.clusters import cluster_df
 from ladjax.core.diagnostics import dominant_row, persistence, tail_length, tail_shape
 from ladjax.core.units import TEMPERATURE_EXPONENT
-from ladjax.engine.job import Arrays
+from ladjax.pipeline.scores import Scored
 from ladjax.pipeline.sketch import Sketch
 from ladjax.results.caveats import prior_caveat
 
@@ -137,7 +137,7 @@ def cluster_check(effective: float) -> Check:
     )
 
 
-def stack_caveats(request: Request, outputs: Arrays, delta: np.ndarray) -> list[str]:
+def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[str]:
     """A sweep checks a few of its replicates, and reports what fails in most of those."""
     stack, scoring, n = request.table.losses, request.scoring, request.n
     sample = np.unique(np.linspace(0, len(stack) - 1, _SAMPLED_REPLICATES).astype(int))
@@ -152,7 +152,7 @@ def stack_caveats(request: Request, outputs: Arrays, delta: np.ndarray) -> list[
     for done, replicate in enumerate(sample):
         if max(failures.values(), default=0) + len(sample) - done < majority:
             break
-        sketch, mean = Sketch(scoring.n_models, request.sign), outputs["mean_loss"][replicate]
+        sketch, mean = Sketch(scoring.n_models, request.sign), outputs.mean_loss[replicate]
         sketch.add(stack[replicate])
         found = Findings(
             request.table.names,
@@ -162,8 +162,8 @@ def stack_caveats(request: Request, outputs: Arrays, delta: np.ndarray) -> list[
             mean - mean.min(),
             partial(_errors_from_rows, sketch.samples()[-1], n),
             delta if delta.ndim == 1 else delta[replicate],
-            outputs["scores"][replicate],
-            outputs["within_factor"][replicate],
+            outputs.scores[replicate],
+            outputs.within_factor[replicate],
             None if scoring.scaled_prior or scoring.within == "hard" else float(temperature),
             scoring.scaled_prior,
         )
@@ -172,7 +172,7 @@ def stack_caveats(request: Request, outputs: Arrays, delta: np.ndarray) -> list[
             if check.caveat:
                 failures[check.name] += 1
                 first.setdefault(check.name, f"In replicate {replicate}: {check.caveat}")
-    caveats = [check.caveat for check in size_checks(request, n, outputs["prior_decides"])]
+    caveats = [check.caveat for check in size_checks(request, n, outputs.prior_decides)]
     most = " The same check failed in most of the replicates that were sampled." * (len(sample) > 1)
     return [
         *filter(None, caveats),

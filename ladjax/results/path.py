@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ladjax.pipeline.scores import GRID_BUCKET, KeptDraws
+from ladjax.pipeline.kept_draws import GRID_BUCKET, KeptDraws
 
 
 class Stretch(NamedTuple):

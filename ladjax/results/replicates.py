@@ -10,6 +10,7 @@ from ladjax.arguments.options import Sampler
 from ladjax.arguments.request import Request
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
+from ladjax.pipeline.scores import Scored
 from ladjax.results.display import (
     MOST_MODELS,
     NAME_WIDTH,
@@ -113,8 +114,10 @@ class Replicates(Shown):
         if self.original_scores is not None:
             expected = self.original_scores > threshold
         else:
-            found = (np.unique(sets, axis=0, return_counts=True) for sets in chosen.swapaxes(0, 1))
-            expected = np.array([sets[counts.argmax()] for sets, counts in found])
+            tallies = (
+                np.unique(sets, axis=0, return_counts=True) for sets in chosen.swapaxes(0, 1)
+            )
+            expected = np.array([sets[counts.argmax()] for sets, counts in tallies])
         agreement = self._mean((chosen == expected).all(axis=2))
         return data_frame(
             **self._shared_grids(),
@@ -206,7 +209,7 @@ class Replicates(Shown):
 
 def gather_replicates(
     request: Request,
-    found: dict[str, np.ndarray],
+    chunks: Scored,
     delta: np.ndarray,
     tau: np.ndarray | None,
     caveats: list[str],
@@ -217,10 +220,10 @@ def gather_replicates(
         names=request.table.names,
         delta=delta,
         tau=tau,
-        scores=found["scores"],
+        scores=chunks.scores,
         original_scores=original_scores,
-        within_factor=found["within_factor"],
-        mean_loss=found["mean_loss"],
+        within_factor=chunks.within_factor,
+        mean_loss=chunks.mean_loss,
         complexity=request.complexity,
         n=request.n,
         draws=request.scoring.draws,

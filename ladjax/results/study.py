@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ladjax.errors import InputError
 from ladjax.results.display import Shown, spaced_rows
 from ladjax.support.checks import one_of, whole_number
 from ladjax.support.report import Column, Report, Table, counted, data_frame, tidy_frame
+from ladjax.support.types import Data
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,6 +72,7 @@ class Study(Shown):
             the averages.
         unconverged: (cells,) replicates in which a fit did not converge. They are kept.
         first_failures: What `failures` reports.
+        errors: For each cell, what a fit or a method in plain Python raised, by replicate.
         scores: (cells, replicates, methods, deltas, K) in float32 with NaN where a replicate
             failed, if `keep_scores` was given. Otherwise None.
         caveats: Reasons to doubt the result. Each was also issued as a warning.
@@ -79,7 +81,7 @@ class Study(Shown):
     names: list[str]
     methods: list[str]
     n: np.ndarray
-    factors: dict[str, list[Any]] = field(default_factory=dict)
+    factors: dict[str, list[object]] = field(default_factory=dict)
     delta: np.ndarray | None
     tau: np.ndarray | None = None
     complexity: np.ndarray
@@ -109,11 +111,12 @@ class Study(Shown):
     failed: np.ndarray
     unconverged: np.ndarray
     first_failures: list[np.ndarray] = field(default_factory=list)
+    errors: list[dict[int, str]] = field(default_factory=list)
     scores: np.ndarray | None
     caveats: list[str]
-    _data_of: Callable[[int, int], Any] | None = field(default=None, metadata={"saved": False})
+    _data_of: Callable[[int, int], Data] | None = field(default=None, metadata={"saved": False})
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A result can be pickled, whether or not its generator can."""
         return self.__dict__ | {"_data_of": None}
 
@@ -188,9 +191,14 @@ class Study(Shown):
         cell = np.repeat(range(len(self.first_failures)), list(map(len, self.first_failures)))
         replicate, reason = np.concatenate([np.empty((0, 2), int), *self.first_failures]).T
         frame = self.design.iloc[cell].rename_axis("cell")
-        return frame.assign(replicate=replicate, reason=np.array(_REASONS)[reason])
+        errors = self.errors or [{}] * len(self.n)
+        reasons = [
+            errors[c].get(r, _REASONS[code])
+            for c, r, code in zip(cell, replicate, reason, strict=True)
+        ]
+        return frame.assign(replicate=replicate, reason=np.array(reasons, str))
 
-    def regenerate(self, cell: int, replicate: int) -> Any:
+    def regenerate(self, cell: int, replicate: int) -> Data:
         """The data set of one replicate. `cell` is its row in `design`; both count from 0."""
         if self._data_of is None:
             raise InputError("A saved study holds no code. Call ladjax.regenerate with generate.")
@@ -208,7 +216,7 @@ class Study(Shown):
         shape = -1, *[1] * later_axes
         return {name: column.to_numpy().reshape(shape) for name, column in self.design.items()}
 
-    def _by_method(self, columns: dict[str, Any]) -> "pd.DataFrame":
+    def _by_method(self, columns: dict[str, object]) -> "pd.DataFrame":
         scale, grid = self._tolerances
         measured = {
             name + suffix: values[name][:, None, None]
@@ -257,7 +265,7 @@ class Study(Shown):
                 f"{min(len(self.n), _MOST_CELLS)} of {counted(len(self.n), 'cell')}. to_frame() "
                 "has them all."
             )
-        up_to = "up to " * (self.finished is not None and len(set(self.finished)) > 1)
+        up_to = "up to " if self.finished is not None and len(set(self.finished)) > 1 else ""
         title = (
             f"Simulation study of {counted(len(self.methods), 'method')} and "
             f"{counted(len(self.names), 'model')}, with {up_to}"
@@ -310,9 +318,9 @@ _NO_TRUTH = "That needs the truth. Give true_losses to simulate."
 _NOT_RECORDED = "This study was saved in format version 1, which lacks that. Run it again."
 
 
-def describe_cell(levels: Mapping[str, Any]) -> str:
+def describe_cell(levels: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {level_text(level)}" for name, level in levels.items())
 
 
-def level_text(level: Any) -> str:
+def level_text(level: object) -> str:
     return f"{level:.10g}" if isinstance(level, float) else str(level)

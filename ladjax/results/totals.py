@@ -1,90 +1,155 @@
 """From the totals of a study's chunks to a `Study`, in a run or from a checkpoint."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ladjax.engine.job import Arrays
 from ladjax.errors import warned
 from ladjax.results.caveats import fit_caveats, prior_caveat
 from ladjax.results.study import Study, describe_cell
+from ladjax.support.report import counted
+from ladjax.support.storage import Content
 
-_MOST_FAILURES = 100
+MOST_FAILURES, _MOST_EXAMPLES = 100, 3
 
 
-class Totals:
-    """One cell's chunks, added up. Those of format version 1 lack some of the totals."""
+class CellRecord(NamedTuple):
+    """What a result needs to know of a cell. From `true_losses` to `truth_rows` is its truth."""
+
+    levels: Content
+    target: np.ndarray | None = None
+    own_target: bool = False
+    true_losses: np.ndarray | None = None
+    true_gaps: np.ndarray | None = None
+    true_gaps_se: np.ndarray | None = None
+    tied: np.ndarray | None = None
+    true_explainable: float | None = None
+    truth_unconverged: int = 0
+    truth_rows: int | None = None
+    caveats: Sequence[str] = ()
+
+
+class Totals(NamedTuple):
+    """Sums over some replicates of a cell. What is None was not computed for them.
+
+    Attributes:
+        scored: (methods,) counts of the replicates that have weights.
+        status: (K, statuses) counts.
+        out_of_range: (methods,) counts of the replicates with a weight outside 0 to 1.
+        failures: Rows of a replicate and a reason.
+        errors: What was raised, by replicate.
+        measures: (3, measures) counts, means and centred sums of squares.
+        scores: Each replicate's weights, if they are kept.
+    """
+
+    scored: np.ndarray
+    score: np.ndarray
+    score_squared: np.ndarray
+    selected: np.ndarray
+    status: np.ndarray
+    failed: int
+    unconverged: int
+    fell_back: int
+    prior_decides: int
+    unexplainable: int = 0
+    missing: int = 0
+    out_of_range: np.ndarray | int = 0
+    failures: np.ndarray = np.empty((0, 2), int)
+    errors: dict[int, str] = {}  # noqa: RUF012
+    measures: np.ndarray | None = None
+    brier: np.ndarray | None = None
+    brier_squared: np.ndarray | None = None
+    paired_size: np.ndarray | None = None
+    paired_brier: np.ndarray | None = None
+    paired_exact: np.ndarray | None = None
+    covered: np.ndarray | None = None
+    covered_of: int = 0
+    scores: np.ndarray | None = None
+
+
+class CellTotals:
+    """One cell's chunks, added up as they arrive."""
 
     def __init__(self, replicates: int) -> None:
         self.replicates, self.finished = replicates, 0
-        self.sums: Arrays = {}
+        self.sums: Totals | None = None
+        self.scores: np.ndarray | None = None
 
-    def add(self, span: range, chunk: Arrays) -> None:
+    def add(self, span: range, chunk: Totals) -> None:
         self.finished += len(span)
-        for name, values in chunk.items():
-            known = self.sums.get(name)
-            if name == "scores":
-                if known is None:
-                    shape = self.replicates, *values.shape[1:]
-                    known = self.sums[name] = np.full(shape, np.nan, values.dtype)
-                known[span.start : span.stop] = values
-            elif known is None:
-                self.sums[name] = values
-            elif name == "failures":
-                self.sums[name] = first_failures(np.concatenate([known, values]))
-            else:
-                self.sums[name] = _pooled(known, values) if name == "measures" else known + values
+        if chunk.scores is not None:
+            if self.scores is None:
+                shape = self.replicates, *chunk.scores.shape[1:]
+                self.scores = np.full(shape, np.nan, chunk.scores.dtype)
+            self.scores[span.start : span.stop] = chunk.scores
+        chunk = chunk._replace(scores=None)
+        self.sums = (
+            chunk
+            if self.sums is None
+            else Totals._make(map(_merged, Totals._fields, self.sums, chunk))
+        )
+
+
+def _merged(name: str, first: Any, second: Any) -> object:
+    if first is None or second is None:
+        return second if first is None else first
+    if name == "failures":
+        return first_failures(np.concatenate([first, second]))
+    if name == "errors":
+        return dict(sorted((first | second).items())[:MOST_FAILURES])
+    return _pooled(first, second) if name == "measures" else first + second
 
 
 def first_failures(failures: np.ndarray) -> np.ndarray:
     """The first few rows of replicate and reason, the gravest reasons first."""
-    return failures[np.lexsort(failures.T)][:_MOST_FAILURES]
+    return failures[np.lexsort(failures.T)][:MOST_FAILURES]
 
 
-def gather_study(
-    settings: Mapping[str, Any], cells: list[dict[str, Any]], totals: list[Totals], notes: list[str]
-) -> Study:
+def gather_study(settings: Content, cells: list[CellRecord], totals: list[CellTotals]) -> Study:
     """The result. `settings` and `cells` are as a checkpoint's manifest has them."""
-    blank = {name: np.zeros_like(sums) for one in totals for name, sums in one.sums.items()}
-    blank.pop("failures", None)
-    sums = {name: np.stack([one.sums.get(name, blank[name]) for one in totals]) for name in blank}
-    finished, scored = np.array([one.finished for one in totals]), sums["scored"]
-    shown = [cell["levels"] for cell in cells]
-
-    def by_cell(name: str) -> Any:
-        return None if cells[0].get(name) is None else np.array([cell[name] for cell in cells])
-
-    found: dict[str, Any] = {}
+    by_cell = [cell.sums for cell in totals if cell.sums is not None]
+    sums = Totals._make(
+        None if name in ("failures", "errors") else _stacked(values)
+        for name, values in zip(Totals._fields, zip(*by_cell, strict=True), strict=True)
+    )
+    finished, shown = np.array([cell.finished for cell in totals]), [cell.levels for cell in cells]
+    estimates: Content = {"brier": None, "brier_se": None, "paired": {}}
 
     def estimate(name: str, total: np.ndarray, squares: np.ndarray, count: np.ndarray) -> None:
-        found[name], found[f"{name}_se"] = mean_and_error(total, squares, count)
+        estimates[name], estimates[f"{name}_se"] = mean_and_error(total, squares, count)
 
-    estimate("mean_score", sums["score"], sums["score_squared"], scored)
-    estimate("frequency", sums["selected"], sums["selected"], scored)
-    found |= {"brier": None, "brier_se": None, "paired": {}}
-    if "brier" in sums:
-        estimate("brier", sums["brier"], sums["brier_squared"], scored)
-    if "covered" in sums:
-        estimate("coverage", sums["covered"], sums["covered"], sums["covered_of"])
-    for name in ("brier", "exact", "size"):
-        if f"paired_{name}" in sums:
-            count, own, squares, products = sums[f"paired_{name}"].swapaxes(0, 1)
+    estimate("mean_score", sums.score, sums.score_squared, sums.scored)
+    estimate("frequency", sums.selected, sums.selected, sums.scored)
+    if sums.brier is not None and sums.brier_squared is not None:
+        estimate("brier", sums.brier, sums.brier_squared, sums.scored)
+    if sums.covered is not None:
+        estimate("coverage", sums.covered, sums.covered, np.asarray(sums.covered_of))
+    pairs = {"brier": sums.paired_brier, "exact": sums.paired_exact, "size": sums.paired_size}
+    for name, paired in pairs.items():
+        if paired is not None:
+            count, own, squares, products = paired.swapaxes(0, 1)
             apart = own - own.swapaxes(1, 2), squares + squares.swapaxes(1, 2) - 2 * products
-            found["paired"][name] = np.array(mean_and_error(*apart, count))
+            estimates["paired"][name] = np.array(mean_and_error(*apart, count))
             if name != "brier":
-                estimate(name, *(np.einsum("cmmd->cmd", one) for one in (own, squares, count)))
-    measures = settings.get("measures") or []
-    if measures:
-        count, mean, spread = sums["measures"].transpose(1, 2, 0)
-        error = mean_and_error(0 * mean, spread, count)[1]
-        found["measures"] = dict(zip(measures, np.where(count > 0, mean, np.nan), strict=True))
-        found["measures_se"] = dict(zip(measures, error, strict=True))
+                estimate(name, *(np.einsum("cmmd->cmd", part) for part in (own, squares, count)))
+    if sums.measures is not None:
+        count, mean, spread = sums.measures.transpose(1, 2, 0)
+        means, errors = (
+            np.where(count > 0, mean, np.nan),
+            mean_and_error(0 * mean, spread, count)[1],
+        )
+        estimates["measures"] = dict(zip(settings["measures"], means, strict=True))
+        estimates["measures_se"] = dict(zip(settings["measures"], errors, strict=True))
+    for name in ("target", "true_losses", "true_gaps", "true_gaps_se", "tied"):
+        values = [getattr(cell, name) for cell in cells]
+        estimates[name] = None if any(value is None for value in values) else np.array(values)
+    target, grid = estimates["target"], np.array(settings["delta"])
+    if target is not None and not cells[0].own_target and (target == target[0]).all():
+        estimates["target"] = target[0]
 
-    target, grid = by_cell("target"), np.array(settings["delta"])
-    is_shared = (
-        target is not None and not cells[0].get("own_target") and (target == target[0]).all()
-    )
+    notes = dict.fromkeys(note for cell in cells for note in cell.caveats)
+    raised = [cell.errors for cell in by_cell]
     return Study(
         names=settings["names"],
         methods=settings["methods"],
@@ -93,21 +158,24 @@ def gather_study(
         delta=None if settings.get("tau") else grid,
         tau=grid if settings.get("tau") else None,
         complexity=np.array(settings["complexity"]),
-        target=target[0] if is_shared else target,
-        true_losses=by_cell("true_losses"),
-        true_gaps=by_cell("true_gaps"),
-        true_gaps_se=by_cell("true_gaps_se"),
-        tied=by_cell("tied"),
         replicates=int(finished.max()),
         finished=finished,
         threshold=settings["threshold"],
-        failed=finished[:, None] - scored,
-        unconverged=sums["unconverged"],
-        first_failures=[one.sums.get("failures", np.empty((0, 2), int)) for one in totals],
-        scores=sums.get("scores"),
-        caveats=[*notes, *_caveats(settings, shown, sums, finished)],
-        **found,
+        failed=finished[:, None] - sums.scored,
+        unconverged=np.asarray(sums.unconverged),
+        first_failures=[cell.failures for cell in by_cell],
+        errors=raised,
+        scores=_stacked([cell.scores for cell in totals]),
+        caveats=[*notes, *_caveats(settings, shown, sums, raised, finished)],
+        **estimates,
     )
+
+
+def _stacked(by_cell: Sequence[np.ndarray | int | None]) -> np.ndarray | None:
+    """With zeros for the cells whose chunks lack it."""
+    if all(value is None for value in by_cell):
+        return None
+    return np.stack(np.broadcast_arrays(*(0 if value is None else value for value in by_cell)))
 
 
 def mean_and_error(
@@ -129,35 +197,58 @@ def _pooled(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _caveats(
-    settings: Mapping[str, Any], cells: list[dict[str, Any]], sums: Arrays, finished: np.ndarray
+    settings: Content,
+    cells: list[Content],
+    sums: Totals,
+    raised: list[dict[int, str]],
+    finished: np.ndarray,
 ) -> list[str]:
-    everything, failed = finished.sum(), sums["failed"].sum()
-    endings = sums["status"].sum(axis=0)
-    of_fits = fit_caveats(settings["names"], endings, failed, sums["fell_back"].sum(), everything)
-    present = dict(
-        zip(
-            (f"Method {m!r} gave weights that are" for m in settings["methods"]),
-            sums["scored"].sum(axis=0),
-            strict=True,
-        )
-    )
-    for position, name in enumerate(settings.get("measures") or ()):
-        present[f"Measure {name!r} is"] = int(sums["measures"][:, 0, position].sum())
+    everything, failed = finished.sum(), np.sum(sums.failed)
+    endings, methods = sums.status.sum(axis=0), settings["methods"]
+    of_fits = fit_caveats(settings["names"], endings, failed, np.sum(sums.fell_back), everything)
+    subjects = (f"Method {name!r} gave weights that are" for name in methods)
+    present = dict(zip(subjects, sums.scored.sum(axis=0), strict=True))
+    if sums.measures is not None:
+        subjects = (f"Measure {name!r} is" for name in settings["measures"])
+        present |= zip(subjects, sums.measures[:, 0].sum(axis=0).astype(int), strict=True)
     caveats = [
         f"{subject} not finite in {everything - failed - count:,} replicates, which are left out "
         "of its averages."
         for subject, count in present.items()
         if count < everything - failed
     ]
-    if unexplainable := sums.get("unexplainable", np.zeros(1, int)).sum():
+    # One example for each function that raised.
+    examples = {
+        error.partition(" raised ")[
+            0
+        ]: f"In replicate {replicate} of the cell {describe_cell(cell)}, {error}"
+        for cell, errors in zip(cells[::-1], raised[::-1], strict=True)
+        for replicate, error in reversed(errors.items())
+    }
+    caveats += [
+        f"{example}. failures() lists such replicates, and regenerate gives their data."
+        for example in sorted(examples.values())[:_MOST_EXAMPLES]
+    ]
+    if missing := np.sum(sums.missing):
+        caveats.append(
+            f"In {counted(missing, 'failed replicate')}, the generated data hold missing or "
+            "infinite values. Have generate fill those in, or draw rows until n are complete."
+        )
+    outside = np.broadcast_to(np.sum(sums.out_of_range, axis=0), len(methods))
+    caveats += [
+        f"Method {name!r} gave weights outside 0 to 1 in {counted(count, 'replicate')}, so its "
+        "Brier loss and its selections mean nothing. Return 1 for a chosen model and 0 for the "
+        "others, or probabilities. For any other number, use a measure."
+        for name, count in zip(methods, outside, strict=True)
+        if count
+    ]
+    if unexplainable := np.sum(sums.unexplainable):
         caveats.append(
             f"In {unexplainable:,} replicates no model beat the noise model, so every tau stood "
             "for a delta of 0 there. Give delta for cells with so little signal."
         )
-    worst = (sums["prior_decides"] / finished).argmax()
-    if 2 * (drowned := sums["prior_decides"][worst]) > finished[worst]:
-        where = (
-            f" in {drowned:,} of {finished[worst]:,} replicates at {describe_cell(cells[worst])}"
-        )
-        caveats.append(prior_caveat(settings["prior"][1], where))
+    drowned = np.asarray(sums.prior_decides)
+    if 2 * drowned[worst := (drowned / finished).argmax()] > finished[worst]:
+        where = f" in {drowned[worst]:,} of {finished[worst]:,} replicates at "
+        caveats.append(prior_caveat(settings["prior"][1], where + describe_cell(cells[worst])))
     return of_fits + warned(caveats)

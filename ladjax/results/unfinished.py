@@ -2,19 +2,18 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ladjax.engine.checkpoint import FORMULAS, Checkpoint
-from ladjax.engine.job import Arrays
 from ladjax.errors import InputError
-from ladjax.fitting.assembly import status_counts
-from ladjax.results.caveats import fit_caveats
+from ladjax.pipeline.scores import Scored
+from ladjax.results.caveats import refit_caveats
 from ladjax.results.replicates import Replicates
 from ladjax.results.study import Study
-from ladjax.results.totals import Totals, gather_study
+from ladjax.results.totals import CellRecord, CellTotals, Totals, gather_study
 from ladjax.support.limits import MOST_REPLICATES
+from ladjax.support.storage import Content
 
 
 def load_checkpoint(folder: Path) -> Study | Replicates:
@@ -23,7 +22,7 @@ def load_checkpoint(folder: Path) -> Study | Replicates:
     return (_study if settings["kind"] == "simulate" else _replicates)(store, settings, about)
 
 
-def _chunks(store: Checkpoint, label: str) -> Iterator[tuple[range, Arrays]]:
+def _chunks(store: Checkpoint, label: str) -> Iterator[tuple[range, Content]]:
     for span in store.saved_spans(label, MOST_REPLICATES):
         if (outputs := store.read(label, span, repair=False)) is not None:
             yield span, outputs
@@ -33,7 +32,7 @@ def _nothing_yet(store: Checkpoint) -> InputError:
     return InputError(f"{store.folder} has no finished chunk yet. Let the study run for longer.")
 
 
-def _outdated(settings: dict[str, Any]) -> list[str]:
+def _outdated(settings: Content) -> list[str]:
     if FORMULAS in settings or not (settings.get("groups") or settings["prior"][1]):
         return []
     return [
@@ -42,65 +41,47 @@ def _outdated(settings: dict[str, Any]) -> list[str]:
     ]
 
 
-def _study(store: Checkpoint, settings: dict[str, Any], about: dict[str, Any]) -> Study:
-    # Format version 1 has one target for the sample sizes that its settings list.
-    cells = {
-        f"n={n}": {"levels": {"n": n}, "target": settings["true_losses"]}
-        for n in settings.get("n", ())
-    } | about
-    spans = [span for label in cells for span in store.saved_spans(label, MOST_REPLICATES)]
-    totals = {label: Totals(max((span.stop for span in spans), default=0)) for label in cells}
-    for label, own in totals.items():
+def _study(store: Checkpoint, settings: Content, about: Content) -> Study:
+    spans = [span for label in about for span in store.saved_spans(label, MOST_REPLICATES)]
+    replicates, cells, totals = max((span.stop for span in spans), default=0), [], []
+    for label, record in about.items():
+        own = CellTotals(replicates)
         for span, outputs in _chunks(store, label):
-            own.add(span, outputs)
-    begun = [label for label in cells if totals[label].finished]
-    if not begun:
+            own.add(span, Totals(**outputs))
+        if own.finished:
+            cell = CellRecord(**record)
+            cells.append(cell._replace(caveats=[*cell.caveats, *_outdated(settings)]))
+            totals.append(own)
+    if not cells:
         raise _nothing_yet(store)
-    notes = list(dict.fromkeys(note for label in begun for note in cells[label].get("caveats", ())))
-    notes += _outdated(settings)
-    return gather_study(
-        settings, [cells[one] for one in begun], [totals[one] for one in begun], notes
-    )
+    return gather_study(settings, cells, totals)
 
 
-def _replicates(store: Checkpoint, settings: dict[str, Any], about: dict[str, Any]) -> Replicates:
-    chunks = list(_chunks(store, "replicates"))
-    if not chunks:
+def _replicates(store: Checkpoint, settings: Content, about: Content) -> Replicates:
+    saved = list(_chunks(store, "replicates"))
+    if not saved:
         raise _nothing_yet(store)
-    index = np.concatenate([span for span, _ in chunks])
-    found = {
-        name: np.concatenate([one[name] for _, one in chunks])
-        for name in chunks[0][1]
-        if all(name in one for _, one in chunks)
-    }
-    scores = np.where(found["in_range"][:, None, None], found["scores"], np.float64(np.nan))
-    # Format version 1 has the grid alone. A sweep with a digest of its noise has a grid of tau.
-    grid = np.array(settings["delta"])
-    stated = (
-        (np.full((index[-1] + 1, len(grid)), np.nan), grid)
-        if settings.get("noise")
-        else (grid, None)
+    index = np.concatenate([span for span, _ in saved])
+    by_field = zip(*(Scored(**outputs) for _, outputs in saved), strict=True)
+    chunks = Scored._make(
+        None if any(part is None for part in parts) else np.concatenate(parts) for parts in by_field
     )
     delta, tau = (
-        values if values is None or values.ndim == 1 else values[index]
-        for values in (about.get("delta", stated[0]), about.get("tau", stated[1]))
+        values if values is None or values.ndim == 1 else values.take(index, axis=0, mode="clip")
+        for values in (about["delta"], about["tau"])
     )
-    caveats = [*about.get("caveats", ()), *_outdated(settings)]
-    if "status" in found:
-        failed, fell_back = (~found["in_range"]).sum(), found["fell_back"].sum()
-        endings = status_counts(found["status"])
-        caveats += fit_caveats(settings["names"], endings, failed, fell_back, len(index))
+    of_refits = refit_caveats(settings["names"], chunks, index)
     return Replicates(
         names=settings["names"],
         delta=np.asarray(delta),
         tau=tau,
-        scores=scores,
+        scores=np.where(chunks.in_range[:, None, None], chunks.scores, np.float64(np.nan)),
         original_scores=about.get("original_scores"),
-        within_factor=found["within_factor"].astype(np.float64),
-        mean_loss=found["mean_loss"],
+        within_factor=chunks.within_factor.astype(np.float64),
+        mean_loss=chunks.mean_loss,
         complexity=np.array(settings["complexity"]),
         n=about.get("n"),
         index=index,
-        caveats=caveats,
+        caveats=[*about.get("caveats", ()), *_outdated(settings), *of_refits],
         **{name: settings[name] for name in ("draws", "covariance", "within", "sampler")},
     )

@@ -1,9 +1,8 @@
 """How stable a selection is when the observations are resampled."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
@@ -15,44 +14,48 @@ from ladjax.arguments.request import Request, check_request
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
 from ladjax.engine.checkpoint import Description
+from ladjax.engine.cluster import Client
 from ladjax.engine.digests import digest
+from ladjax.engine.effort import Effort
+from ladjax.engine.job import Job
 from ladjax.engine.keys import Seed, Stream, stream_root
 from ladjax.errors import InputError
-from ladjax.fitting.assembly import status_counts
-from ladjax.fitting.batch import Correction
 from ladjax.fitting.candidate import Candidate
-from ladjax.fitting.fit import fit, prepare_fitters
+from ladjax.fitting.fit import fit
 from ladjax.fitting.fits import Fits
+from ladjax.fitting.model_set import FitOptions, ModelSet, fitters_version
 from ladjax.fitting.rows import Missing
-from ladjax.pipeline.moments import Rows
-from ladjax.pipeline.refitting import Refitter, fitters_version, refit_stage
-from ladjax.pipeline.resampling import Resampler, resample_stage, tabulate
-from ladjax.pipeline.running import Running, describe_request
-from ladjax.pipeline.scores import Pipeline, Plan, Source
-from ladjax.results.caveats import fit_caveats, require_in_range
+from ladjax.fitting.stacks import Correction
+from ladjax.pipeline.moments import RowDependence
+from ladjax.pipeline.refitting import Refitting
+from ladjax.pipeline.resampling import Resampler, summarise_resamples, tabulate
+from ladjax.pipeline.running import RunOptions, describe_request
+from ladjax.pipeline.scores import Pipeline, Scored, ScoringSpec, Source
+from ladjax.results.caveats import refit_caveats, require_in_range
 from ladjax.results.comparison import Comparison
 from ladjax.results.replicates import Replicates, gather_replicates
 from ladjax.selection.compare import compare_request
 from ladjax.support.atomic import FilePath
 from ladjax.support.checks import one_of, whole_number
 from ladjax.support.limits import MOST_REPLICATES
+from ladjax.support.types import Data
 
 
 def bootstrap(
-    losses: Any,
+    losses: Data,
     replicates: int = 1000,
     *,
-    data: Any = None,
+    data: Data = None,
     weights: Literal["multinomial", "bayesian"] = "multinomial",
-    groups: Any = None,
+    groups: Data = None,
     correction: Correction = "count",
     missing: Missing = "refuse",
     n_params: PerModel = None,
     complexity: PerModel = None,
     delta: ArrayLike | None = None,
     tau: ArrayLike | None = None,
-    noise: Any = None,
-    floor: Any = None,
+    noise: Data = None,
+    floor: Data = None,
     log_likelihood: bool = False,
     draws: int = 1000,
     seed: Seed = 0,
@@ -65,7 +68,7 @@ def bootstrap(
     names: Sequence[str] | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     checkpoint: FilePath | None = None,
 ) -> Replicates:
     """Repeat `compare` on resampled observations, at the deltas of the original data.
@@ -74,7 +77,7 @@ def bootstrap(
     here are those of `ladjax.compare` and `ladjax.sweep`.
 
     Args:
-        losses: Anything `compare` takes but an iterator: its rows are resampled as they are. Or
+        losses: Datathing `compare` takes but an iterator: its rows are resampled as they are. Or
             a list of candidates, which are refitted to `data` in every replicate.
         replicates: How many resamples.
         data: The candidates' data, as for `ladjax.fit`.
@@ -122,33 +125,40 @@ def bootstrap(
     request = check_request(fits or losses, options, replicates=replicates)
     original, scoring = compare_request(request), request.scoring
 
-    resampler = Resampler.of(request, weights)
-    refitter = None
-    if fits is not None and fits.candidates is not None:
-        refitter = Refitter.of(prepare_fitters(fits.candidates, fits.data), correction)
-    source = _source(request, resampler, fits, refitter, original.bias)
-    plan = Plan(stream_root(request.words, Stream.DRAWS), scoring, original.delta, "scores")
-    running = Running(chunk_size, progress, client, checkpoint)
+    resampler, rows = Resampler.of(request, weights), RowDependence.of(scoring, request.clusters)
     is_reweighted = dependence is None and request.clusters is None
     values = resampler.n_units * (1 if is_reweighted else scoring.n_models)
-    memory = scoring.working_bytes(values, len(original.delta))
-    describe = partial(_describe, request, original, fits, refitter, weights, correction)
-    found = running.collect(
-        running.job(Pipeline(source, plan), replicates, memory), scoring, describe
-    )
-
-    caveats = list(original.caveats)
-    if fits is None:
-        require_in_range(found["in_range"])
+    work, models = scoring.work + request.n * scoring.n_models**2, None
+    effort = Effort.suited_to(replicates * work)
+    if fits is None or fits._fitted is None:
+        source = _resampling(request, resampler, rows, original.bias, effort)
     else:
-        found["scores"][failed := ~found["in_range"]] = np.nan
-        counts, fell_back = status_counts(found["status"]), found["fell_back"].sum()
-        caveats += fit_caveats(original.names, counts, failed.sum(), fell_back, replicates)
-    return gather_replicates(request, found, original.delta, original.tau, caveats, original.scores)
+        models = ModelSet.of(fits._fitted.candidates, fits.data, FitOptions(correction), False)
+        effort = max(effort, models.effort_for(replicates * request.n))
+        counts = None if n_params is None else request.n_params
+        root = stream_root(request.seed_state, Stream.FITS)
+        source = Refitting(
+            models, fits.data, fits._fitted.source, request.n, counts, resampler, rows, root
+        )
+
+    spec = ScoringSpec(stream_root(request.seed_state, Stream.DRAWS), scoring, original.delta)
+    running = RunOptions(chunk_size, progress, client, checkpoint)
+    size = running.size_of_chunks(replicates, scoring.working_bytes(values, len(original.delta)))
+    job = Job(Pipeline(source, spec), replicates, size, Scored, effort=effort)
+    describe = partial(_describe, request, original, fits, models, weights, correction)
+    chunks = running.collect(job, scoring, describe)
+
+    if fits is None:
+        require_in_range(chunks.in_range)
+    chunks.scores[~chunks.in_range] = np.nan
+    caveats = [*original.caveats, *refit_caveats(original.names, chunks, np.arange(replicates))]
+    return gather_replicates(
+        request, chunks, original.delta, original.tau, caveats, original.scores
+    )
 
 
 def _fit_if_candidates(
-    losses: Any, data: Any, correction: Correction, missing: Missing, seed: Seed
+    losses: Data, data: Data, correction: Correction, missing: Missing, seed: Seed
 ) -> Fits | None:
     items = losses if isinstance(losses, list | tuple) else [losses]
     refit = any(isinstance(item, Candidate) for item in items)
@@ -160,27 +170,20 @@ def _fit_if_candidates(
     return fit(losses, data, seed=seed, correction=correction, missing=missing) if refit else None
 
 
-def _source(
-    request: Request, resampler: Resampler, fits: Fits | None, refitter: Refitter | None, bias: Any
+def _resampling(
+    request: Request, resampler: Resampler, rows: RowDependence, bias: np.ndarray, effort: Effort
 ) -> Source:
-    rows = Rows.of(request.scoring, request.clusters)
-    if fits is None or refitter is None:
-        with jax.enable_x64(True):
-            signed = np.multiply(request.table.losses, request.sign, dtype=np.float64)
-            losses = None if rows.need_moments_alone else jax.device_put(signed)
-            return partial(resample_stage, (resampler, rows, losses, bias, tabulate(signed, rows)))
-    refitter, root = (
-        replace(refitter, n_params=request.n_params),
-        stream_root(request.words, Stream.FITS),
-    )
-    return partial(refit_stage, (resampler, rows, refitter, fits.data, root))
+    with effort.applied():
+        signed = np.multiply(request.table.losses, request.sign, dtype=np.float64)
+        losses = None if rows.need_moments_alone else jax.device_put(signed)
+        return partial(summarise_resamples, (resampler, rows, losses, bias, tabulate(signed, rows)))  # type: ignore[arg-type]
 
 
 def _describe(
     request: Request,
     original: Comparison,
     fits: Fits | None,
-    refitter: Refitter | None,
+    models: ModelSet | None,
     weights: str,
     correction: Correction,
 ) -> Description:
@@ -196,6 +199,7 @@ def _describe(
         correction=correction,
         n_params=None if request.n_params is None else request.n_params.tolist(),
     )
-    if fits is None or refitter is None:
+    if fits is None or models is None:
         return study
-    return study._replace(code={f"models, {fitters_version()}": refitter.fingerprint(fits.data)})
+    code = {f"models, {fitters_version()}, replicates": models.fingerprint(fits.data, request.n)}
+    return models.described(study._replace(code=code))

@@ -1,9 +1,8 @@
 """Score the models of one data set."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
 
-import jax
 from numpy.typing import ArrayLike
 
 from ladjax.arguments.options import Dependence, Options, PerModel, Sampler
@@ -11,25 +10,27 @@ from ladjax.arguments.prior import PriorLike
 from ladjax.arguments.request import Request, check_request
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
+from ladjax.engine.effort import Effort
 from ladjax.engine.keys import Seed, Stream, stream_root
 from ladjax.pipeline.draws import SHARED_BLOCK
-from ladjax.pipeline.scores import Plan, score_alone
-from ladjax.pipeline.table import table_evidence
+from ladjax.pipeline.scores import ScoringSpec, describe_alone
+from ladjax.pipeline.table import summarise_table
 from ladjax.results.comparison import Comparison, gather_comparison
+from ladjax.support.types import Data
 
 # The spread over this many fresh randomisations gives a Sobol score's error to about 13%.
 _SOBOL_REPEATS = 32
 
 
 def compare(
-    losses: Any,
+    losses: Data,
     *,
     n_params: PerModel = None,
     complexity: PerModel = None,
     delta: ArrayLike | None = None,
     tau: ArrayLike | None = None,
-    noise: Any = None,
-    floor: Any = None,
+    noise: Data = None,
+    floor: Data = None,
     log_likelihood: bool = False,
     draws: int = 1000,
     seed: Seed = 0,
@@ -40,7 +41,7 @@ def compare(
     sampler: Sampler = "random",
     dependence: Dependence = None,
     names: Sequence[str] | None = None,
-    groups: Any = None,
+    groups: Data = None,
 ) -> Comparison:
     """Score which model is the simplest within a tolerance of the best.
 
@@ -115,11 +116,15 @@ def compare_request(request: Request) -> Comparison:
     """Run the pipeline on one table, and keep its draws."""
     if request.blocks is None:
         request.explainable()
-    plan = Plan(stream_root(request.words, Stream.DRAWS), request.scoring, None, "draws")
-    with jax.enable_x64(True):
-        evidence, sketch = table_evidence(request)
-        count = 0 if request.scoring.points is None else _SOBOL_REPEATS
+    scoring = request.scoring
+    spec = ScoringSpec(stream_root(request.seed_state, Stream.DRAWS), scoring)
+    # The length of an iterator is not known.
+    values = request.table.losses.size if request.blocks is None else math.inf
+    with Effort.suited_to(values * scoring.n_models).applied():
+        summary, sample = summarise_table(request)
+    count = 0 if scoring.points is None else _SOBOL_REPEATS
+    with Effort.suited_to(scoring.work * (count + 1)).applied():
         # Replicates of one block would share their points.
-        stride = SHARED_BLOCK if request.scoring.sampler == "shared" else 1
-        repeats = (score_alone(plan, evidence, stride * r)["draws"] for r in range(1, count + 1))
-        return gather_comparison(request, sketch, score_alone(plan, evidence, 0), repeats)
+        stride = SHARED_BLOCK if scoring.sampler == "shared" else 1
+        repeats = (describe_alone(spec, summary, stride * r).draws for r in range(1, count + 1))
+        return gather_comparison(request, sample, describe_alone(spec, summary, 0), repeats)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,28 +16,32 @@ from ladjax.core.student import Covariance
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.checkpoint import Description
 from ladjax.engine.chunks import Execution, collect
+from ladjax.engine.cluster import Client
 from ladjax.engine.digests import digest
-from ladjax.engine.job import Arrays, Job
+from ladjax.engine.effort import Effort
+from ladjax.engine.job import Job
 from ladjax.engine.keys import Seed, Stream, stream_root
 from ladjax.errors import warned
-from ladjax.pipeline.moments import Reading, Rows, stack_evidence
-from ladjax.pipeline.running import Running, describe_request
-from ladjax.pipeline.scores import Keep, Pipeline, Plan
+from ladjax.pipeline.moments import Reading, RowDependence, summarise_stack
+from ladjax.pipeline.running import RunOptions, describe_request
+from ladjax.pipeline.scores import Pipeline, Reach, Scored, ScoringSpec
 from ladjax.results.caveats import require_in_range
 from ladjax.results.diagnostics import stack_caveats
 from ladjax.results.replicates import Replicates, gather_replicates
 from ladjax.support.atomic import FilePath
+from ladjax.support.storage import Content
+from ladjax.support.types import Data
 
 
 def sweep(
-    stack: Any,
+    stack: Data,
     *,
     n_params: PerModel = None,
     complexity: PerModel = None,
     delta: ArrayLike | None = None,
     tau: ArrayLike | None = None,
-    noise: Any = None,
-    floor: Any = None,
+    noise: Data = None,
+    floor: Data = None,
     log_likelihood: bool = False,
     draws: int = 1000,
     seed: Seed = 0,
@@ -49,10 +52,10 @@ def sweep(
     sampler: Sampler = "random",
     dependence: Dependence = None,
     names: Sequence[str] | None = None,
-    groups: Any = None,
+    groups: Data = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     checkpoint: FilePath | None = None,
 ) -> Replicates:
     """Run `compare` on each of B loss matrices, in compiled chunks on every core.
@@ -101,47 +104,52 @@ def sweep(
         groups=groups,
     )
     request = check_request(stack, options, ndim=3)
-    running = Running(chunk_size, progress, client, checkpoint)
+    running = RunOptions(chunk_size, progress, client, checkpoint)
     losses, scoring, tolerances = request.table.losses, request.scoring, request.tolerances
     explainable = request.explainable()
     unit = explainable if tolerances.is_tau else None
 
-    rows, bias = Rows.of(scoring, request.clusters), overfitting_bias(request.correction, request.n)
-    source = partial(stack_evidence, Reading(request.sign, bias, rows, rows.need_moments_alone))
-    memory = scoring.working_bytes(losses[0].size, tolerances.size)
-
-    def job(grid: np.ndarray | None, keep: Keep) -> Job:
-        plan = Plan(stream_root(request.words, Stream.DRAWS), scoring, grid, keep)
-        return running.job(Pipeline(source, plan), len(losses), memory, inputs=(losses, unit))
-
-    grid = (
-        _default_grid(job(None, "reach"), request) if tolerances.grid is None else tolerances.grid
+    rows, bias = (
+        RowDependence.of(scoring, request.clusters),
+        overfitting_bias(request.correction, request.n),
     )
+    source = partial(summarise_stack, Reading(request.sign, bias, rows, rows.need_moments_alone))
+    size = running.size_of_chunks(
+        len(losses), scoring.working_bytes(losses[0].size, tolerances.size)
+    )
+    effort = Effort.suited_to(len(losses) * scoring.work + losses.size * scoring.n_models)
+
+    def job(grid: np.ndarray | None) -> Job:
+        spec = ScoringSpec(stream_root(request.seed_state, Stream.DRAWS), scoring, grid)
+        record = Reach if grid is None else Scored
+        return Job(Pipeline(source, spec), len(losses), size, record, (losses, unit), effort=effort)
+
+    grid = _default_grid(job(None), request) if tolerances.grid is None else tolerances.grid
     delta, tau = tolerances.as_delta_and_tau(grid, explainable)
     about = {"delta": delta, "tau": tau, "caveats": list(request.table.caveats)}
     describe, check = partial(_describe, request, grid, unit, about), partial(_check_chunk, request)
-    found = running.collect(job(grid, "scores"), scoring, describe, check)
-    require_in_range(found["in_range"])
-    caveats = warned(stack_caveats(request, found, delta))
-    return gather_replicates(request, found, delta, tau, [*request.table.caveats, *caveats])
+    chunks = running.collect(job(grid), scoring, describe, check)
+    require_in_range(chunks.in_range)
+    caveats = warned(stack_caveats(request, chunks, delta))
+    return gather_replicates(request, chunks, delta, tau, [*request.table.caveats, *caveats])
 
 
-def _check_chunk(request: Request, span: range, outputs: Arrays) -> None:
+def _check_chunk(request: Request, span: range, chunk: Scored | Reach) -> None:
     """Losses that are not finite show in their means. Only then are they searched, to be named."""
-    if not np.isfinite(outputs["mean_loss"]).all():
+    if not np.isfinite(chunk.mean_loss).all():
         check_finite(request.table.losses[span.start : span.stop], request.table.names, span.start)
 
 
 def _default_grid(first_pass: Job, request: Request) -> np.ndarray:
     """A grid that covers every replicate's switches, from a pass that draws nothing."""
-    found = collect(first_pass, Execution(check=partial(_check_chunk, request)))
-    require_in_range(found["in_range"])
-    typical, largest = np.median(found["typical_gap"], axis=0), found["largest_gap"].max(axis=0)
+    chunks = collect(first_pass, Execution(check=partial(_check_chunk, request)))
+    require_in_range(chunks.in_range)
+    typical, largest = np.median(chunks.typical_gap, axis=0), chunks.largest_gap.max(axis=0)
     return covering_grid(typical, largest, request.complexity, request.tolerances.size)
 
 
 def _describe(
-    request: Request, grid: np.ndarray, unit: np.ndarray | None, about: dict[str, Any]
+    request: Request, grid: np.ndarray, unit: np.ndarray | None, about: Content
 ) -> Description:
     # Now, so that the folder is not tied to input that can never be scored.
     check_all_finite(request.table)

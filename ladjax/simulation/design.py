@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ladjax.errors import InputError
 from ladjax.results.study import COLUMN_NAMES, describe_cell
 from ladjax.support.alignment import is_frame
 from ladjax.support.checks import abbreviate, distinct_names, listing, whole_number
+from ladjax.support.types import Data
 
 _MOST_CELLS = 100_000
 
@@ -20,23 +21,25 @@ _MOST_CELLS = 100_000
 class Level(NamedTuple):
     """What the generator receives, and what stands for it in tables and in the seed."""
 
-    value: Any
-    shown: Any
+    value: object
+    shown: object
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
+class Condition:
+    """A sample size and a level of each factor: what sets one cell apart."""
+
     n: int
     levels: dict[str, Level]
 
     @classmethod
-    def of(cls, row: Mapping[str, Any]) -> "Cell":
+    def of(cls, row: Mapping[str, object]) -> "Condition":
         """From n and the factors' values by name."""
         levels = {name: _level(name, value) for name, value in row.items()}
         return cls(whole_number(levels.pop("n").value, "n", 2), levels)
 
     @property
-    def factors(self) -> dict[str, Any]:
+    def factors(self) -> dict[str, object]:
         return {name: level.value for name, level in self.levels.items()}
 
     @property
@@ -49,7 +52,7 @@ class Cell:
         }
 
     @property
-    def shown(self) -> dict[str, Any]:
+    def shown(self) -> dict[str, object]:
         return {"n": self.n} | {name: level.shown for name, level in self.levels.items()}
 
     @property
@@ -69,7 +72,7 @@ class Cell:
         return describe_cell(self.shown)
 
 
-def check_design(design: Any, n: Any) -> list[Cell]:
+def check_design(design: Data, n: Data) -> list[Condition]:
     """The cells, with n varying slowest, and then the factors in the order given."""
     rows = [{}] if design is None else _rows(design)
     if (n is None) != ("n" in rows[0]):
@@ -83,14 +86,14 @@ def check_design(design: Any, n: Any) -> list[Cell]:
         raise InputError(
             f"The factor name {listing(taken)} is also a column of a study's tables. Rename it."
         )
-    cells: dict[str, Cell] = {}
-    for cell in map(Cell.of, rows):
+    cells: dict[str, Condition] = {}
+    for cell in map(Condition.of, rows):
         if cells.setdefault(cell.label, cell) is not cell:
             raise InputError(f"design has the cell {cell} twice. List each cell once.")
     return list(cells.values())
 
 
-def _rows(design: Any) -> list[dict[str, Any]]:
+def _rows(design: Data) -> list[dict[str, object]]:
     if isinstance(design, Mapping):
         names = distinct_names(design, "factor")
         levels = list(map(_levels, names, design.values()))
@@ -115,7 +118,7 @@ def _rows(design: Any) -> list[dict[str, Any]]:
     return [{name: row[name] for name in rows[0]} for row in rows]
 
 
-def _levels(name: str, stated: Any) -> list[Any]:
+def _levels(name: str, stated: Data) -> list[object]:
     if isinstance(stated, Mapping):
         return [Level(value, str(shown)) for shown, value in stated.items()]
     if isinstance(stated, str) or not np.iterable(stated):
@@ -123,7 +126,7 @@ def _levels(name: str, stated: Any) -> list[Any]:
     return list(stated)
 
 
-def _level(name: str, value: Any) -> Level:
+def _level(name: str, value: object) -> Level:
     if isinstance(value, Level):
         return value._replace(value=_plain(value.value))
     value = _plain(value)
@@ -140,15 +143,15 @@ def _level(name: str, value: Any) -> Level:
     return Level(value, text)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Data) -> object:
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     return (isinstance(value, float) and math.isnan(value)) or type(value).__name__ == "NAType"
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: Data) -> str:
     """The same text for equal values, such as 1 and 1.0, or a list and an array."""
     if hasattr(value, "tolist"):
         value = value.tolist()

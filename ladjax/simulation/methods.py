@@ -1,194 +1,92 @@
-"""The selection methods that a simulation study compares."""
+"""The selection methods that a simulation study compares, and what each needs."""
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial, update_wrapper
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ladjax.core import criteria, rivals
 from ladjax.core.student import Covariance
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Params
-from ladjax.fitting.data import Data
-from ladjax.models import SparseNormal
+from ladjax.fitting.candidate import Candidate
 from ladjax.models.gaussian import observations
+from ladjax.models.sparse_normal import SparseNormal
+from ladjax.pipeline.scores import Posteriors
+from ladjax.simulation.fitted import FittedBlock
+from ladjax.simulation.trial import JaxRule, Rule, Trial, apply_in_numpy
 from ladjax.support.checks import abbreviate, distinct_names, whole_number
+from ladjax.support.types import NumpyOrJax
 
-
-class _TrialFields(NamedTuple):
-    losses: Array
-    bias: Array
-    n_params: Array
-    complexity: Array
-    delta: Array
-    data: Data
-    params: list[Params]
-    key: Array
-
-
-class Extras(Protocol):
-    """What a trial computes only if a method asks for it."""
-
-    factors: dict[str, Any]
-    folds: int
-
-    def held_out(self, folds: int) -> tuple[Array, Array]: ...
-    def counts(self) -> Array: ...
-
-
-class Trial(_TrialFields):
-    """One simulated data set with its fits: what a method or a measure of your own receives.
-
-    Both are JAX functions of it. A method returns a weight from 0 to 1 for each model: (K,), or
-    (deltas, K) if they depend on the tolerance. A measure returns one number.
-
-    Attributes:
-        losses: (n, K) in-sample losses, not corrected.
-        bias: (K,) bias corrections.
-        n_params: (K,).
-        complexity: (K,).
-        delta: (deltas,). With `tau`, they are this replicate's own.
-        data: What the generator returned.
-        params: Each model's fitted parameters, in its fitter's own form. A GLM's "coefficients"
-            are the intercept and then every column of the set, with 0 for those it lacks.
-        key: A JAX key of this replicate's own.
-    """
-
-    _extras: Extras
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "_extras":
-            raise InputError(
-                "A copy of a Trial has no factors or held_out. Use the one that the method was "
-                "given, and do not wrap it in jax.jit: it is compiled anyway."
-            )
-        raise AttributeError(f"A Trial has no attribute {name!r}")
-
-    @property
-    def factors(self) -> dict[str, Any]:
-        """The cell's numeric factors, by name."""
-        return self._extras.factors
-
-    def held_out(self, folds: int) -> tuple[Array, Array]:
-        """(n, K) cross-validated losses, and each row's fold. All methods get the same folds."""
-        return self._extras.held_out(whole_number(folds, "folds", 2, len(self.losses)))
-
-
-Rule = Callable[[Trial], Any]
 Methods = Sequence[str | Rule] | Mapping[str, str | Rule]
 
-
-@dataclass(frozen=True)
-class Lad:
-    """A method that comes from the posterior: `output` names it in the scoring stage."""
-
-    covariance: Covariance
-    output: str
-
-
-@dataclass(frozen=True)
-class _Coarsened:
-    free: tuple[tuple[int, ...], ...]
-    alpha: float
-
-    def __call__(self, trial: Trial) -> Array:
-        x = observations(trial.data)
-        masks = jnp.asarray(np.array([np.isin(range(x.shape[1]), free) for free in self.free]))
-        return criteria.sparse_normal_posterior(x.mean(axis=0), masks, len(x), self.alpha)
-
-
-def _aic(trial: Trial) -> Array:
-    return criteria.lowest(
-        criteria.aic(trial.losses.mean(axis=0), trial.n_params, len(trial.losses))
-    )
-
-
-def _bic(trial: Trial) -> Array:
-    return criteria.lowest(
-        criteria.bic(trial.losses.mean(axis=0), trial.n_params, len(trial.losses))
-    )
-
-
-def _for_inference(trial: Trial) -> tuple[Array, Array]:
-    """The losses and the bias that LaD uses."""
-    if trial._extras.folds:
-        return trial.held_out(trial._extras.folds)[0], jnp.zeros_like(trial.bias)
-    return trial.losses, trial.bias
-
-
-def _one_se(trial: Trial) -> Array:
-    return criteria.one_standard_error(*_for_inference(trial), trial.complexity)
-
-
-def _bagged_bic(trial: Trial) -> Array:
-    n, shifts = len(trial.losses), rivals.resampled_shifts(trial.losses.T, trial._extras.counts())
-    bic = criteria.bic(trial.losses.mean(axis=0), trial.n_params, n)
-    return rivals.bagged_bic_weights(bic, shifts, n)
-
-
-@dataclass(frozen=True)
-class _ModelConfidenceSet:
-    percent: float
-
-    def __call__(self, trial: Trial) -> Array:
-        losses, bias = _for_inference(trial)
-        shifts = rivals.resampled_shifts(losses.T, trial._extras.counts())
-        p_values = rivals.confidence_set_p_values(losses.mean(axis=0) + bias, shifts)
-        return p_values > (100 - self.percent) / 100
-
-
-@dataclass(frozen=True)
-class _CrossValidation:
-    folds: int
-
-    def __call__(self, trial: Trial) -> Array:
-        return criteria.lowest(trial.held_out(self.folds)[0].mean(axis=0))
-
-
-@dataclass(frozen=True)
-class _Stacking:
-    folds: int
-
-    def __call__(self, trial: Trial) -> Array:
-        folds = self.folds or trial._extras.folds or _STACKING_FOLDS
-        return rivals.stacking_weights(trial.held_out(folds)[0].T)
-
-
 _STACKING_FOLDS = 5
-_BUILT_IN: dict[str, Lad | Rule] = {
-    "lad_soft": Lad("full", "scores"),
-    "lad_hard": Lad("full", "hard"),
-    "lad_diag": Lad("diagonal", "scores"),
-    "plugin": Lad("full", "plugin"),
-    "confidence_set": Lad("full", "set"),
-    "aic": _aic,
-    "bic": _bic,
-    "bagged_bic": _bagged_bic,
-    "one_se": _one_se,
-    "mcs": _ModelConfidenceSet(95),
-    "stacking": _Stacking(0),
-}
-_NUMBERED: dict[str, Callable[[int], Rule]] = {
-    r"cv_([2-9]|[1-9]\d+)": _CrossValidation,
-    r"stacking_([2-9]|[1-9]\d+)": _Stacking,
-    r"mcs_([1-9]\d)": _ModelConfidenceSet,
-}
 
 
-def is_built_in(method: Lad | Rule) -> bool:
-    return getattr(method, "__module__", None) == __name__
+@dataclass(frozen=True)
+class Method:
+    """A method or a measure: its function, and what it needs.
+
+    Attributes:
+        apply: From a `FittedBlock`, or from `Posteriors` if it needs one, to (replicates, 1 or
+            deltas, K) weights or to (replicates,) values.
+        posterior: The covariance of the posterior that it needs.
+        folds: The number of folds that it needs, if that is known before it is traced or run.
+        resamples: Whether it needs the cell's resamples, which are then its second argument.
+        n_params: Whether it needs every model's parameter count.
+        sources: Whether it needs the data in the user's own form.
+        stated: A built-in's name, or the user's function, by which a checkpoint knows it.
+    """
+
+    apply: Callable[..., NumpyOrJax]
+    posterior: Covariance | None = None
+    folds: int = 0
+    resamples: bool = False
+    n_params: bool = False
+    sources: bool = False
+    stated: str | Rule = field(default="", kw_only=True)
 
 
-def resamples(method: Lad | Rule) -> bool:
-    return method is _bagged_bic or isinstance(method, _ModelConfidenceSet)
+class _InNumpy:
+    def __init__(self, function: Rule) -> None:
+        self.function, self.__name__ = function, str(function)
+        update_wrapper(self, function, updated=())
+
+    def __call__(self, trial: Trial) -> ArrayLike:
+        return self.function(trial)
 
 
-def check_measures(measures: Any, taken: Iterable[str]) -> dict[str, Rule]:
+def from_numpy(function: Rule) -> Rule:
+    """Mark a method or a measure of `ladjax.simulate` as plain Python. It can be a decorator.
+
+    It is called once for each replicate, with a `ladjax.Trial` of NumPy arrays whose `data` are as
+    the generator made them. If it raises, that replicate is left out of its averages, and counted.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ladjax
+        >>> @ladjax.methods.from_numpy
+        ... def best_fit(trial):
+        ...     return np.eye(2)[trial.losses.mean(axis=0).argmin()]
+        >>> models = [ladjax.models.SparseNormal([]), ladjax.models.SparseNormal([0])]
+        >>> study = ladjax.simulate(
+        ...     lambda rng, n: rng.normal(size=n), models, generator="numpy",
+        ...     n=50, replicates=8, delta=0.1, methods=[best_fit],
+        ... )
+        >>> study.frequency.ravel().tolist()
+        [0.0, 1.0]
+    """
+    if not callable(function):
+        raise InputError(f"from_numpy takes a function of a Trial, not {abbreviate(function)}.")
+    return _InNumpy(function)
+
+
+def check_measures(measures: Mapping[str, Rule] | None, taken: Iterable[str]) -> dict[str, Method]:
     """Each measure by its name, which becomes a column beside those `taken`."""
     if measures is None:
         return {}
@@ -196,11 +94,16 @@ def check_measures(measures: Any, taken: Iterable[str]) -> dict[str, Rule]:
         raise InputError(f"measures must be a dict of functions, not {abbreviate(measures)}.")
     names = list(map(str, measures))
     distinct_names([*taken, *names, *(f"{name}_se" for name in names)], "column")
-    return dict(zip(names, measures.values(), strict=True))
+    return {
+        name: _users_own(function, f"Measure {name!r}", is_measure=True)
+        for name, function in zip(names, measures.values(), strict=True)
+    }
 
 
-def check_methods(methods: Methods, candidates: list[Candidate]) -> dict[str, Lad | Rule]:
-    """Each method by its name."""
+def check_methods(
+    methods: Methods, candidates: list[Candidate], folds: int, least_n: int
+) -> dict[str, Method]:
+    """Each method by its name. `folds` is the study's, or 0."""
     if isinstance(methods, Mapping):
         names, stated = list(methods), list(methods.values())
     else:
@@ -208,29 +111,129 @@ def check_methods(methods: Methods, candidates: list[Candidate]) -> dict[str, La
         names = [getattr(method, "__name__", str(method)) for method in stated]
     if not stated:
         raise InputError("methods is empty. Give at least one, such as 'lad_soft'.")
-    resolved = (_resolve(method, candidates) for method in stated)
-    return dict(zip(distinct_names(names, "method"), resolved, strict=True))
+    checked = {}
+    for name, method in zip(distinct_names(names, "method"), stated, strict=True):
+        if callable(method):
+            checked[name] = _users_own(method, f"Method {name!r}", is_measure=False)
+        else:
+            checked[name] = replace(_built_in(method, candidates, folds), stated=method)
+        whole_number(checked[name].folds, f"The number of folds of {name!r}", 0, least_n)
+    return checked
 
 
-def _resolve(method: Any, candidates: list[Candidate]) -> Lad | Rule:
-    if callable(method):
-        return method
-    if isinstance(method, str) and method in _BUILT_IN:
-        return _BUILT_IN[method]
-    for pattern, make in _NUMBERED.items():
-        if found := re.fullmatch(pattern, str(method)):
-            return make(int(found[1]))
-    found = re.fullmatch(r"bayes|coarsened_(\d*[1-9]\d*(?:\.\d+)?|0\.\d*[1-9]\d*)", str(method))
-    if not found:
+def _users_own(function: Rule, subject: str, is_measure: bool) -> Method:
+    if isinstance(function, _InNumpy):
+        apply = partial(apply_in_numpy, function, subject, is_measure)
+        return Method(apply, sources=True, stated=function.function)
+    return Method(JaxRule(function, subject, is_measure), stated=function)
+
+
+@dataclass(frozen=True)
+class _Given:
+    """As `functools.partial`, but equal to its like in any process, so that its program is kept."""
+
+    function: Callable[..., Array]
+    arguments: tuple[Hashable, ...]
+
+    def __call__(self, trial: Trial) -> Array:
+        return self.function(trial, *self.arguments)
+
+
+def _built_in(name: str, candidates: list[Candidate], folds: int) -> Method:
+    def of_posterior(covariance: Covariance, rule: str) -> Method:
+        apply = partial(Posteriors.scores, covariance=covariance, rule=rule)  # type: ignore[arg-type]
+        return Method(apply, covariance, n_params=not folds)
+
+    def of_trial(
+        function: Callable[..., Array], folds: int, *more: Hashable, **needs: bool
+    ) -> Method:
+        given = _Given(function, (folds, *more))
+        rule = JaxRule(given, "A method", folds=(folds,) if folds else (), reads_params=False)
+        return Method(rule, None, folds, **needs)
+
+    named = {
+        "lad_soft": of_posterior("full", "soft"),
+        "lad_hard": of_posterior("full", "hard"),
+        "lad_diag": of_posterior("diagonal", "soft"),
+        "plugin": of_posterior("full", "plugin"),
+        "confidence_set": Method(Posteriors.confidence_sets, "full", n_params=not folds),
+        "aic": Method(partial(_lowest_criterion, criteria.aic), n_params=True),
+        "bic": Method(partial(_lowest_criterion, criteria.bic), n_params=True),
+        "bagged_bic": of_trial(_bagged_bic, 0, resamples=True, n_params=True),
+        "one_se": of_trial(_one_se, folds, n_params=not folds),
+        "mcs": of_trial(_model_confidence_set, folds, 95, resamples=True, n_params=not folds),
+        "stacking": of_trial(_stacking, folds or _STACKING_FOLDS),
+    }
+    text = str(name)
+    if isinstance(name, str) and name in named:
+        return named[name]
+    if match := re.fullmatch(r"cv_([2-9]|[1-9]\d+)", text):
+        return Method(partial(_cross_validation, int(match[1])), folds=int(match[1]))
+    if match := re.fullmatch(r"stacking_([2-9]|[1-9]\d+)", text):
+        return of_trial(_stacking, int(match[1]))
+    if match := re.fullmatch(r"mcs_([1-9]\d)", text):
+        return of_trial(
+            _model_confidence_set, folds, int(match[1]), resamples=True, n_params=not folds
+        )
+    match = re.fullmatch(r"bayes|coarsened_(\d*[1-9]\d*(?:\.\d+)?|0\.\d*[1-9]\d*)", text)
+    if not match:
         raise InputError(
-            f"Unknown method {abbreviate(method)}. Give a function, or one of "
-            f"{', '.join(_BUILT_IN)}, bayes; or cv_5, stacking_10, mcs_90 or coarsened_10 with "
+            f"Unknown method {abbreviate(name)}. Give a function, or one of "
+            f"{', '.join(named)}, bayes; or cv_5, stacking_10, mcs_90 or coarsened_10 with "
             "any number of folds, level or alpha."
         )
     free = tuple(model.free for model in candidates if isinstance(model, SparseNormal))
     if len(free) < len(candidates):
         raise InputError(
-            f"{method!r} is built in for SparseNormal candidates only. For other models, give a "
+            f"{name!r} is built in for SparseNormal candidates only. For other models, give a "
             "function that computes their posterior probabilities."
         )
-    return _Coarsened(free, float(found[1] or math.inf))
+    return of_trial(_coarsened, 0, free, float(match[1] or math.inf))
+
+
+def _lowest_criterion(criterion: Callable[..., np.ndarray], block: FittedBlock) -> np.ndarray:
+    return criteria.lowest(criterion(block.in_sample_loss, block.fits.n_params, block.cell.n))[
+        :, None
+    ]
+
+
+def _cross_validation(folds: int, block: FittedBlock) -> np.ndarray:
+    return criteria.lowest(block.held_out(folds)[0].losses.mean(axis=2))[:, None]  # type: ignore[return-value, type-var]
+
+
+def _for_inference(trial: Trial, folds: int) -> tuple[Array, Array]:
+    """The losses and the bias that LaD uses."""
+    if folds:
+        return trial.held_out(folds)[0], jnp.zeros_like(trial.bias)
+    return trial.losses, trial.bias
+
+
+def _one_se(trial: Trial, folds: int) -> Array:
+    return criteria.one_standard_error(*_for_inference(trial, folds), trial.complexity)
+
+
+def _shifts(losses: Array, trial: Trial) -> Array:
+    assert trial._extras.counts is not None
+    return rivals.resampled_shifts(losses.T, trial._extras.counts)
+
+
+def _bagged_bic(trial: Trial, _: int) -> Array:
+    n = len(trial.losses)
+    bic = criteria.bic(trial.losses.mean(axis=0), trial.n_params, n)
+    return rivals.bagged_bic_weights(bic, _shifts(trial.losses, trial), n)
+
+
+def _model_confidence_set(trial: Trial, folds: int, percent: float) -> Array:
+    losses, bias = _for_inference(trial, folds)
+    p_values = rivals.confidence_set_p_values(losses.mean(axis=0) + bias, _shifts(losses, trial))
+    return p_values > (100 - percent) / 100
+
+
+def _stacking(trial: Trial, folds: int) -> Array:
+    return rivals.stacking_weights(trial.held_out(folds)[0].T)
+
+
+def _coarsened(trial: Trial, _: int, free: tuple[tuple[int, ...], ...], alpha: float) -> Array:
+    x = observations(trial.data)
+    masks = jnp.asarray(np.array([np.isin(range(x.shape[1]), own) for own in free]))
+    return criteria.sparse_normal_posterior(x.mean(axis=0), masks, len(x), alpha)

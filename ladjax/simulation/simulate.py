@@ -2,45 +2,43 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from itertools import islice
 
-import jax
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ladjax.arguments.options import Dependence, Options, PerModel, Sampler, check_scoring
+from ladjax.arguments.options import Dependence, Options, PerModel, Sampler, Scoring, check_scoring
 from ladjax.arguments.prior import PriorLike
 from ladjax.arguments.tolerances import DEFAULT_GRID_SIZE
+from ladjax.engine.checkpoint import Checkpoint
 from ladjax.engine.chunks import run_chunks
-from ladjax.engine.cluster import connected
-from ladjax.engine.keys import Seed, Stream, seed_words, stream_root
-from ladjax.errors import warned
-from ladjax.fitting.batch import Correction, check_candidates
+from ladjax.engine.cluster import Client, connected
+from ladjax.engine.effort import Effort
+from ladjax.engine.job import Job, block_size
+from ladjax.engine.keys import Seed, as_seed_state
+from ladjax.errors import InputError, warned
 from ladjax.fitting.candidate import Candidate
-from ladjax.fitting.data import Data
-from ladjax.fitting.rows import derivation
-from ladjax.pipeline.moments import Rows
-from ladjax.pipeline.running import Running
-from ladjax.pipeline.scores import Plan
+from ladjax.fitting.model_set import FitOptions, check_candidates
+from ladjax.fitting.stacks import Correction
+from ladjax.pipeline.moments import RowDependence
+from ladjax.pipeline.running import RunOptions
 from ladjax.results.study import COLUMN_NAMES, Study
-from ladjax.results.totals import Totals, gather_study
+from ladjax.results.totals import CellTotals, Totals, gather_study
+from ladjax.simulation.cell import Cell, check_complexity, make_cells
 from ladjax.simulation.design import check_design
-from ladjax.simulation.generators import (
-    Generate,
-    Kind,
-    make_generators,
-    replicate_data,
-    seeding_caveat,
-)
-from ladjax.simulation.methods import Methods, Rule, check_measures, check_methods
-from ladjax.simulation.preparation import bind_to_cells, check_recipe, make_trials, with_rules
-from ladjax.simulation.records import describe_study, record_cell
+from ladjax.simulation.estimation import estimate_truths
+from ladjax.simulation.fitted import Analysis
+from ladjax.simulation.generators import Generate, Kind, replicate_data
+from ladjax.simulation.methods import Methods, check_measures, check_methods
+from ladjax.simulation.resuming import describe_cells, describe_study, record_cell, saved_truth
+from ladjax.simulation.runner import Rules, StudyRunner
 from ladjax.simulation.tallies import Tally
-from ladjax.simulation.trials import Contest
+from ladjax.simulation.trial import Rule
 from ladjax.simulation.truth import StatedTruth, truth_caveats
 from ladjax.support.atomic import FilePath
-from ladjax.support.checks import probability, whole_number
+from ladjax.support.checks import listing, probability, whole_number
 from ladjax.support.limits import MOST_REPLICATES
+from ladjax.support.types import Data
 
 
 def simulate(
@@ -48,13 +46,13 @@ def simulate(
     candidates: Sequence[Candidate],
     *,
     n: int | Sequence[int] | None = None,
-    design: Any = None,
+    design: Data = None,
     generator: Kind = "jax",
     replicates: int = 1000,
     delta: ArrayLike | None = None,
     tau: ArrayLike | None = None,
     true_losses: PerModel = None,
-    true_explainable: Any = None,
+    true_explainable: PerModel = None,
     truth_rows: int = 2**20,
     methods: Methods = ("lad_soft", "aic", "bic"),
     measures: Mapping[str, Rule] | None = None,
@@ -71,7 +69,7 @@ def simulate(
     dependence: Dependence = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-    client: Any = None,
+    client: "Client | str | None" = None,
     checkpoint: FilePath | None = None,
 ) -> Study:
     """Generate data, fit every candidate and apply every method, in each cell of a design.
@@ -100,7 +98,8 @@ def simulate(
         methods: Any of "lad_soft", "lad_hard", "lad_diag", "plugin", "confidence_set", "aic",
             "bic", "bagged_bic", "one_se", "cv_5" with any number of folds, "mcs" and "stacking";
             for `SparseNormal` candidates "bayes", and "coarsened_10" with any alpha; or your own
-            functions of a `ladjax.Trial`. A dict gives them other names.
+            functions of a `ladjax.Trial`, in JAX or by `ladjax.methods.from_numpy`. A dict gives
+            them other names.
         measures: Functions of a `ladjax.Trial` that give one number each, by name.
         complexity: By default the parameter counts.
         folds: Give LaD, "one_se" and "mcs" held-out losses from this many random folds.
@@ -121,14 +120,21 @@ def simulate(
         >>> study.to_frame().set_index("method")["brier"].round(2).to_dict()
         {'lad_soft': 0.0, 'aic': 2.0, 'bic': 2.0}
     """
-    models, cells = check_candidates(candidates), check_design(design, n)
-    names, rules = [model.name for model in models], check_methods(methods, models)
-    measured = check_measures(measures, [*COLUMN_NAMES, *cells[0].shown])
+    models, conditions = check_candidates(candidates), check_design(design, n)
+    fitting, least_n = FitOptions.checked(correction, folds), min(c.n for c in conditions)
+    folds = 0 if folds is None else whole_number(folds, "folds", 2, least_n)
+    rules = Rules(
+        check_methods(methods, models, folds, least_n),
+        check_measures(measures, [*COLUMN_NAMES, *conditions[0].shown]),
+    )
     replicates = whole_number(replicates, "replicates", most=MOST_REPLICATES)
-    threshold, words = probability(threshold, "threshold"), seed_words(seed)
-    recipe = check_recipe(correction, folds, min(cell.n for cell in cells))
+    threshold, state = probability(threshold, "threshold"), as_seed_state(seed)
     stated = StatedTruth(true_losses, true_explainable, truth_rows, design is not None)
     grid = stated.check_tolerances(delta, tau)
+    with Effort.LEAST.applied():
+        cells = make_cells(generate, generator, conditions, models, fitting, tau is not None, state)
+        levels, notes = check_complexity(complexity, cells)
+    _require_counts(cells[0], rules, stated.is_estimated)
     options = Options(
         complexity=complexity,
         delta=delta,
@@ -139,72 +145,124 @@ def simulate(
         sampler=sampler,
         dependence=dependence,
     )
-    with jax.enable_x64(True):
-        sources = make_generators(generate, generator, cells, words)
-        bound = bind_to_cells(models, cells, sources, words)
-        if derivation(bound[0]):
-            sources = make_generators(generate, generator, cells, words, [*map(derivation, bound)])
-        trials = make_trials(cells, sources, bound, complexity, recipe, tau is not None, words)
-    levels, deltas = trials[0].complexity, DEFAULT_GRID_SIZE if grid is None else len(grid)
+    n_scores = (DEFAULT_GRID_SIZE if grid is None else len(grid)) * len(rules.methods)
     kept = replicates * len(cells) if keep_scores else 1
-    scoring = check_scoring(options, levels, None, deltas * len(rules), kept)
+    scoring = check_scoring(options, levels, None, n_scores, kept)
+    settings = scoring.settings() | {
+        "kind": "simulate",
+        "seed": state.tolist(),
+        "factors": sorted(conditions[0].levels) or None,
+        "generator": None if generator == "jax" else generator,
+        "names": [model.name for model in models],
+        "methods": list(rules.methods),
+        "measures": list(rules.measures) or None,
+        "complexity": levels.tolist(),
+        "tau": tau is not None or None,
+        "correction": correction,
+        "folds": folds or None,
+        "threshold": threshold,
+        "keep_scores": bool(keep_scores),
+        "has_truth": true_losses is not None,
+    }
+    if grid is not None:
+        settings["delta"] = grid.tolist()
 
     with connected(client) as client:
-        truths = stated.resolve(cells, sources, trials, names, words, client, progress)
-        grid = stated.covering_grid(truths, levels) if grid is None else grid
-        with jax.enable_x64(True):
-            trials = with_rules(trials, sources, Rows.of(scoring), grid, rules, measured)
-        records = [
-            record_cell(cell, truth, levels, grid, stated.by_cell)
-            for cell, truth in zip(cells, truths, strict=True)
+        running = RunOptions(chunk_size, progress, client, checkpoint)
+        known = None if checkpoint is None else describe_cells(settings, cells)
+        store, effort = running.store(known), _effort(cells, rules, scoring, folds, replicates)
+        sizes = [
+            running.size_of_chunks(replicates, b) for b in _bytes_each(cells, scoring, n_scores)
         ]
-        notes = warned(seeding_caveat(sources) + truth_caveats(cells, truths, levels, grid))
-        plans = [
-            Plan(
-                stream_root(words, Stream.DRAWS, *cell.seed_labels),
-                scoring,
-                grid,
-                "scores",
-                true_gaps=None if truth is None else truth.gaps,
-            )
-            for cell, truth in zip(cells, truths, strict=True)
-        ]
-        contest = Contest(sources, trials, plans, rules)
-        running = Running(chunk_size, progress, client, checkpoint)
-        jobs = [
-            running.job(
-                contest,
+        with effort.applied():
+            blocks = [block_size(size, c.bytes_each) for size, c in zip(sizes, cells, strict=True)]
+            notes += islice(filter(None, (cell.generator.seeding_problem() for cell in cells)), 1)
+            notes += islice(filter(None, map(Cell.data_problem, cells, blocks)), 1)
+        cells = _with_truths(cells, stated, levels, store, client, progress)
+        truths = [cell.truth for cell in cells if cell.truth]
+        if grid is None:
+            grid = stated.covering_grid(truths[0], levels)
+            settings["delta"] = grid.tolist()
+        notes = warned(notes + truth_caveats(conditions, truths, levels, grid))
+        records = [record_cell(cell, levels, grid, stated.by_cell, notes) for cell in cells]
+
+        analysis = Analysis(levels, grid, RowDependence.of(scoring), folds)
+        with effort.applied():
+            runner = StudyRunner(cells, rules.by_layout(cells, analysis), analysis, scoring)
+        totals = {
+            Job(
+                runner,
                 replicates,
-                contest.bytes_each(position),
-                reduce=Tally(records[position]["target"], threshold, bool(keep_scores)),
+                sizes[position],
+                Totals,
+                reduce=Tally(records[position].target, threshold, bool(keep_scores)),
                 arguments=(position,),
-                label=cell.label,
-            )
-            for position, cell in enumerate(cells)
-        ]
-        settings = scoring.settings() | {
-            "kind": "simulate",
-            "seed": words.tolist(),
-            "factors": sorted(cells[0].levels) or None,
-            "generator": None if generator == "jax" else generator,
-            "names": names,
-            "methods": list(rules),
-            "measures": list(measured) or None,
-            "complexity": levels.tolist(),
-            "delta": grid.tolist(),
-            "tau": tau is not None or None,
-            "correction": correction,
-            "folds": recipe.folds or None,
-            "threshold": threshold,
-            "keep_scores": bool(keep_scores),
+                label=condition.label,
+                effort=effort,
+            ): CellTotals(replicates)
+            for position, condition in enumerate(conditions)
         }
-        describe = partial(describe_study, settings, cells, records, contest, notes)
-        totals = {job: Totals(replicates) for job in jobs}
-        with running.opened(jobs, scoring, describe) as execution:
-            for (job, span), outputs in run_chunks(jobs, execution):
-                totals[job].add(span, outputs)
+        study = known and describe_study(known, cells, runner.rules, records)
+        with running.opened(list(totals), scoring, study) as execution:
+            for (job, span), chunk in run_chunks(list(totals), execution):
+                totals[job].add(span, chunk)
 
     def data_of(cell: int, replicate: int) -> Data:
-        return replicate_data(generate, generator, cells[cell], words, replicate)
+        return replicate_data(generate, generator, conditions[cell], state, replicate)
 
-    return replace(gather_study(settings, records, list(totals.values()), notes), _data_of=data_of)
+    return replace(gather_study(settings, records, list(totals.values())), _data_of=data_of)
+
+
+def _require_counts(cell: Cell, rules: Rules, estimates_truth: bool) -> None:
+    """Refuse what would score a model in-sample with no correction."""
+    uncounted = [model.name for model in cell.models.candidates if not model.has_n_params]
+    if uncounted and (needy := [name for name, method in rules.methods.items() if method.n_params]):
+        raise InputError(
+            f"Model {uncounted[0]!r} has no n_params, which {listing(needy)} would need. Give "
+            "folds, and methods that use held-out losses, such as 'lad_soft' and 'cv_5'."
+        )
+    if uncounted and estimates_truth:
+        raise InputError(
+            f"Model {uncounted[0]!r} has no n_params, so its least loss cannot be estimated. Give "
+            "true_losses as numbers."
+        )
+
+
+def _effort(
+    cells: list[Cell], rules: Rules, scoring: Scoring, folds: int, replicates: int
+) -> Effort:
+    fits = 1 + sum({folds, *(method.folds for method in rules.all())})
+    effort = cells[0].models.effort_for(replicates * fits * sum(cell.n for cell in cells))
+    return max(effort, Effort.suited_to(replicates * len(cells) * scoring.work))
+
+
+def _bytes_each(cells: list[Cell], scoring: Scoring, n_scores: int) -> list[int]:
+    """What sets each cell's chunk size. Where it is the same, cells share the scoring programs.
+
+    Fits run a block at a time and hold no memory by the chunk, so they count for a fraction. Costly
+    ones still get small chunks, so that progress shows and an interruption loses little.
+    """
+    fit_values = min(cell.n * cell.models.values_per_row for cell in cells) // 32
+    working = scoring.working_bytes(fit_values, n_scores)
+    return [working if c.generator.is_compiled else max(working, c.data_bytes) for c in cells]
+
+
+def _with_truths(
+    cells: list[Cell],
+    stated: StatedTruth,
+    complexity: np.ndarray,
+    store: Checkpoint | None,
+    client: "Client | None",
+    progress: bool | None,
+) -> list[Cell]:
+    """An estimate that the checkpoint holds is not made again."""
+    if stated.losses is None:
+        return cells
+    if not stated.is_estimated:
+        names = [model.name for model in cells[0].models.candidates]
+        return [replace(cell, truth=stated.given(cell.condition, names)) for cell in cells]
+    rows = stated.checked_rows()
+    cells = [replace(cell, truth=saved_truth(store, cell, rows)) for cell in cells]
+    lacking = [cell for cell in cells if cell.truth is None]
+    estimates = iter(estimate_truths(lacking, complexity, rows, client, progress))
+    return [cell if cell.truth else replace(cell, truth=next(estimates)) for cell in cells]

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ladjax.core.criteria import brier_loss
-from ladjax.engine.job import Arrays
 from ladjax.fitting.assembly import status_counts
 from ladjax.fitting.status import Status, has_converged
-from ladjax.results.totals import first_failures
+from ladjax.results.totals import MOST_FAILURES, Totals, first_failures
+from ladjax.simulation.runner import Applied
+
+_ROUNDING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -19,47 +21,61 @@ class Tally:
     threshold: float
     keep_scores: bool
 
-    def __call__(self, outputs: Arrays) -> Arrays:
-        status = outputs["status"]
-        fitted = (
-            (status != Status.NOT_FINITE).all(axis=1)
-            & outputs.get("in_range", True)
-            & outputs.get("has_scale", True)
+    def __call__(self, chunk: Applied) -> Totals:
+        fitted, unexplainable = (chunk.status < Status.NOT_FINITE).all(axis=1), False
+        if chunk.in_range is not None:
+            fitted &= chunk.in_range
+        if chunk.explainable is not None:
+            fitted &= chunk.explainable < np.inf
+            unexplainable = chunk.explainable <= 0
+        least, most = chunk.scores.min(axis=(2, 3)), chunk.scores.max(axis=(2, 3))
+        scored = fitted[:, None] & np.isfinite(least) & np.isfinite(most)
+        scores = np.where(scored[..., None, None], chunk.scores, np.float64(0))
+        selected, converged = scores > self.threshold, has_converged(chunk.status).all(axis=1)
+        raised = chunk.raised != ""
+        reason = np.select([~fitted, ~scored.all(axis=1) | raised, ~converged], [0, 1, 2], -1)
+        totals = Totals(
+            scored=scored.sum(axis=0),
+            score=scores.sum(axis=0),
+            score_squared=np.einsum("b...,b...->...", scores, scores),
+            selected=selected.sum(axis=0),
+            status=status_counts(chunk.status),
+            failed=(~fitted).sum(),
+            unconverged=(fitted & ~converged).sum(),
+            fell_back=chunk.fell_back.sum(),
+            prior_decides=np.sum(
+                fitted & (False if chunk.prior_decides is None else chunk.prior_decides)
+            ),
+            unexplainable=np.sum(unexplainable & fitted),
+            missing=chunk.missing.sum(),
+            out_of_range=(scored & ((least < -_ROUNDING) | (most > 1 + _ROUNDING))).sum(axis=0),
+            failures=first_failures(np.column_stack([chunk.index, reason])[reason >= 0]),
+            errors=dict(
+                zip(
+                    chunk.index[raised][:MOST_FAILURES].tolist(), chunk.raised[raised], strict=False
+                )
+            ),
+            paired_size=_paired_sums(selected.sum(axis=3), scored),
         )
-        scored = fitted[:, None] & np.isfinite(outputs["scores"]).all(axis=(2, 3))
-        scores = np.where(scored[..., None, None], outputs["scores"], np.float64(0))
-        selected, converged = scores > self.threshold, has_converged(status).all(axis=1)
-        totals = {
-            "scored": scored.sum(axis=0),
-            "score": scores.sum(axis=0),
-            "score_squared": np.einsum("b...,b...->...", scores, scores),
-            "selected": selected.sum(axis=0),
-            "status": status_counts(status),
-            "failed": (~fitted).sum(),
-            "unconverged": (fitted & ~converged).sum(),
-            "fell_back": outputs["fell_back"].sum(),
-            "prior_decides": np.sum(outputs.get("prior_decides", False) & fitted),
-            "unexplainable": np.sum(outputs.get("unexplainable", False) & fitted),
-        }
-        if "measures" in outputs:
-            totals["measures"] = _spread(np.where(fitted[:, None], outputs["measures"], np.nan))
-        reason = np.select([~fitted, ~scored.all(axis=1), ~converged], [0, 1, 2], -1)
-        totals["failures"] = first_failures(
-            np.column_stack([outputs["index"], reason])[reason >= 0]
-        )
-        judged = {"size": selected.sum(axis=3)}
+        if chunk.measures is not None:
+            totals = totals._replace(
+                measures=_spread(np.where(fitted[:, None], chunk.measures, np.nan))
+            )
         if self.target is not None:
             brier = brier_loss(scores, self.target) * scored[..., None]
-            totals |= {"brier": brier.sum(axis=0), "brier_squared": (brier**2).sum(axis=0)}
-            judged |= {"brier": brier, "exact": (selected == self.target).all(axis=3)}
-        for name, values in judged.items():
-            totals[f"paired_{name}"] = _paired_sums(values, scored)
-        if "covered" in outputs:
-            totals["covered"] = outputs["covered"][fitted].sum(axis=0)
-            totals["covered_of"] = fitted.sum()
+            totals = totals._replace(
+                brier=brier.sum(axis=0),
+                brier_squared=(brier**2).sum(axis=0),
+                paired_brier=_paired_sums(brier, scored),
+                paired_exact=_paired_sums((selected == self.target).all(axis=3), scored),
+            )
+        if chunk.covered is not None:
+            totals = totals._replace(
+                covered=chunk.covered[fitted].sum(axis=0), covered_of=fitted.sum()
+            )
         if self.keep_scores:
-            totals["scores"] = np.where(scored[..., None, None], outputs["scores"], np.nan)
-        return {name: np.asarray(values) for name, values in totals.items()}
+            totals = totals._replace(scores=np.where(scored[..., None, None], chunk.scores, np.nan))
+        return totals
 
 
 def _paired_sums(values: np.ndarray, scored: np.ndarray) -> np.ndarray:

@@ -16,8 +16,10 @@ import numpy as np
 
 from ladjax.errors import InputError
 from ladjax.support.atomic import FilePath, atomic_write
+from ladjax.support.migrations import Content as Content
+from ladjax.support.migrations import migrated
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _INDEX = "ladjax.json"
 _LARGEST_INLINE_ARRAY = 32
@@ -43,23 +45,23 @@ class Saved:
         """Write the result to one file, atomically. `ladjax.load` opens it."""
         write_archive(path, type(self).__name__, self._content())
 
-    def _content(self) -> dict[str, Any]:
+    def _content(self) -> Content:
         saved = (field for field in fields(self) if field.metadata.get("saved", True))  # type: ignore[arg-type]
         return {field.name: getattr(self, field.name) for field in saved}
 
     @classmethod
-    def _from_content(cls, content: dict[str, Any]) -> Self:
+    def _from_content(cls, content: Content) -> Self:
         return cls(**content)
 
 
 def versions() -> dict[str, str]:
     """Those of Python, and of the packages that results depend on."""
     loaded = (name for name in ("ladjax", "jax", "jaxlib", "numpy") if name in sys.modules)
-    found = {f"{name} version": sys.modules[name].__version__ for name in loaded}
-    return found | {"Python version": sys.version.split()[0]}
+    packages = {f"{name} version": sys.modules[name].__version__ for name in loaded}
+    return packages | {"Python version": sys.version.split()[0]}
 
 
-def write_archive(path: FilePath, kind: str, content: Any) -> None:
+def write_archive(path: FilePath, kind: str, content: Content) -> None:
     """Store nested dicts, lists, tuples, arrays and scalars."""
     arrays: list[np.ndarray] = []
     index = {"format_version": FORMAT_VERSION, "kind": kind, "content": _encode(content, arrays)}
@@ -70,7 +72,7 @@ def write_archive(path: FilePath, kind: str, content: Any) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read_archive(path: FilePath) -> tuple[str, Any]:
+def read_archive(path: FilePath) -> tuple[str, Content]:
     """The kind and the content. Damage is caught by the archive's checksums."""
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
@@ -80,7 +82,8 @@ def read_archive(path: FilePath) -> tuple[str, Any]:
                     f"{path} has format version {index['format_version']}, and this ladjax reads "
                     f"up to {FORMAT_VERSION}. Upgrade ladjax."
                 )
-            return index["kind"], _decode(index["content"], archive)
+            kind, content = index["kind"], _decode(index["content"], archive)
+            return kind, migrated(kind, content, index["format_version"])
     except NewerFormatError:
         raise
     except OSError as error:
@@ -89,11 +92,13 @@ def read_archive(path: FilePath) -> tuple[str, Any]:
         raise InputError(f"{path} is damaged, or was not saved by ladjax ({error}).") from error
 
 
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+def _encode(value: object, arrays: list[np.ndarray]) -> object:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return {"text": list(map(str, value.ravel())), "shape": value.shape}
     if isinstance(value, np.ndarray):
         if value.size <= _LARGEST_INLINE_ARRAY:
             return {
@@ -115,7 +120,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     return _encode(_as_plain(value), arrays)
 
 
-def _as_plain(value: Any) -> Any:
+def _as_plain(value: object) -> object:
     """A class cannot be stored without code: a pytree becomes a dict by path, and the rest text."""
     import jax
 
@@ -132,6 +137,8 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
         return value
     if "values" in value:
         return np.array(value["values"], value["dtype"]).reshape(value["shape"])
+    if "text" in value:
+        return np.array(value["text"], object).reshape(value["shape"])
     if "array" in value:
         with archive.open(value["array"]) as member:
             array = np.lib.format.read_array(member, allow_pickle=False)

@@ -1,22 +1,22 @@
 """What JAX traces: dataclasses that it can take apart, and checks that need shapes alone."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
 
-import chex
 import jax
 
-from ladjax.errors import InputError
+from ladjax.errors import InputError, described_error
 from ladjax.support.checks import abbreviate
+from ladjax.support.types import PyTree
 
 Class = TypeVar("Class", bound=type)
 
 
-def static(**default: Any) -> Any:
+def static(**default: object) -> Any:
     """Marks a hashable field of a `pytree` that is compiled in."""
-    return field(metadata={"static": True}, **default)
+    return field(metadata={"static": True}, **default)  # type: ignore[call-overload]
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -25,13 +25,13 @@ def pytree(cls: Class) -> Class:
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))  # type: ignore[return-value]
 
 
-def require_shape(value: Any, *shapes: tuple[int | None, ...], need: str, fix: str = "") -> None:
+def require_shape(value: object, *shapes: tuple[int | None, ...], need: str, fix: str = "") -> None:
     """Refuse `value`, saying what we `need`, unless it has one of `shapes`. None is any length."""
-    # chex would take a sequence for several arrays, and anything else for a scalar.
-    if hasattr(value, "shape"):
-        for shape in shapes:
-            with suppress(AssertionError):
-                return chex.assert_shape(value, shape)
+    actual = getattr(value, "shape", None)
+    for shape in shapes:
+        if actual is not None and len(shape) == len(actual):
+            if all(wanted in (None, length) for wanted, length in zip(shape, actual, strict=True)):
+                return
     raise InputError(f"{need}, not {getattr(value, 'shape', abbreviate(value))}. {fix}".strip())
 
 
@@ -49,14 +49,11 @@ def users_code(
             f"{subject} cannot be traced by JAX. Use jax.numpy in place of NumPy, "
             f"SciPy and math, and jnp.where in place of if. {fix}"
         ) from error
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
-        detail = " ".join(str(error).split())[:200].rstrip(".")
-        raise InputError(
-            f"{subject} failed with {type(error).__name__}: {detail}. {fix}"
-        ) from error
+    except (AttributeError, LookupError, NotImplementedError, TypeError, ValueError) as error:
+        raise InputError(f"{subject} failed with {described_error(error)}. {fix}") from error
 
 
-def traced_shape(function: Callable[..., Any], *arguments: Any, subject: str) -> Any:
+def traced_shape(function: Callable[..., PyTree], *arguments: PyTree, subject: str) -> PyTree:
     """The shapes that `function` returns. Nothing is compiled or computed."""
     with users_code(subject):
         return jax.eval_shape(function, *arguments)

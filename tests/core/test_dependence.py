@@ -109,7 +109,7 @@ def test_a_long_series_is_the_same_whole_streamed_or_swept():
 
 @pytest.mark.slow
 def test_every_entry_point_takes_a_series(tmp_path, lowers_for_cuda):
-    lowers_for_cuda("ladjax.selection.bootstrap", "resample_stage", "refit_stage")
+    lowers_for_cuda("resample_stage", "fit_stage", "weights_stage", "refitted_stage")
     losses, options = series(1000), OPTIONS | {"dependence": "serial"}
     resampled = ladjax.bootstrap(losses, 1000, **options)
     # The circular block bootstrap's exact variance, for 20 blocks of 50.

@@ -157,7 +157,7 @@ def fit_line(optimiser, **options):
 
 @pytest.mark.slow
 def test_minibatches_at_a_constant_rate_converge_by_averaging(lowers_for_cuda):
-    lowers_for_cuda("ladjax.fitting.execution", "fit_kernel")
+    lowers_for_cuda("fit_stage")
     fits = fit_line(
         optax.adam(0.1), batch_size=64, predict=lambda p, z: p["slope"] * z + p["level"]
     )

@@ -57,9 +57,9 @@ def test_a_call_leaves_the_precision_as_it_was():
     [{}, {"covariance": "diagonal", "within": "hard", "prior": "scaled", "dependence": "serial"}],
 )
 def test_scoring_kernels_lower_for_cuda(options, lowers_for_cuda):
-    lowers_for_cuda("ladjax.pipeline.table", "add_block")
-    lowers_for_cuda("ladjax.pipeline.moments", "stack_stage")
-    lowers_for_cuda("ladjax.pipeline.scores", "scoring_stage")
+    lowers_for_cuda("add_block")
+    lowers_for_cuda("stack_stage")
+    lowers_for_cuda("draws_stage", "scores_stage")
     ladjax.compare(sparse_normal_losses(), n_params=N_PARAMS, delta=0.1, **options)
     ladjax.sweep(sparse_normal_losses(replicates=2), n_params=N_PARAMS, delta=0.1, **options)
 

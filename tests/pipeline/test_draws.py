@@ -84,7 +84,7 @@ def test_bartlett_agrees_with_the_t_where_its_tails_are_heavy(covariance):
 
 @pytest.mark.slow
 def test_bartlett_on_every_entry_point(lowers_for_cuda, tmp_path):
-    lowers_for_cuda("ladjax.pipeline.scores", "scoring_stage")
+    lowers_for_cuda("draws_stage", "scores_stage")
     options = OPTIONS | {"sampler": "bartlett", "draws": 500}
     single = ladjax.compare(LOSSES, **options)
     assert "500 Bartlett draws" in str(single)
@@ -146,7 +146,7 @@ def test_shared_draws_are_unbiased_where_the_tails_are_heavy(covariance):
 
 @pytest.mark.slow
 def test_shared_draws_depend_on_the_seed_and_the_index_alone(lowers_for_cuda):
-    lowers_for_cuda("ladjax.pipeline.scores", "scoring_stage")
+    lowers_for_cuda("draws_stage", "scores_stage")
     stack, options = (
         sparse_normal_losses(replicates=150),
         OPTIONS | {"sampler": "shared", "draws": 256},

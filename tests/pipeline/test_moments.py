@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import ladjax
 from ladjax import InputError
 from ladjax.pipeline import moments
-from ladjax.pipeline.moments import Reading, Rows, stack_evidence
+from ladjax.pipeline.moments import Reading, RowDependence, summarise_stack
 from ladjax.pipeline.table import stream_moments
 from tests.helpers import N_PARAMS, sparse_normal_losses
 
@@ -101,8 +101,8 @@ def awkward(kind):
 )
 def test_a_stacks_moments_keep_their_digits(kind, x64):
     stack = awkward(kind)
-    evidence, _ = stack_evidence(
-        Reading(-1.0, np.zeros(7), Rows(None, 0, False, False), True),
+    evidence, _ = summarise_stack(
+        Reading(-1.0, np.zeros(7), RowDependence(None, 0, False, False), True),
         (np.arange(6), (-stack, None)),
     )
     (_, means, scatters), references = jax.device_get(evidence.data)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import ladjax
 from ladjax import InputError
-from ladjax.engine.keys import Stream, seed_words, stream_root
+from ladjax.engine.keys import Stream, as_seed_state, stream_root
 from ladjax.pipeline.resampling import Resampler
 from ladjax.studies import sparse_normal
 from tests.helpers import DELTA, N_PARAMS, slow, sparse_normal_losses
@@ -17,7 +17,7 @@ CLUSTER = np.sort(np.random.default_rng(0).integers(0, 60, 500))
 
 
 def weights_of(replicate, units):
-    root = stream_root(seed_words(0), Stream.RESAMPLING)
+    root = stream_root(as_seed_state(0), Stream.RESAMPLING)
     with jax.enable_x64(True):
         return np.asarray(Resampler(root, units, "multinomial")(replicate)).astype(int)
 
@@ -26,7 +26,7 @@ def weights_of(replicate, units):
 @pytest.mark.filterwarnings("ignore:.*depend on the order of the rows")
 @pytest.mark.slow
 def test_a_replicate_is_a_sweep_of_the_resampled_rows(lowers_for_cuda):
-    lowers_for_cuda("ladjax.selection.bootstrap", "resample_stage")
+    lowers_for_cuda("resample_stage")
     copies = np.stack([np.repeat(LOSSES, weights_of(index, 500), axis=0) for index in range(4)])
     swept = ladjax.sweep(copies, n_params=N_PARAMS, delta=[0.2, 0.3, 0.05])
     result = ladjax.bootstrap(LOSSES + 1e4, 4, n_params=N_PARAMS, delta=[0.2, 0.3, 0.05])
@@ -66,7 +66,7 @@ def test_the_spread_of_the_means_is_their_standard_error(weights, clustered):
 
 @pytest.mark.slow
 def test_refitting_fits_the_resampled_data(lowers_for_cuda):
-    lowers_for_cuda("ladjax.selection.bootstrap", "refit_stage")
+    lowers_for_cuda("fit_stage", "weights_stage", "refitted_stage")
     data = np.random.default_rng(0).normal(sparse_normal.TRUE_MEAN, size=(500, 6))
     result = ladjax.bootstrap(sparse_normal.candidates(), 4, data=data, tau=[0.1, 0.5])
     refit = ladjax.fit(sparse_normal.candidates(), np.repeat(data, weights_of(3, 500), axis=0))

@@ -134,7 +134,7 @@ def test_a_design_survives_saving_pickling_and_drawing(whole, tmp_path):
 
 @pytest.mark.parametrize("generate", [in_jax, in_numpy])
 def test_estimated_truths_find_the_ties(generate, lowers_for_cuda):
-    lowers_for_cuda("ladjax.simulation.truth", "truth_kernel")
+    lowers_for_cuda("fit_stage")
     given, estimated = study(generate), study(generate, true_losses="estimate")
     assert_array_equal(estimated.target, given.target)
     assert estimated.target[0, 1].tolist() == [False, True, True, False]
@@ -186,7 +186,7 @@ def test_cross_validation_is_scikit_learns_on_the_same_folds(lowers_for_cuda):
     from sklearn.linear_model import LogisticRegression
     from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
-    lowers_for_cuda("ladjax.simulation.trials", "trial_stage")
+    lowers_for_cuda("fit_stage", "fits_stage", "rule_stage")
 
     def generate(rng, n):
         table = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))

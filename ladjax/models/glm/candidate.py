@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Params
-from ladjax.fitting.data import Data, require_rows
+from ladjax.fitting.candidate import Candidate, Params, Peers, Shared
+from ladjax.fitting.data import require_rows
 from ladjax.models.glm.data import GlmSource, refuse_factor_as_slope
 from ladjax.models.glm.families import INVERSE_LINKS, Distribution
 from ladjax.models.glm.fitter import INTERCEPT, GlmFitter
 from ladjax.support.checks import distinct_names, one_of, whole_number
+from ladjax.support.types import Data, NumpyOrJax
 
 FamilyName = Literal[
     "gaussian", "bernoulli", "poisson", "negative_binomial", "binomial", "gamma", "student_t"
@@ -97,7 +98,7 @@ class Glm(Candidate):
             terms = f"{' + '.join(self.columns)} (no intercept)".strip()
         self.name = f"{stated}: {terms}" if name is None else str(name)
 
-    def bound_to(self, source: Any, shared: dict[Any, Any]) -> Candidate:
+    def bound_to(self, source: Data, shared: Shared) -> Candidate:
         for column in self.columns:
             if shared.setdefault((Glm, column), self) is self:
                 refuse_factor_as_slope(source, column)
@@ -108,11 +109,14 @@ class Glm(Candidate):
         return [name for name in named if isinstance(name, str)]
 
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "GlmFitter":
-        kind = self._kind
-        alike = [peer for peer in peers if isinstance(peer, Glm) and peer._kind == kind]
-        columns = tuple(dict.fromkeys(chain(*(model.columns for model in alike), self.columns)))
-        # One trace serves the whole set. Only a fault needs each model's own, to name it.
-        if not self._source(columns).can_read(data):
+        # One layout and one trace serve the whole set. Only a fault needs each model's, to name it.
+        shared, kind = peers.shared if isinstance(peers, Peers) else {}, self._kind
+        if kind not in shared:
+            alike = [peer for peer in peers if isinstance(peer, Glm) and peer._kind == kind]
+            columns = tuple(dict.fromkeys(chain(*(model.columns for model in alike), self.columns)))
+            shared[kind] = columns, self._source(columns).can_read(data)
+        columns, is_readable = shared[kind]
+        if not is_readable:
             jax.eval_shape(lambda data: self._source(self.columns).read(data, self.name), data)
         included = np.array([self.intercept, *(name in self.columns for name in columns)])
         return GlmFitter(included, self.intercept, self.distribution, self._source(columns))
@@ -134,7 +138,7 @@ class Glm(Candidate):
         require_rows(y, family.valid(y), subject, requirement)
         self._check_predictors(columns, offset)
 
-    def observed(self, data: Data) -> Any:
+    def observed(self, data: Data) -> NumpyOrJax:
         y = self._source(()).read(data, self.name)[1]
         return y if self.trials is None else y[0]
 
@@ -143,7 +147,7 @@ class Glm(Candidate):
         noise.columns, noise.intercept, noise.name = (), True, f"noise {self._kind}"
         return noise
 
-    def predict(self, params: Params, x: Any) -> Any:
+    def predict(self, params: Params, x: Data) -> NumpyOrJax:
         columns, offset = self._source(self.columns).predictors(x, self.name)
         self._check_predictors(columns, offset)
         predictor = sum(
@@ -154,7 +158,7 @@ class Glm(Candidate):
         )
         return INVERSE_LINKS[self.distribution.link](jnp.asarray(predictor, float))
 
-    def _check_predictors(self, columns: list[Any], offset: Any) -> None:
+    def _check_predictors(self, columns: list[np.ndarray], offset: np.ndarray | None) -> None:
         for name, values in zip((*self.columns, self.offset), (*columns, offset), strict=True):
             if values is not None:
                 require_rows(values, np.isfinite(values), f"Column {name!r}", "finite")
@@ -163,7 +167,7 @@ class Glm(Candidate):
         return GlmSource(columns, self.response, self.offset, self.trials, self.derive is not None)
 
     @property
-    def _kind(self) -> tuple[Any, ...]:
+    def _kind(self) -> tuple[object, ...]:
         return self.distribution, self.response, self.offset, self.trials, self.derive is None
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +25,7 @@ class GlmSource:
     trials: str | int | None = None
     derived: bool = False
 
-    def read(self, data: Data, model: str = "") -> tuple[list[Any], Any, Any]:
+    def read(self, data: Data, model: str = "") -> tuple[list[Data], Data, Data]:
         """The predictors' columns, the response, and the offset or None.
 
         With trials the response is a list of the successes and the failures.
@@ -50,26 +49,23 @@ class GlmSource:
     def can_read(self, data: Data) -> bool:
         """Whether data of this structure, which may be shapes alone, have all that is named."""
         try:
-            _traced_read.eval_shape(self, data)
+            jax.eval_shape(self.read, data)
         except InputError:
             return False
         return True
 
-    def predictors(self, x: Data, model: str) -> tuple[list[Any], Any]:
+    def predictors(self, x: Data, model: str) -> tuple[list[Data], Data]:
         """The columns and the offset, from data that need have no response."""
         return self._predictors(
             x[DERIVED] if self.derived else x[0] if isinstance(x, tuple) else x, model
         )
 
-    def _predictors(self, table: Any, model: str) -> tuple[list[Any], Any]:
+    def _predictors(self, table: Data, model: str) -> tuple[list[Data], Data]:
         offset = None if self.offset is None else _column(table, self.offset, model, "offset")
         return [_column(table, name, model, "predictor") for name in self.columns], offset
 
 
-_traced_read = jax.jit(GlmSource.read, static_argnums=0)
-
-
-def refuse_factor_as_slope(source: Any, name: str) -> None:
+def refuse_factor_as_slope(source: Data, name: str) -> None:
     """A pandas Categorical of numbers would pass for them. With two levels that is the same fit."""
     table = source[0] if isinstance(source, tuple) and source else source
     dtype = getattr((columns_of(table) or {}).get(name), "dtype", None)
@@ -85,7 +81,7 @@ def refuse_factor_as_slope(source: Any, name: str) -> None:
     warn(message)
 
 
-def _column(table: Any, name: str, model: str, role: str) -> Any:
+def _column(table: Data, name: str, model: str, role: str) -> Data:
     if isinstance(table, Mapping):
         names = list(table)
     else:

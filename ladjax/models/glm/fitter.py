@@ -1,7 +1,7 @@
 """Fit a set of GLMs as one problem, on the design that they share."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from ladjax.fitting.candidate import Coordinates, Estimate, Fitter, Params
-from ladjax.fitting.data import Data
 from ladjax.fitting.optimisers.newton import (
     Newton,
     Objective,
@@ -25,6 +24,7 @@ from ladjax.models.glm.data import GlmSource
 from ladjax.models.glm.families import Distribution, Family
 from ladjax.numerics.arrays import matmul, on_cpu
 from ladjax.support.tracing import pytree, static
+from ladjax.support.types import Data, NumpyOrJax
 
 INTERCEPT = "intercept"
 
@@ -47,21 +47,23 @@ _RUNAWAY_SHARE = 0.25
 class GlmFitter(Fitter):
     """`included` masks the intercept and the columns, which are those of all the model's peers."""
 
-    included: Any
+    included: NumpyOrJax
     intercept: bool = static()
     distribution: Distribution = static()
     source: GlmSource = static()
+
+    allows_padding = is_quick = True
 
     @property
     def family(self) -> Family:
         return self.distribution.family
 
     def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
-        found = self._fit_set(jnp.asarray(self.included)[None], *self._arrays(data), weights)
-        return jax.tree.map(lambda leaf: leaf[0], found)
+        estimates = self._fit_set(jnp.asarray(self.included)[None], *self._arrays(data), weights)
+        return jax.tree.map(lambda leaf: leaf[0], estimates)
 
     def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Estimate:
-        fit: Any = self._fit_set
+        fit: Callable[..., Estimate] = self._fit_set
         if on_cpu() and count * len(weights) >= _FEWEST_LOSSES_ALONE:
             fit = sequential_vmap(fit)
         return fit(jnp.asarray(self.included), *self._arrays(data), weights)
@@ -128,33 +130,33 @@ class GlmFitter(Fitter):
         design = (raw - centre[:, None]) / spread[:, None]
         gram = matmul(design * share, design.T)
         unexplained = unexplained_variance(gram, included)
-        found = self._minimise(unexplained, gram, design, y, offset, weights)
+        ended = self._minimise(unexplained, gram, design, y, offset, weights)
 
-        def conclude(found: Newton, solution: Array, collinear: Array) -> Estimate:
-            dispersion, diverging = found.dispersion, jnp.bool_(False)
+        def conclude(ended: Newton, solution: Array, collinear: Array) -> Estimate:
+            dispersion, diverging = ended.dispersion, jnp.bool_(False)
             exact = self.family.is_exact(dispersion, y, weights)
             if self.distribution.name == "gaussian":
                 sd, exact = fitted_sd(y - offset - matmul(solution, design), y, weights)
                 dispersion = jnp.log(sd)
             if math.isfinite(longest := self.family.diverging_step):
-                diverging = ((jnp.abs(matmul(found.step, design)) > longest) & (weights > 0)).any()
+                diverging = ((jnp.abs(matmul(ended.step, design)) > longest) & (weights > 0)).any()
             on_bound = self.family.on_bound(dispersion)
             status = first_that_holds(
                 (exact, Status.EXACT_FIT),
-                (~found.converged, Status.STEP_LIMIT),
+                (~ended.converged, Status.STEP_LIMIT),
                 (diverging, Status.SEPARATED),
                 (collinear.any(), Status.COLLINEAR),
                 (on_bound.any(), Status.ON_BOUND),
             )
-            runaway = jnp.abs(found.step) > _RUNAWAY_SHARE * jnp.abs(found.step).max()
+            runaway = jnp.abs(ended.step) > _RUNAWAY_SHARE * jnp.abs(ended.step).max()
             runaway = runaway.at[0].set(runaway[0] & ~runaway[1:].any())
             flagged = jnp.where(status == Status.SEPARATED, runaway, collinear)
             coefficients = solution / spread
             coefficients = coefficients.at[0].add(-coefficients @ centre)
             params = {"coefficients": coefficients, "log_dispersion": dispersion}
-            return Estimate(params, status, found.steps, found.gradient_norm, flagged)
+            return Estimate(params, status, ended.steps, ended.gradient_norm, flagged)
 
-        return jax.vmap(conclude)(found, found.solution, included & (unexplained == 0))
+        return jax.vmap(conclude)(ended, ended.solution, included & (unexplained == 0))
 
     def _minimise(
         self,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ladjax.engine.keys import Seed, Stream, replicate_key, seed_words, stream_root
+from ladjax.engine.keys import Seed, Stream, as_seed_state, replicate_key, stream_root
 from ladjax.engine.progress import progress_bar
 from ladjax.engine.threads import map_on_threads
 from ladjax.errors import InputError, warned
@@ -70,7 +70,10 @@ def mixture_posterior(
     """
     x = _scaled(data)
     most = whole_number(max_components, "max_components", most=MOST_COMPONENTS)
-    chains, root = whole_number(chains, "chains", 2), stream_root(seed_words(seed), Stream.CHAINS)
+    chains, root = (
+        whole_number(chains, "chains", 2),
+        stream_root(as_seed_state(seed), Stream.CHAINS),
+    )
     segments = -(-whole_number(steps, "steps") // _SEGMENT_STEPS)
     steps = segments * _SEGMENT_STEPS
     needed = chains * (16 * most * len(x) + 24 * steps) + 32 * most**2

@@ -155,7 +155,7 @@ def test_a_curve_starts_from_the_one_inside_it(lowers_for_cuda):
         # No gradient leads from one step to the next.
         return decay(params, x) + jnp.floor(params["step"])
 
-    lowers_for_cuda("ladjax.fitting.execution", "fit_kernel")
+    lowers_for_cuda("fit_stage")
     inner, start = models.Curve("decay", decay, START, restarts=1), START | {"step": 5.5}
     alone = models.Curve("alone", raised, start, restarts=1)
     outer = models.Curve("outer", raised, start, restarts=1, contains=(inner, {"step": 0.5}))

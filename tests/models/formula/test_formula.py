@@ -53,7 +53,7 @@ def best_of(loss, low=-5, high=8):
 def test_every_family_and_link_matches_statsmodels_and_scipy(
     fair, response, family, link, theirs, lowers_for_cuda
 ):
-    lowers_for_cuda("ladjax.fitting.execution", "fit_kernel")
+    lowers_for_cuda("fit_stage")
     formula = f"{response} ~ {TERMS}"
     fitted = smf.glm(formula, fair, family=theirs).fit(tol=1e-13, maxiter=300)
     y, mean = fair[response.split()[0]].to_numpy(), fitted.mu
@@ -84,7 +84,7 @@ def test_the_negative_binomial_with_an_offset_matches_statsmodels(fair):
 @pytest.mark.slow
 @pytest.mark.parametrize("df", [None, 4])
 def test_student_t_solves_the_likelihood_equations_as_scipy_does(df, lowers_for_cuda):
-    lowers_for_cuda("ladjax.fitting.execution", "fit_kernel")
+    lowers_for_cuda("fit_stage")
     table = sm.datasets.grunfeld.load_pandas().data
     formula = "np.log(invest) ~ np.log(capital) + firm"
     start = smf.ols(formula, table).fit()

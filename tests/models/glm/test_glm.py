@@ -3,11 +3,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from ladjax.fitting.batch import stack_fitters
 from numpy.testing import assert_allclose
 
 import ladjax
 from ladjax import InputError, LadjaxWarning, models
-from ladjax.fitting.batch import stack_fitters
 from tests.helpers import assert_lowers_for_cuda, slow
 
 RNG = np.random.default_rng(0)

@@ -25,7 +25,7 @@ def by_sampling_the_prior(x, most, draws=1_000_000):
 
 @pytest.mark.slow
 def test_the_posterior_is_that_of_the_stated_model(lowers_for_cuda, tmp_path):
-    lowers_for_cuda("ladjax.models.mixture.posterior", "advance_chains")
+    lowers_for_cuda("advance_chains")
     result = ladjax.mixture_posterior(X, max_components=3, steps=20_000)
     assert_allclose(result.probabilities, by_sampling_the_prior(X, 3), atol=0.02)
     assert result.chains_agree
@@ -36,7 +36,7 @@ def test_the_posterior_is_that_of_the_stated_model(lowers_for_cuda, tmp_path):
 
 @pytest.mark.slow
 def test_jumps_keep_that_posterior(lowers_for_cuda):
-    lowers_for_cuda("ladjax.models.mixture.posterior", "advance_with_jumps")
+    lowers_for_cuda("advance_with_jumps")
     result = ladjax.mixture_posterior(X, max_components=3, steps=20_000, jumps=12)
     assert_allclose(result.probabilities, by_sampling_the_prior(X, 3), atol=0.02)
 

@@ -7,7 +7,6 @@ slightly longer stretch of the same memory, which does start on one.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,21 +15,22 @@ from numpy.lib.array_utils import byte_bounds
 
 from ladjax.numerics.arrays import largest_divisor, on_cpu
 from ladjax.support.tracing import pytree, static
+from ladjax.support.types import NumpyOrJax, PyTree
 
 _ALIGNMENT, _BLOCK_VALUES = 64, 2**15
 
 
 @pytree
-class Loan:
+class AlignedView:
     """An array of this shape begins `skip` values into `window`."""
 
-    window: Any
-    skip: Any
+    window: NumpyOrJax
+    skip: np.int32
     shape: tuple[int, ...] = static()
 
 
-def lend(part: Any) -> Any:
-    """`part` as a `Loan`, if it is a NumPy array bound for a CPU. It is copied only if need be."""
+def aligned_view(part: NumpyOrJax) -> AlignedView | NumpyOrJax:
+    """`part` as an `AlignedView`, if it is a NumPy array bound for a CPU. It is copied only if need be."""
     if not isinstance(part, np.ndarray) or not on_cpu():
         return part
     whole, spare = part.base, _ALIGNMENT // part.itemsize
@@ -39,25 +39,25 @@ def lend(part: Any) -> Any:
         start = address - address % _ALIGNMENT
         if part.flags.aligned and low <= start and start + part.nbytes + _ALIGNMENT <= high:
             window = np.frombuffer(whole, part.dtype, part.size + spare, start - low)
-            return Loan(window, np.int32((address - start) // part.itemsize), part.shape)
+            return AlignedView(window, np.int32((address - start) // part.itemsize), part.shape)
     buffer = np.empty(part.size + 2 * spare, part.dtype)
     window = buffer[-buffer.ctypes.data % _ALIGNMENT // part.itemsize :][: part.size + spare]
     window[: part.size].reshape(part.shape)[...] = part
-    return Loan(window, np.int32(0), part.shape)
+    return AlignedView(window, np.int32(0), part.shape)
 
 
-def map_lent(function: Callable[[Array], Any], loan: Any) -> Any:
-    """Inside a kernel, `jax.vmap` over what was given to `lend`, a cacheful of rows at a time."""
-    if not isinstance(loan, Loan):
-        return jax.vmap(function)(loan)
-    row = math.prod(loan.shape[1:])
-    rows = largest_divisor(loan.shape[0], _BLOCK_VALUES // row)
+def map_view(function: Callable[[Array], PyTree], view: AlignedView | NumpyOrJax) -> PyTree:
+    """Inside a kernel, `jax.vmap` over an `aligned_view`, a cacheful of rows at a time."""
+    if not isinstance(view, AlignedView):
+        return jax.vmap(function)(view)
+    row = math.prod(view.shape[1:])
+    rows = largest_divisor(view.shape[0], _BLOCK_VALUES // row)
 
-    def on_block(start: Array) -> Any:
+    def on_block(start: Array) -> PyTree:
         block = lax.dynamic_slice(
-            loan.window, (start,), (rows * row,), allow_negative_indices=False
+            view.window, (start,), (rows * row,), allow_negative_indices=False
         )
-        return jax.vmap(function)(block.reshape(rows, *loan.shape[1:]))
+        return jax.vmap(function)(block.reshape(rows, *view.shape[1:]))
 
-    found = lax.map(on_block, loan.skip + row * np.arange(0, loan.shape[0], rows))
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), found)
+    blocks = lax.map(on_block, view.skip + row * np.arange(0, view.shape[0], rows))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), blocks)

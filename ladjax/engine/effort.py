@@ -1,0 +1,66 @@
+"""How hard the compiler works. A small job spends its time compiling, and a long one running.
+
+The size of the job decides, and never a clock, so a call rounds alike whenever it is made.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import IntEnum
+from functools import cache
+
+import jax
+
+CompilerOptions = dict[str, bool | int]
+
+# The numbers of values handled up to which each effort is the quickest from start to finish.
+_MOST_FOR_LEAST, _MOST_FOR_MODEST = 2**22, 2**28
+_FEWEST_PADDED_ROWS = 256
+
+
+class Effort(IntEnum):
+    LEAST = 0
+    MODEST = 1
+    FULL = 2
+
+    @classmethod
+    def suited_to(cls, values: float) -> "Effort":
+        """For a job that handles about this many numbers."""
+        if values <= _MOST_FOR_LEAST:
+            return cls.LEAST
+        return cls.MODEST if values <= _MOST_FOR_MODEST else cls.FULL
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Within this, programs are compiled with this effort and with 64-bit types."""
+        token = current_effort.set(self)
+        try:
+            with jax.enable_x64(True):
+                yield
+        finally:
+            current_effort.reset(token)
+
+    def padded_length(self, n: int) -> int:
+        """A length of at least n that nearby n share, and that wastes little of this job's time."""
+        if self is Effort.LEAST:
+            return max(1 << (n - 1).bit_length(), _FEWEST_PADDED_ROWS)
+        return n + -n % (1 << max(n.bit_length() - 5, 0))
+
+    @property
+    def cpu_options(self) -> CompilerOptions:
+        # XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
+        options: CompilerOptions = {"xla_cpu_prefer_vector_width": 512}
+        if self is not Effort.FULL:
+            options |= {"xla_llvm_disable_expensive_passes": True} | _older_emitters()
+            options["xla_backend_optimization_level"] = 0 if self is Effort.LEAST else 1
+            options["xla_cpu_parallel_codegen_split_count"] = 1
+        return options
+
+
+current_effort = ContextVar("effort", default=Effort.MODEST)
+
+
+@cache
+def _older_emitters() -> CompilerOptions:
+    """They compile in half the time. Later versions of JAX lack them, and refuse the option."""
+    return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}

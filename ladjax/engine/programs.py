@@ -1,0 +1,205 @@
+"""The one owner of compiled programs: a bounded table in memory, and behind it a folder on disk."""
+
+import hashlib
+import os
+import pickle
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
+from functools import update_wrapper
+from pathlib import Path
+from typing import Generic, NamedTuple, ParamSpec, TypeVar
+
+import jax
+from jax.experimental import serialize_executable
+from jax.tree_util import PyTreeDef
+
+from ladjax.engine import kept
+from ladjax.engine.devices import by_replicate, devices_for, spread
+from ladjax.engine.digests import LIBRARY_DIGEST, described, platform_description
+from ladjax.engine.effort import current_effort
+from ladjax.engine.lapack_guard import LAPACK_TURN, LapackUse, lapack_use, load_lapack
+from ladjax.engine.turns import TRACING
+from ladjax.numerics.arrays import on_cpu
+from ladjax.support.types import PyTree
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+MOST_PROGRAMS = 64
+# Linux ends a process that runs out of memory maps. A program takes up to about a thousand.
+_SPARE_MAPS = 4000
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    value: Hashable
+
+
+class _Executable(NamedTuple):
+    """Compiled code on flat lists of arrays. Nothing else refers to it, so eviction frees it."""
+
+    run: jax.stages.Compiled
+    results: PyTreeDef
+    lapack: LapackUse
+
+
+class _Slot:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.executable: _Executable | None = None
+
+
+_table: OrderedDict[Hashable, _Slot] = OrderedDict()
+_table_lock = threading.Lock()
+
+
+class Program(Generic[Arguments, Result]):
+    """A function of pytrees, compiled as by `jax.jit` but kept in the table and on disk.
+
+    Args:
+        function: Defined at the top of a module. It reads nothing but its arguments.
+        static: The positions of hashable arguments that are compiled in.
+        is_stage: It takes `(shared, rows)`, and `rows` and its result have a row per replicate.
+            Each device then runs it on its own rows, so they never communicate.
+    """
+
+    def __init__(
+        self,
+        function: Callable[Arguments, Result],
+        static: tuple[int, ...] = (),
+        is_stage: bool = False,
+    ) -> None:
+        self.function, self.static, self.is_stage = function, static, is_stage
+        update_wrapper(self, function, updated=())
+
+    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+        if jax.config.jax_disable_jit:
+            with TRACING:
+                return self.function(*arguments, **_)
+        devices = devices_for(arguments[1] if self.is_stage else None)
+        leaves, structure = self.flattened(spread(arguments, devices))
+        settings = devices, current_effort.get(), tuple(jax.config.values.items())
+        slot = _slot((self, structure, *map(jax.typeof, leaves), settings))
+        with slot.lock:
+            if slot.executable is None:
+                slot.executable = self._load_or_compile(leaves, structure, devices)
+        run, results, lapack = slot.executable
+        takes_turns = lapack is LapackUse.BATCHED and on_cpu()
+        with LAPACK_TURN if takes_turns else nullcontext():
+            outputs = jax.block_until_ready(run(*leaves)) if takes_turns else run(*leaves)
+        return results.unflatten(outputs)
+
+    def flattened(self, arguments: tuple[PyTree, ...]) -> tuple[list[jax.Array], PyTreeDef]:
+        marked = [_Static(a) if place in self.static else a for place, a in enumerate(arguments)]
+        return jax.tree.flatten(marked)
+
+    def trace(
+        self, leaves: list[jax.Array], structure: PyTreeDef, devices: tuple[jax.Device, ...] = ()
+    ) -> tuple[jax.stages.Traced, PyTreeDef]:
+        """The trace of a function made for the purpose, and the structure of its results."""
+        function: Callable[..., Result] = self.function
+        results: list[PyTreeDef] = []
+        if len(devices) > 1:
+            function = by_replicate(function, devices)
+
+        def flat(*leaves: jax.Array) -> list[jax.Array]:
+            marked = structure.unflatten(leaves)
+            given = (a.value if isinstance(a, _Static) else a for a in marked)
+            outputs, output_structure = jax.tree.flatten(function(*given))
+            results.append(output_structure)
+            return outputs
+
+        flat.__name__ = self.function.__name__
+        with TRACING:
+            return jax.jit(flat).trace(*leaves), results[0]
+
+    def _load_or_compile(
+        self, leaves: list[jax.Array], structure: PyTreeDef, devices: tuple[jax.Device, ...]
+    ) -> _Executable:
+        _make_room()
+        options = current_effort.get().cpu_options if on_cpu() else {}
+        settings = [options, jax.config.values, os.environ.get("XLA_FLAGS"), devices]
+        settings += [LIBRARY_DIGEST, platform_description(devices[0])]
+        settings.append(list(map(jax.typeof, leaves)))
+
+        # A description that vouches for every part spares the trace. Otherwise the code is the key.
+        description = described((self.function.__module__, self.function.__qualname__, structure))
+        if description and (executable := _load(_key(description, settings), devices)):
+            return executable
+        traced, results = self.trace(leaves, structure, devices)
+        lowered, lapack = traced.lower(), lapack_use(traced.jaxpr)
+        key = _key(description or (kept.folder() and lowered.as_text()), settings)
+        if not description and (executable := _load(key, devices)):
+            return executable._replace(results=results)
+        executable = _Executable(lowered.compile(options), results, lapack)
+        _keep(key, executable if description else executable._replace(results=None))  # type: ignore[arg-type]
+        return executable
+
+
+def stage(function: Callable[Arguments, Result]) -> Program[Arguments, Result]:
+    """A `Program` of `(shared, rows)`, with a row for each replicate."""
+    return Program(function, is_stage=True)
+
+
+def clear_programs() -> None:
+    """Empty the table in memory."""
+    with _table_lock:
+        _table.clear()
+
+
+def _slot(signature: Hashable) -> _Slot:
+    with _table_lock:
+        if (slot := _table.get(signature)) is None:
+            slot = _table[signature] = _Slot()
+        _table.move_to_end(signature)
+        return slot
+
+
+def _make_room() -> None:
+    with _table_lock:
+        # A slot that is being filled is left, since other threads wait for it.
+        for signature in [key for key, slot in _table.items() if not slot.lock.locked()]:
+            if len(_table) <= MOST_PROGRAMS and _spare_maps() >= _SPARE_MAPS:
+                break
+            del _table[signature]
+
+
+def _spare_maps() -> int:
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        return limit - Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return _SPARE_MAPS
+
+
+def _key(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _load(key: str, devices: tuple[jax.Device, ...]) -> _Executable | None:
+    if (content := kept.read(key)) is None:
+        return None
+    try:
+        serialised, results, lapack = pickle.loads(content)
+        if lapack is not LapackUse.NONE:
+            load_lapack()
+        run = serialize_executable.deserialize_and_load(
+            *serialised, backend=devices[0].client, execution_devices=devices
+        )
+    except Exception:
+        return None
+    return _Executable(run, results, lapack)
+
+
+def _keep(key: str, executable: _Executable) -> None:
+    """Code that JAX's own cache may have supplied is left to that cache."""
+    if kept.folder() is None or jax.config.jax_compilation_cache_dir:
+        return
+    # A callback into Python cannot be stored, nor can a class that was defined in a function.
+    with suppress(Exception):
+        serialised = serialize_executable.serialize(executable.run)
+        kept.write(key, pickle.dumps((serialised, executable.results, executable.lapack)))

@@ -1,0 +1,53 @@
+"""Which fold each row is in. A seed's results depend on how they are drawn."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ladjax.engine.keys import replicate_key
+from ladjax.engine.programs import stage
+from ladjax.errors import InputError
+from ladjax.fitting.grouping import Groups, label_codes
+from ladjax.support.checks import whole_number
+from ladjax.support.types import Data
+
+
+def assign_folds(groups: Groups, folds: Data, root: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each row's fold and their number: the labels given, or an even split of each data set."""
+    n, sizes = len(groups.order), groups.sizes
+    if np.ndim(folds):
+        distinct, fold = label_codes(folds, n, "folds")
+        return fold, whole_number(len(distinct), "The number of distinct folds", 2)
+    count = whole_number(folds, "folds", 2)
+    if count > sizes.min():
+        raise InputError(f"folds is {count}, but a data set has only {sizes.min()} rows.")
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    shuffled = groups.order[np.lexsort((np.random.default_rng(root).random(n), group))]
+    fold = np.empty(n, int)
+    fold[shuffled] = np.arange(n) % count
+    return fold, count
+
+
+def study_folds(
+    root: np.ndarray, index: np.ndarray, n: int, folds: int, is_serial: bool
+) -> np.ndarray:
+    """(replicates, n) even splits: at random, or for a series into blocks of consecutive rows."""
+    if is_serial:
+        return np.tile(np.arange(n) * folds // n, (len(index), 1))
+    # The first n words do not depend on how many are drawn, so nearby n share a program.
+    bits = np.asarray(
+        _fold_bits((root, np.uint32(folds), np.empty(1 << n.bit_length(), bool)), index)
+    )
+    return np.argsort(bits[:, :n], axis=1, kind="stable") % folds
+
+
+@stage
+def _fold_bits(shared: tuple[Array, Array, Array], index: Array) -> Array:
+    root, folds, like = shared
+
+    def of_replicate(replicate: Array) -> Array:
+        key = jax.random.fold_in(replicate_key(root, replicate), folds)
+        return jax.random.bits(key, like.shape, jnp.uint32)
+
+    return jax.vmap(of_replicate)(index)

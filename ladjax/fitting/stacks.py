@@ -1,0 +1,167 @@
+"""Fit a stack of like models to many data sets, in one compiled program."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ladjax.engine.keys import replicate_key
+from ladjax.engine.programs import stage
+from ladjax.fitting.candidate import Estimate, Fitter
+from ladjax.fitting.sandwich import sandwich_params
+from ladjax.fitting.status import Status, has_converged
+from ladjax.numerics.arrays import map_in_batches, map_rows
+from ladjax.support.tracing import pytree, require_shape, static
+from ladjax.support.types import Data, Floats, NumpyOrJax
+
+Correction = Literal["count", "sandwich"]
+
+
+class DataSets(NamedTuple):
+    """B data sets of n rows, with a weight for each row.
+
+    Attributes:
+        arrays: With the leading axes (B, n), or (n,) if they are `resamples` of one data set.
+        weights: (B, n) frequencies.
+        root: Of the fits' keys.
+        index: (B,) which key of that root each data set gets.
+        sources: Each in the user's own form, if a model in plain Python needs it.
+        sizes: (B,) the numbers of rows of the sources, which are below n where they were padded.
+        resamples: Only the rows of positive weight need a loss.
+    """
+
+    arrays: Data
+    weights: Floats
+    root: np.ndarray
+    index: np.ndarray
+    sources: Sequence[Data] = ()
+    sizes: Sequence[int] = ()
+    resamples: bool = False
+
+    def padded(self, length: int) -> "DataSets":
+        """With the last row repeated at weight 0."""
+        rows, axis = np.arange(length), 0 if self.resamples else 1
+        return self._replace(
+            arrays=jax.tree.map(lambda a: np.asarray(a).take(rows, axis, mode="clip"), self.arrays),
+            weights=self.weights.take(rows, 1, mode="clip") * (rows < self.weights.shape[1]),
+        )
+
+    def only(self, position: int) -> "DataSets":
+        chosen = slice(position, position + 1)
+        arrays = self.arrays
+        if not self.resamples:
+            arrays = jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], arrays)
+        return self._replace(arrays=arrays, weights=self.weights[chosen], index=self.index[chosen])
+
+
+class Outcome(NamedTuple):
+    """Fits, with the leading axes (data sets, models).
+
+    `effective_params` is infinite unless the sandwich correction gave it. `n_params` is None unless
+    it depends on the fit.
+    """
+
+    estimate: Estimate
+    losses: NumpyOrJax
+    effective_params: NumpyOrJax
+    integration_error: NumpyOrJax
+    n_params: Floats | None = None
+
+
+@pytree
+class Stack:
+    """`count` fitters of one structure, with their arrays stacked."""
+
+    fitters: Fitter
+    count: int = static()
+    values_per_row: int = static()
+    correction: Correction = static()
+
+    @classmethod
+    def of(cls, fitters: Sequence[Fitter], correction: Correction) -> "Stack":
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *fitters)
+        return cls(stacked, len(fitters), fitters[0].values_per_row(), correction)
+
+    def fit(self, root: Array, index: Array, data: Data, weights: Array) -> Outcome:
+        """To one data set. Every model gets the same key, so none depends on those beside it."""
+        estimates = self.fitters.fit_stack(replicate_key(root, index), data, weights, self.count)
+        evaluate = partial(_evaluated, data=data, weights=weights, correction=self.correction)
+        return map_rows(evaluate, self.fitters, estimates, size=self.count)
+
+    def fit_each(self, data: DataSets, length: int) -> Outcome:
+        """Rows are padded to `length` if that changes nothing. Failed fits get a second attempt."""
+        n = data.weights.shape[1]
+        if length > n and self.fitters.allows_padding:
+            data = data.padded(length)
+        outcome = self._run(data)
+        if (fallback := self.fitters.fallback()) is not None:
+            outcome = replace(self, fitters=fallback)._retry(data, outcome)
+        if data.weights.shape[1] == n:
+            return outcome
+        return outcome._replace(losses=np.asarray(outcome.losses)[..., :n])
+
+    def _run(self, data: DataSets) -> Outcome:
+        shared, own = (data.arrays, None) if data.resamples else (None, data.arrays)
+        return fit_stage((self, data.root, shared), (data.index, own, data.weights))
+
+    def _retry(self, data: DataSets, first: Outcome) -> Outcome:
+        """One data set at a time, since few need it. The better ending is kept."""
+        unconverged = np.flatnonzero(~has_converged(np.asarray(first.estimate.status)).all(axis=1))
+        if not len(unconverged):
+            return first
+        best = jax.tree.map(np.array, first)
+        for position in unconverged:
+            second = jax.device_get(self._run(data.only(position)))
+            used, ended = data.weights[position] > 0, best.estimate.status[position]
+            totals = [
+                losses[:, used] @ data.weights[position, used]
+                for losses in (second.losses[0], best.losses[position])
+            ]
+            status = second.estimate.status[0]
+            is_lower = (status < Status.NOT_FINITE) & (totals[0] < totals[1])
+            better = has_converged(status) | (ended == Status.NOT_FINITE) | is_lower
+            better &= ~has_converged(ended)
+            for kept, new in zip(jax.tree.leaves(best), jax.tree.leaves(second), strict=True):
+                kept[position, better] = new[0, better]
+        return best
+
+
+def alike_positions(fitters: Sequence[Fitter]) -> list[list[int]]:
+    """Group the fitters that can run as one batch."""
+    alike: dict[object, list[int]] = {}
+    for position, fitter in enumerate(fitters):
+        leaves, structure = jax.tree.flatten(fitter)
+        is_alone = fitter.branches or not fitter.is_compiled
+        kind = position if is_alone else (structure, *map(np.shape, leaves))
+        alike.setdefault(kind, []).append(position)
+    return list(alike.values())
+
+
+@stage
+def fit_stage(shared: tuple[Stack, Array, Data], rows: tuple[Array, Data, Array]) -> Outcome:
+    stack, root, shared_data = shared
+
+    def fit_one(row: tuple[Array, Data, Array]) -> Outcome:
+        index, own_data, weights = row
+        return stack.fit(root, index, own_data if shared_data is None else shared_data, weights)
+
+    return map_in_batches(fit_one, rows, rows[2].shape[1] * stack.count * stack.values_per_row)
+
+
+def _evaluated(
+    fitter: Fitter, estimate: Estimate, data: Data, weights: Array, correction: Correction
+) -> Outcome:
+    losses, error = fitter.losses_with_error(estimate.params, data)
+    need = f"{type(fitter).__name__}.losses must give one loss for each of {len(weights)} rows"
+    require_shape(losses, weights.shape, need=need)
+    effective = jnp.full((), jnp.inf)
+    if correction == "sandwich":
+        effective = sandwich_params(fitter, estimate, data, weights)
+    finite = (jnp.isfinite(losses) | (weights == 0)).all()
+    status = jnp.where(finite, estimate.status, Status.NOT_FINITE).astype(jnp.int32)
+    return Outcome(estimate._replace(status=status), losses, effective, error)

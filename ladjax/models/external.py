@@ -1,0 +1,107 @@
+"""Any model that plain Python can fit."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from ladjax.errors import InputError
+from ladjax.fitting.candidate import Candidate, Params
+from ladjax.fitting.plain import Ending, PlainFitter
+from ladjax.fitting.status import Status
+from ladjax.support.checks import abbreviate, non_negative_array
+from ladjax.support.types import Data
+
+
+class External(Candidate):
+    """A model that any Python function fits. It may stand beside compiled models.
+
+    It is really refitted for each fold, resample and replicate, on a copy of those rows in the form
+    in which you gave the data. In a study or a bootstrap, a fit that raises is a failed fit.
+
+    Args:
+        name: The model's name.
+        fit: `fit(data)` returns anything. It becomes the model's entry in `Fits.params`.
+        losses: `losses(fitted, data)` gives a negative log density for each row of `data`, which
+            may be other rows than were fitted.
+        n_params: The number of free parameters; a function of the fit that gives it; or None if
+            only held-out losses make sense, as for a random forest.
+        converged: `converged(fitted)` says whether the fit reached an optimum. By default it did.
+
+    Examples:
+        >>> import numpy as np
+        >>> import ladjax
+        >>> def losses(median, x):
+        ...     return np.log(2) + np.abs(x - median)
+        >>> laplace = ladjax.models.External("Laplace", np.median, losses, 1)
+        >>> x = np.random.default_rng(0).laplace(size=1000)
+        >>> fits = ladjax.fit([laplace, ladjax.models.SparseNormal([0])], x, folds=5)
+        >>> ladjax.compare(fits, delta=0.01).selected(0.01)
+        ['Laplace']
+    """
+
+    def __init__(
+        self,
+        name: str,
+        fit: Callable[[Data], Params],
+        losses: Callable[[Params, Data], ArrayLike],
+        n_params: float | Callable[[Params], float | None] | None,
+        *,
+        converged: Callable[[Params], bool] | None = None,
+    ) -> None:
+        self.name, self.fit, self.losses, self.converged = str(name), fit, losses, converged
+        for argument, function in (
+            ("fit", fit),
+            ("losses", losses),
+            ("converged", converged or fit),
+        ):
+            if not callable(function):
+                raise InputError(
+                    f"Model {self.name!r}: {argument} must be a function, not {abbreviate(function)}."
+                )
+        if not callable(n_params):
+            _count(n_params)
+        self.n_params, self.has_n_params = n_params, n_params is not None
+
+    def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "ExternalFitter":
+        stated = math.nan if callable(self.n_params) else _count(self.n_params)
+        return ExternalFitter(self.name, self, stated)
+
+    def functions(self) -> tuple[object, ...]:
+        return self.fit, self.losses, self.n_params
+
+
+@dataclass(frozen=True, eq=False)
+class ExternalFitter(PlainFitter):
+    name: str
+    model: External
+    stated_count: float
+
+    def fit_rows(self, data: Data) -> Ending:
+        model = self.model
+        fitted = model.fit(data)
+        count = _count(model.n_params(fitted)) if callable(model.n_params) else self.stated_count
+        has_converged = model.converged is None or model.converged(fitted)
+        return Ending(fitted, count, Status.CONVERGED if has_converged else Status.STALLED)
+
+    def losses(self, params: Params, data: Data) -> ArrayLike:  # type: ignore[override]
+        return self.model.losses(params, data)
+
+    def count_params(self) -> float:
+        return self.stated_count
+
+    def values_per_row(self) -> int:
+        # A fit in Python takes far longer than its numbers suggest, so its chunks should be small.
+        return 256
+
+
+def _count(n_params: float | None) -> float:
+    if n_params is None:
+        return math.nan
+    if isinstance(n_params, int | float) and 0 <= n_params < math.inf:
+        return n_params
+    count = non_negative_array(n_params, "n_params")
+    if count.ndim:
+        raise InputError(f"n_params must be one number, not {abbreviate(n_params)}.")
+    return float(count)

@@ -1,0 +1,186 @@
+"""One cell of a study, with all that its replicates need."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ladjax.arguments.options import PerModel
+from ladjax.arguments.request import per_model
+from ladjax.engine.job import count_distinct
+from ladjax.engine.keys import Stream, stream_root
+from ladjax.errors import InputError
+from ladjax.fitting.candidate import Candidate
+from ladjax.fitting.model_set import FitOptions, ModelSet
+from ladjax.fitting.plain import PlainFitter
+from ladjax.fitting.rows import bind, common_response, derivation, stacked_rows
+from ladjax.fitting.stacks import DataSets
+from ladjax.simulation.design import Condition
+from ladjax.simulation.generators import Generate, Generator, Kind, make_generators
+from ladjax.simulation.truth import Truth
+from ladjax.support.limits import require_memory
+from ladjax.support.types import Data
+
+_PILOT_ROWS, _MOST_PILOT_SETS, _PILOT_FITS = 4096, 64, 8
+
+
+class CellKeys(NamedTuple):
+    """The roots of a cell's random numbers. A seed's results depend on how each is derived."""
+
+    data: np.ndarray
+    fits: np.ndarray
+    folds: np.ndarray
+    resamples: np.ndarray
+    methods: np.ndarray
+    draws: np.ndarray
+    truth_data: np.ndarray
+    truth_fits: np.ndarray
+
+    @classmethod
+    def of(cls, seed_state: np.ndarray, condition: Condition) -> "CellKeys":
+        data, fits, draws, truth = (
+            stream_root(seed_state, stream, *condition.seed_labels)
+            for stream in (Stream.DATA, Stream.FITS, Stream.DRAWS, Stream.TRUTH)
+        )
+        return cls(data, fits, fits + 1, fits + 2, ~fits, draws, truth, ~truth)
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Its `truth` is None if none was stated, and until it has been estimated."""
+
+    condition: Condition
+    keys: CellKeys
+    generator: Generator
+    models: ModelSet
+    truth: Truth | None = None
+
+    @property
+    def n(self) -> int:
+        return self.condition.n
+
+    @property
+    def layout(self) -> Hashable:
+        """Equal for cells that compile alike."""
+        return _layout(self.generator.shapes), *self.condition.numbers
+
+    @property
+    def data_bytes(self) -> int:
+        return 8 * sum(leaf.size for leaf in jax.tree.leaves(self.generator.shapes))
+
+    @property
+    def bytes_each(self) -> int:
+        """Of one replicate's data and losses."""
+        return self.data_bytes + 8 * self.n * len(self.models.models)
+
+    def generate(self, index: np.ndarray, with_sources: bool = False) -> DataSets:
+        """The first step: these replicates' data sets."""
+        with_sources |= not self.models.is_compiled
+        arrays, sources = self.generator.many(self.keys.data, index, with_sources)
+        weights, sizes = np.ones((len(index), self.n)), [self.n] * count_distinct(index)
+        return DataSets(arrays, weights, self.keys.fits, index, sources, sizes)
+
+    def data_problem(self, block: int) -> str:
+        """Check the first data set. One with missing values is a failed replicate, not a mistake.
+
+        A JAX generator makes a `block` of them, to share the study's program.
+        """
+        index = np.arange(block if self.generator.is_compiled else 1, dtype=np.uint32)
+        data = jax.tree.map(lambda leaf: np.asarray(leaf)[0], self.generate(index).arrays)
+        common_response(self.models.candidates, data)
+        try:
+            if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(data)):
+                self.models.check(data)
+        except InputError as error:
+            message = f"In replicate 0 of the cell {self.condition}: {error}"
+            if not self.generator.is_compiled:
+                raise InputError(message) from error
+            return f"{message} The study went on, but its losses may not be likelihoods."
+        return ""
+
+
+def make_cells(
+    generate: Generate,
+    kind: Kind,
+    conditions: list[Condition],
+    candidates: list[Candidate],
+    options: FitOptions,
+    with_tau: bool,
+    seed_state: np.ndarray,
+) -> list[Cell]:
+    """Bind the models to each cell's first data sets. Call it under `jax.enable_x64`."""
+    generators = make_generators(generate, kind, conditions, seed_state)
+    keys = [CellKeys.of(seed_state, condition) for condition in conditions]
+    bound = list(map(_bound, [candidates] * len(keys), generators, keys, conditions))
+    if derivation(bound[0]):
+        generators = make_generators(
+            generate, kind, conditions, seed_state, [*map(derivation, bound)]
+        )
+    cells, known = [], dict[Hashable, ModelSet]()
+    for condition, own_keys, generator, own in zip(
+        conditions, keys, generators, bound, strict=True
+    ):
+        if (layout := _layout(generator.shapes)) not in known:
+            known[layout] = ModelSet.of(own, generator.shapes, options, baselines=with_tau)
+        models = replace(known[layout], models=[*own, *known[layout].models[len(own) :]])
+        if with_tau and not models.n_noise:
+            raise InputError("tau needs a noise model, and these candidates have none. Give delta.")
+        needed = 8 * condition.n * models.values_per_row
+        require_memory(needed, f"Fitting at n = {condition.n:,}", "Choose a smaller n.")
+        cells.append(Cell(condition, own_keys, generator, models))
+    return cells
+
+
+def check_complexity(complexity: PerModel, cells: list[Cell]) -> tuple[np.ndarray, list[str]]:
+    """The complexities, which are by default the parameter counts, and any doubt about those."""
+    names = [model.name for model in cells[0].models.candidates]
+    if complexity is not None:
+        return per_model(complexity, "complexity", names), []
+    levels, caveats = cells[0].models.n_params[: len(names)].copy(), []
+    for cell in cells:
+        if not np.array_equal(cell.models.n_params[: len(names)], levels, equal_nan=True):
+            raise InputError(
+                f"The models' parameter counts at {cell.condition} differ from those at "
+                f"{cells[0].condition}. Give complexity, so that it means the same in every cell."
+            )
+    for model in np.flatnonzero(np.isnan(levels)):
+        counts = np.concatenate([_pilot_counts(cell, model) for cell in cells])
+        levels[model] = np.quantile(counts, 0.5, method="lower")
+        if np.ptp(counts):
+            caveats.append(
+                f"The parameter count of model {names[model]!r} varies by replicate, so its "
+                f"complexity is a typical one, {levels[model]:g}. Give complexity to choose it."
+            )
+    return levels, caveats
+
+
+def _pilot_counts(cell: Cell, model: int) -> np.ndarray:
+    """The counts of a model in plain Python in the first replicates."""
+    fitter = cell.models.fitters[model]
+    assert isinstance(fitter, PlainFitter)
+    outcome = fitter.fit_each(cell.generate(np.arange(_PILOT_FITS, dtype=np.uint32)), 0)
+    counts = np.ravel(outcome.n_params)  # type: ignore[arg-type]
+    if np.isnan(counts).all():
+        ending = fitter.explain(jax.tree.map(lambda leaf: leaf[0, 0], outcome.estimate))
+        raise InputError(
+            f"Model {fitter.name!r} has no parameter count to serve as its complexity. "
+            + (f"At {cell.condition} it {ending[0]}" if ending else "Give complexity.")
+        )
+    return counts[~np.isnan(counts)]
+
+
+def _bound(
+    candidates: list[Candidate], generator: Generator, keys: CellKeys, condition: Condition
+) -> list[Candidate]:
+    learns = any(model.learns_from_data for model in candidates)
+    if generator.is_compiled and not learns:
+        return candidates
+    count = min(-(-_PILOT_ROWS // condition.n), _MOST_PILOT_SETS) if learns else 1
+    return bind(candidates, stacked_rows(generator.sources(keys.data, count)))
+
+
+def _layout(shapes: Data) -> Hashable:
+    leaves, structure = jax.tree.flatten(shapes)
+    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)

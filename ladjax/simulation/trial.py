@@ -1,0 +1,260 @@
+"""What a method or a measure receives, and how one is applied to a block, in JAX or in NumPy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike, DTypeLike
+
+from ladjax.engine.digests import Fingerprinted, trace_afresh
+from ladjax.engine.keys import replicate_key
+from ladjax.engine.programs import stage
+from ladjax.engine.turns import PLAIN_PYTHON
+from ladjax.errors import InputError, described_error
+from ladjax.fitting.candidate import Params
+from ladjax.fitting.rows import copy_of
+from ladjax.fitting.stacks import Stack
+from ladjax.fitting.status import Status
+from ladjax.numerics.arrays import map_in_batches
+from ladjax.simulation.cell import Cell
+from ladjax.simulation.fitted import Analysis, FittedBlock
+from ladjax.support.checks import whole_number
+from ladjax.support.tracing import pytree, require_shape, static, users_code
+from ladjax.support.types import Data, NumpyOrJax
+
+_FIX = "It gets a ladjax.Trial, and must be a JAX function, or be wrapped in methods.from_numpy."
+
+
+class _TrialFields(NamedTuple):
+    losses: Array
+    bias: Array
+    n_params: Array
+    complexity: Array
+    delta: Array
+    data: Data
+    params: list[Params]
+    key: Array
+
+
+class Extras(NamedTuple):
+    """What is not among a trial's fields. `counts` are (units, resamples) weights."""
+
+    factors: dict[str, object]
+    held_out: Callable[[int], tuple[Array, Array]]
+    counts: Array | None = None
+
+
+class Trial(_TrialFields):
+    """One simulated data set with its fits: what a method or a measure of your own receives.
+
+    Both are JAX functions of it, unless they are wrapped in `ladjax.methods.from_numpy`. A method
+    returns a weight from 0 to 1 for each model: (K,), or (deltas, K) if they depend on the
+    tolerance. A measure returns one number.
+
+    Attributes:
+        losses: (n, K) in-sample losses, not corrected.
+        bias: (K,) bias corrections.
+        n_params: (K,).
+        complexity: (K,).
+        delta: (deltas,). With `tau`, they are this replicate's own.
+        data: What the generator returned.
+        params: Each model's fitted parameters, in its fitter's own form. A GLM's "coefficients"
+            are the intercept and then every column of the set, with 0 for those it lacks. An
+            `External` model has what its `fit` returned, which a JAX function sees as None.
+        key: A JAX key of this replicate's own. In plain Python it is a seed for
+            `numpy.random.default_rng`.
+    """
+
+    _extras: Extras
+
+    def __getattr__(self, name: str) -> object:
+        if name == "_extras":
+            raise InputError(
+                "A copy of a Trial has no factors or held_out. Use the one that the method was "
+                "given, and do not wrap it in jax.jit: it is compiled anyway."
+            )
+        raise AttributeError(f"A Trial has no attribute {name!r}")
+
+    @property
+    def factors(self) -> dict[str, object]:
+        """The cell's numeric factors, by name. In plain Python it has all the factors."""
+        return self._extras.factors
+
+    def held_out(self, folds: int) -> tuple[Array, Array]:
+        """(n, K) cross-validated losses, and each row's fold. All methods get the same folds."""
+        return self._extras.held_out(whole_number(folds, "folds", 2, len(self.losses)))
+
+
+Rule = Callable[[Trial], ArrayLike]
+
+
+@dataclass(frozen=True)
+class JaxRule:
+    """A JAX function of a trial, with what it needs. It compiles as a program of its own.
+
+    Attributes:
+        subject: Names it in messages.
+        folds: The numbers of folds that it asks for. None for a user's function, until `inspected`.
+    """
+
+    function: Rule
+    subject: str
+    is_measure: bool = False
+    folds: tuple[int, ...] | None = None
+    reads_params: bool = True
+
+    def inspected(self, cell: Cell, analysis: Analysis) -> "JaxRule":
+        """With the folds that it asks for, and known by what it computes for cells like this."""
+        if self.folds is not None:
+            return self
+        asked: set[int] = set()
+
+        def held_out(row: _Row, folds: int) -> tuple[Array, Array]:
+            asked.add(folds)
+            return row.losses.T * folds, row.index.astype(int) + jnp.full(cell.n, folds)
+
+        def batch(*shape: int, dtype: DTypeLike = float) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((2, *shape), dtype)
+
+        count, shapes = len(analysis.complexity), cell.generator.shapes
+        own = shapes, cell.models.parameter_shapes(shapes, cell.n)
+        arrays = batch(count, cell.n), batch(count), batch(count), batch(len(analysis.grid))
+        own = jax.tree.map(lambda leaf: batch(*leaf.shape, dtype=leaf.dtype), own)
+        rows = _Row._make((batch(dtype=np.uint32), *arrays, *own, {}))
+        apply = jax.vmap(lambda shared, row: shared.apply(row, partial(held_out, row)), (None, 0))
+        trace = trace_afresh(apply, self._shared(cell, analysis, None), rows)[0]
+        return replace(
+            self, function=Fingerprinted.of(self.function, trace), folds=(*sorted(asked),)
+        )
+
+    def __call__(self, block: FittedBlock, counts: Array | None = None) -> Array:
+        cell, fits, held_out = block.cell, block.fits, {}
+        for folds in self.folds or ():
+            record, fold = block.held_out(folds)
+            held_out[folds] = record.losses, fold
+        params = [
+            outcome.estimate.params
+            for part, outcome in zip(cell.models.parts, fits.outcomes, strict=True)
+            if self.reads_params and isinstance(part.fitter, Stack)
+        ]
+        arrays = block.data.index, fits.losses, fits.bias(cell.n), fits.n_params, block.delta
+        rows = _Row(*arrays, block.data.arrays, params, held_out)
+        return rule_stage(self._shared(cell, block.analysis, counts), rows)
+
+    def _shared(self, cell: Cell, analysis: Analysis, counts: Array | None) -> "_Shared":
+        factors = {name: np.float64(value) for name, value in cell.condition.numbers.items()}
+        positions = tuple(
+            tuple(part.positions.tolist())
+            for part in cell.models.parts
+            if self.reads_params and isinstance(part.fitter, Stack)
+        )
+        return _Shared(cell.keys.methods, analysis.complexity, factors, counts, self, positions)
+
+
+class _Row(NamedTuple):
+    index: NumpyOrJax
+    losses: NumpyOrJax
+    bias: NumpyOrJax
+    n_params: NumpyOrJax
+    delta: NumpyOrJax
+    data: Data
+    params: list[Params]
+    held_out: dict[int, tuple[NumpyOrJax, NumpyOrJax]]
+
+
+@pytree
+class _Shared:
+    root: np.ndarray
+    complexity: np.ndarray
+    factors: dict[str, np.float64]
+    counts: Array | None
+    rule: JaxRule = static()
+    positions: tuple[tuple[int, ...], ...] = static()
+
+    def apply(self, row: _Row, held_out: Callable[[int], tuple[Array, Array]]) -> Array:
+        params = _by_model(self.positions, row.params, len(self.complexity))
+        key, rule = replicate_key(self.root, row.index, fast=False), self.rule  # type: ignore[arg-type]
+        sizes = row.bias, row.n_params, self.complexity, row.delta
+        trial = Trial._make((row.losses.T, *sizes, row.data, params, key))
+        trial._extras = Extras(dict(self.factors), held_out, self.counts)
+        with users_code(rule.subject, _FIX):
+            value = jnp.asarray(rule.function(trial), float if rule.is_measure else jnp.float32)
+        _require_form(value, rule.subject, rule.is_measure, trial)
+        return value if rule.is_measure else jnp.atleast_2d(value)
+
+
+@stage
+def rule_stage(shared: _Shared, rows: _Row) -> Array:
+    def apply(row: _Row) -> Array:
+        return shared.apply(row, lambda folds: (row.held_out[folds][0].T, row.held_out[folds][1]))  # type: ignore[arg-type, return-value]
+
+    return map_in_batches(apply, rows, 16 * rows.losses[0].size)
+
+
+def apply_in_numpy(
+    function: Rule, subject: str, is_measure: bool, block: FittedBlock
+) -> np.ndarray:
+    """One replicate at a time. It is NaN where a fit failed, and where the function raises."""
+    cell, fits, delta = block.cell, block.fits, block.delta
+    losses, bias = np.asarray(fits.losses), fits.bias(cell.n)
+    shape = () if is_measure else (delta.shape[1], losses.shape[1])
+    values = np.full((len(losses), *shape), np.nan, float if is_measure else np.float32)
+    positions = tuple(tuple(part.positions.tolist()) for part in cell.models.parts)
+    by_part = [jax.tree.map(np.asarray, outcome.estimate.params) for outcome in fits.outcomes]
+
+    def held_out(row: int, folds: int) -> tuple[np.ndarray, np.ndarray]:
+        record, fold = block.held_out(folds, slice(row, row + 1))
+        return record.losses[row].T.copy(), fold[row].copy()
+
+    for row, source in enumerate(block.data.sources):
+        if (fits.status[row] >= Status.NOT_FINITE).any():
+            continue
+        own = jax.tree.map(lambda leaf, row=row: leaf[row].copy(), by_part)
+        arrays = losses[row].T, bias[row], fits.n_params[row], block.analysis.complexity, delta[row]
+        key = np.append(cell.keys.methods, block.data.index[row])
+        params = _by_model(positions, own, losses.shape[1])
+        trial = Trial._make((*map(np.copy, arrays), copy_of(source), params, key))
+        trial._extras = Extras(cell.condition.factors, partial(held_out, row))  # type: ignore[arg-type]
+        try:
+            with PLAIN_PYTHON:
+                value = function(trial)
+        except InputError:
+            raise
+        except Exception as error:
+            block.raised[row] = (
+                block.raised[row]
+                or f"{subject[0].lower()}{subject[1:]} raised {described_error(error)}"
+            )
+            continue
+        with users_code(subject, "It must return numbers."):
+            value = np.asarray(value, float)
+        _require_form(value, subject, is_measure, trial)
+        values[row] = value
+    return values
+
+
+def _by_model(
+    positions: tuple[tuple[int, ...], ...], by_part: list[Params], count: int
+) -> list[Params]:
+    params: list[Params] = [None] * count
+    for places, stacked in zip(positions, by_part, strict=True):
+        leaves, structure = jax.tree.flatten(stacked)
+        unstacked = list(map(list, leaves))
+        for slot, place in enumerate(places):
+            if place < count:
+                params[place] = structure.unflatten(leaf[slot] for leaf in unstacked)
+    return params
+
+
+def _require_form(value: NumpyOrJax, subject: str, is_measure: bool, trial: Trial) -> None:
+    if is_measure:
+        require_shape(value, (), need=f"{subject} must have the shape ()")
+    else:
+        full = len(trial.delta), len(trial.complexity)
+        need = f"{subject} must return weights of shape {full[1:]} or {full}"
+        require_shape(value, full, full[1:], need=need)
