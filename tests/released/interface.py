@@ -1,16 +1,16 @@
-"""The public names, arguments and flags of the installed ladjax, as plain values."""
+"""The public names, arguments and flags of the installed ladjax, as plain values.
+
+A member or an argument with a leading underscore is private, and is left out.
+"""
 
 import dataclasses
 import enum
 import inspect
-from pathlib import Path
 
 import click
 
 import ladjax
 from ladjax.cli import main
-
-RECORD = Path(__file__).with_name("interface.json")
 
 
 def arguments(function):
@@ -19,6 +19,7 @@ def arguments(function):
         f"{one.name} {one.kind.name.lower()}"
         + ("" if one.default is one.empty else f" {one.default!r}")
         for one in inspect.signature(function).parameters.values()
+        if not one.name.startswith("_")
     ]
 
 
@@ -42,7 +43,7 @@ def library(module=ladjax, prefix="ladjax"):
 
 def _members(cls, path):
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
-    found = {f"{path}.{field.name}": None for field in fields}
+    found = {f"{path}.{field.name}": None for field in fields if not field.name.startswith("_")}
     for name, member in inspect.getmembers(cls):
         if not name.startswith("_"):
             found[f"{path}.{name}"] = arguments(member) if inspect.isfunction(member) else None

@@ -1,10 +1,8 @@
-import json
-
 import pytest
 
-from tests.released import interface
+from tests.released import interface, records
 
-RELEASED = json.loads(interface.RECORD.read_text())
+each_release = pytest.mark.parametrize("release", records.RELEASES)
 
 
 def assert_accepts(now, released, name):
@@ -17,22 +15,32 @@ def assert_accepts(now, released, name):
     assert [one for one in required if " var_" not in one] == [], name
 
 
-def test_every_released_name_and_argument_remains():
+@each_release
+def test_every_released_name_and_argument_remains(release):
     now = interface.library()
-    for name, released in RELEASED.items():
+    for name, released in records.interface(release).items():
         if isinstance(released, list):
             assert_accepts(now[name], released, name)
         elif not isinstance(released, dict):
             assert now[name] == released, name
 
 
-def test_every_released_command_and_flag_remains():
+@each_release
+def test_every_released_command_and_flag_remains(release):
     now = interface.flags()
-    for name, released in RELEASED.items():
+    for name, released in records.interface(release).items():
         if isinstance(released, dict):
             assert now[name]["default"] == released["default"], name
             assert set(released["choices"]) <= set(now[name]["choices"]), name
             assert now[name]["required"] <= released["required"], name
+
+
+@each_release
+def test_nothing_private_is_required(release):
+    for name, released in records.interface(release).items():
+        assert "._" not in name
+        if isinstance(released, list):
+            assert not any(argument.startswith("_") for argument in released), name
 
 
 @pytest.mark.parametrize(

@@ -1,32 +1,21 @@
 """Files of every released format must go on opening. Never rewrite those in saved/."""
 
 import shutil
-from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import ladjax
-from tests.released import calls
+from tests.released import records
+from tests.released.samples import DATA, study
 
-SAVED, VERSION_2 = (Path(__file__).parents[1] / f"saved/version_{number}" for number in (1, 2))
-DATA = np.column_stack([1 + np.sin(np.arange(40)), np.cos(np.arange(40) * 2)])
-CANDIDATES = [ladjax.models.SparseNormal([]), ladjax.models.SparseNormal([0])]
+VERSION_1, VERSION_2 = (records.SAVED / f"version_{number}" for number in (1, 2))
 MEAN_LOSS = np.log(2 * np.pi) + (DATA**2).sum(axis=1).mean() / 2 - [0, DATA[:, 0].mean() ** 2 / 2]
+VERSIONS = sorted(records.SAVED.glob("version_*"))
 
 
-def generate(key, n):
-    return 1 + jax.random.normal(key, (n, 1))
-
-
-def study(replicates, **options):
-    design = {"n": 40, "delta": [0.1, 0.5], "true_losses": [0.5, 0], "draws": 50, "chunk_size": 4}
-    return ladjax.simulate(generate, CANDIDATES, replicates=replicates, **design, **options)
-
-
-@pytest.mark.parametrize("folder", [SAVED, VERSION_2], ids=["version 1", "version 2"])
+@pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
 def test_results_open_whole(folder):
     found = {path.stem: ladjax.load(path) for path in folder.glob("*.ladjax")}
     assert [type(result).__name__ for result in found.values()] == list(found)
@@ -42,10 +31,12 @@ def test_results_open_whole(folder):
     assert_allclose(found["Replicates"].original_scores, comparison.scores)
     assert found["Study"].to_frame().shape == (6, 8)
     assert found["MixturePosterior"].probabilities.sum() == pytest.approx(1)
+    if folder != VERSION_1:
+        assert_allclose(found["ModelMap"].mean_loss, comparison.mean_loss)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("saved", [SAVED, VERSION_2], ids=["version 1", "version 2"])
+@pytest.mark.parametrize("saved", VERSIONS, ids=lambda folder: folder.name)
 def test_a_checkpoint_resumes(saved, tmp_path):
     folder = shutil.copytree(saved / "checkpoint", tmp_path / "checkpoint")
     assert_allclose(study(8, checkpoint=folder).brier, ladjax.load(saved / "Study.ladjax").brier)
@@ -53,17 +44,17 @@ def test_a_checkpoint_resumes(saved, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
-@pytest.mark.parametrize("name", calls.INTERRUPTED)
-def test_a_version_1_checkpoint_gives_its_result_so_far(name):
-    found = ladjax.load(calls.CHECKPOINTS / name)
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(one, name) for one in records.RELEASES for name in records.checkpoints(one)],
+)
+def test_a_checkpoint_gives_its_result_so_far(release, name):
+    found = ladjax.load(records.checkpoints(release)[name])
     assert "4 replicates" in str(found)
-    with np.load(calls.RECORD) as record:
-        released, finished = record[f"{name}/scores"], [0, 1, 4, 5]
+    released, finished = records.results(release)[name]["scores"], records.FINISHED
     if name.startswith("simulate"):
         assert_allclose(found.mean_score, released[:, finished].mean(axis=1), atol=1e-6)
         assert found.to_frame()["replicates"].eq(4).all()
-        with pytest.raises(ladjax.InputError, match="format version 1"):
-            found.differences("bic")
     else:
         assert found.to_frame()["replicate"].unique().tolist() == finished
         assert_allclose(found.scores, released[finished], atol=1e-6)
@@ -78,5 +69,7 @@ def test_version_2_keeps_what_version_1_lacks():
             paired["difference"], paired["brier"] - paired["delta"].map(baseline), atol=1e-6
         )
     assert_allclose(so_far.brier, saved.brier)
-    old, new = (ladjax.load(folder / "Comparison.ladjax") for folder in (SAVED, VERSION_2))
+    old, new = (ladjax.load(folder / "Comparison.ladjax") for folder in (VERSION_1, VERSION_2))
     assert len(new.diagnostics().dropna()) > len(old.diagnostics().dropna())
+    with pytest.raises(ladjax.InputError, match="format version 1"):
+        ladjax.load(VERSION_1 / "half_finished/simulate-default").differences("bic")
