@@ -1,16 +1,21 @@
 """Put models that were scored apart into one table, if they are of the same observations."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ladjax.errors import InputError, warned
 from ladjax.io.loss_table import LossTable, as_loss_table
 from ladjax.support.alignment import align_by_index
-from ladjax.support.checks import abbreviate, listing
+from ladjax.support.checks import abbreviate, distinct_names, listing
 from ladjax.support.report import counted
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -25,24 +30,26 @@ class Scored:
         discrete: Whether the losses are of probabilities and not densities, if that is known.
         skipped: How many earlier rows of a series it conditions on, and so has no loss for.
         caveats: Doubts about it.
+        scale: The variance or dispersion that the losses are at, which other rows must share.
     """
 
     losses: np.ndarray
     n_params: float | None = None
-    rows: Any = None
+    rows: pd.Index | None = None
     response: np.ndarray | None = None
     discrete: bool | None = None
     skipped: int = 0
     caveats: tuple[str, ...] = ()
+    scale: float | None = None
 
-    def at(self, kept: Any) -> "Scored":
+    def at(self, kept: np.ndarray | slice) -> Scored:
         rows, response = (
             None if part is None else part[kept] for part in (self.rows, self.response)
         )
         return replace(self, losses=self.losses[kept], rows=rows, response=response)
 
 
-def require_models(given: Any, argument: str, each: str) -> None:
+def require_models(given: object, argument: str, each: str) -> None:
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"{argument} must be a dict of name to {each}, not {abbreviate(given)}.")
 
@@ -53,40 +60,145 @@ def join(models: Mapping[str, Scored], *, held_out: bool, own_losses: bool = Fal
     `own_losses` says that the user wrote the likelihoods, and so may have added a Jacobian.
     """
     models, notes = _on_common_rows(models)
-    models = _aligned(models)
-    responses = {name: one.response for name, one in models.items() if one.response is not None}
-    caveats = [caveat for one in models.values() for caveat in one.caveats]
+    orders = _row_orders(models)
+    models = {name: scored.at(orders[name]) for name, scored in models.items()}
+    responses = {
+        name: scored.response for name, scored in models.items() if scored.response is not None
+    }
+    caveats = [caveat for scored in models.values() for caveat in scored.caveats]
     caveats += compare_responses(responses, own_losses)
     response = next(iter(responses.values()), None)
     if response is not None and response.dtype.kind == "f" and np.isnan(response).any():
         observed = ~np.isnan(response.reshape(len(response), -1)).all(axis=1)
-        if not observed.all() and not any(one.losses[~observed].any() for one in models.values()):
-            models = {name: one.at(observed) for name, one in models.items()}
+        if not observed.all() and not any(
+            scored.losses[~observed].any() for scored in models.values()
+        ):
+            models = {name: scored.at(observed) for name, scored in models.items()}
             notes.append(
                 f"Left out for every model: {counted((~observed).sum(), 'row')} with no response."
             )
             response = response[observed]
-    kinds = {one.discrete for one in models.values()}
+    kinds = {scored.discrete for scored in models.values()}
     if kinds >= {True, False} and len(np.unique(np.asarray(response))) <= 2:
-        densities = [name for name, one in models.items() if one.discrete is False]
+        densities = [name for name, scored in models.items() if scored.discrete is False]
         caveats.append(
             f"The response takes two values, and {listing(densities)} give it a density where the "
             "others give a probability. Those cannot be compared: use models for binary data alone."
         )
-    counts = [one.n_params for one in models.values()]
+    counts = [scored.n_params for scored in models.values()]
     return replace(
-        as_loss_table({name: one.losses for name, one in models.items()}),
+        as_loss_table({name: scored.losses for name, scored in models.items()}),
         n_params=None if None in counts else np.array(counts, float),
         held_out=held_out,
         signed=True,
         caveats=tuple(warned(caveats)),
-        rows=next((one.rows for one in models.values() if one.rows is not None), None),
+        rows=next((scored.rows for scored in models.values() if scored.rows is not None), None),
         response=response,
         notes=tuple(notes),
     )
 
 
-def compare_responses(responses: Mapping[str, Any], own_losses: bool) -> list[str]:
+def join_tables(tables: Sequence[LossTable]) -> LossTable:
+    """The models of several (n, K) tables side by side, if their losses can be compared."""
+    tables = [as_loss_table(table) for table in tables]
+    names = distinct_names(name for table in tables for name in table.names)
+    sources = {table.names[0]: table for table in tables}
+    unit, held_out = _common_unit(sources), _common_holding_out(sources)
+    orders = _row_orders(sources)
+
+    def by_row(field: str) -> dict[str, np.ndarray]:
+        parts = {name: getattr(table, field) for name, table in sources.items()}
+        return {
+            name: np.asarray(part)[orders[name]] for name, part in parts.items() if part is not None
+        }
+
+    responses, groups = by_row("response"), by_row("groups")
+    compare_responses(responses, own_losses=False)
+    clusters = next(iter(groups.values()), None)
+    if clusters is not None and not all(_same_partition(clusters, own) for own in groups.values()):
+        raise InputError(
+            f"Models {listing(groups)} have different groups of rows. Give each the same groups."
+        )
+    caveats = [caveat for table in tables for caveat in table.caveats]
+    notes = [note for table in tables for note in table.notes]
+    uncounted = [name for table in tables if table.n_params is None for name in table.names]
+    if not held_out and 0 < len(uncounted) < len(names):
+        caveats += warned([uncounted_caveat(uncounted)])
+    baselines: dict[str, float | None] = {}
+    for field in ("noise", "floor"):
+        means = [mean for table in tables if (mean := getattr(table, field)) is not None]
+        agree = bool(means) and np.allclose(means, means[0], rtol=1e-6, atol=0)
+        baselines[field] = means[0] if agree else None
+        if means and not agree:
+            notes.append(f"The sources' {field} models differ, so tau needs {field} to be given.")
+    counts = [table.n_params for table in tables]
+    return LossTable(
+        names,
+        np.hstack(list(by_row("losses").values())),
+        n_params=_by_model(counts, counts),
+        effective_params=_by_model([table.effective_params for table in tables], counts),
+        complexity=_by_model([table.complexity for table in tables], counts),
+        integration_error=_by_model(
+            [table.integration_error for table in tables],
+            [np.zeros(len(table.names)) for table in tables],
+        ),
+        held_out=held_out,
+        signed=any(table.signed for table in tables),
+        noise=baselines["noise"],
+        floor=baselines["floor"],
+        caveats=tuple(dict.fromkeys(caveats)),
+        rows=next((table.rows for table in tables if table.rows is not None), None),
+        response=next(iter(responses.values()), None),
+        notes=tuple(dict.fromkeys(notes)),
+        unit=unit,
+        groups=clusters,
+    )
+
+
+def uncounted_caveat(names: Iterable[str]) -> str:
+    return (
+        f"The parameters of {listing(names)} cannot be counted, so no in-sample loss is "
+        "corrected for overfitting unless you give n_params. Held-out rows are safer."
+    )
+
+
+def _common_unit(tables: Mapping[str, LossTable]) -> str | None:
+    """A fitted source that names no unit gives log densities. Bare numbers may be anything."""
+    units = {own.unit or "nats": name for name, own in tables.items() if own.unit or own.signed}
+    if len(units) > 1:
+        each = listing(f"{unit} for {name!r}" for unit, name in units.items())
+        raise InputError(f"The losses are in different units: {each}. Use one loss for all.")
+    return next((table.unit for table in tables.values() if table.unit), None)
+
+
+def _common_holding_out(tables: Mapping[str, LossTable]) -> bool:
+    """Held-out losses include the cost of estimation, which corrected in-sample losses do not.
+
+    So the two go together only where the in-sample models estimate nothing.
+    """
+    held_out = [name for name, table in tables.items() if table.held_out]
+    for name, table in tables.items():
+        if held_out and not table.held_out and (table.n_params is None or np.any(table.n_params)):
+            raise InputError(
+                f"The losses of {held_out[0]!r} are held out and those of {name!r} are not, so "
+                "they estimate different things. Hold out both, as ladjax.fit does with folds, or "
+                "neither. For bare losses that are held out, pass a LossTable with held_out=True."
+            )
+    return bool(held_out)
+
+
+def _by_model(
+    given: list[np.ndarray | None], defaults: list[np.ndarray | None]
+) -> np.ndarray | None:
+    """None unless some table gives values, and each of the others has a default."""
+    parts = [default if own is None else own for own, default in zip(given, defaults, strict=True)]
+    known = [part for part in parts if part is not None]
+    if len(known) < len(parts) or all(own is None for own in given):
+        return None
+    return np.concatenate(known)
+
+
+def compare_responses(responses: Mapping[str, np.ndarray], own_losses: bool) -> list[str]:
     """Refuse responses that differ, or return a caveat if a Jacobian may have made up for it."""
     for name, response in responses.items():
         first_name, first = next(iter(responses.items()))
@@ -107,34 +219,47 @@ def compare_responses(responses: Mapping[str, Any], own_losses: bool) -> list[st
 
 
 def _same_values(first: np.ndarray, second: np.ndarray) -> bool:
-    if first.shape != second.shape or {first.dtype.kind, second.dtype.kind} - set("biuf"):
+    are_numbers = [values.dtype.kind in "biuf" for values in (first, second)]
+    if first.shape != second.shape or not any(are_numbers):
         return np.array_equal(first, second)
+    if not all(are_numbers):
+        # One library keeps the names of classes where another numbers them.
+        return _same_partition(first, second)
     # One library may hold in float32 what another holds in float64.
     rounding = 1e-6 if np.float32 in (first.dtype, second.dtype) else 1e-12
     return np.allclose(first, second, rtol=rounding, atol=0, equal_nan=True)
 
 
+def _same_partition(first: np.ndarray, second: np.ndarray) -> bool:
+    import pandas as pd
+
+    return np.array_equal(pd.factorize(first.ravel())[0], pd.factorize(second.ravel())[0])
+
+
 def _on_common_rows(models: Mapping[str, Scored]) -> tuple[dict[str, Scored], list[str]]:
     """A series model gives no loss for the rows that start it, so no model may count those."""
-    skipped = max(one.skipped for one in models.values())
+    skipped = max(scored.skipped for scored in models.values())
     if not skipped:
         return dict(models), []
-    common = {name: one.at(slice(skipped - one.skipped, None)) for name, one in models.items()}
-    longest = listing(name for name, one in models.items() if one.skipped == skipped)
+    common = {
+        name: scored.at(slice(skipped - scored.skipped, None)) for name, scored in models.items()
+    }
+    longest = listing(name for name, scored in models.items() if scored.skipped == skipped)
     return common, [
         f"Left out for every model: the first {counted(skipped, 'row')}, which only start "
         f"{longest}."
     ]
 
 
-def _aligned(models: dict[str, Scored]) -> dict[str, Scored]:
+def _row_orders(models: Mapping[str, Scored | LossTable]) -> dict[str, np.ndarray]:
+    """For each, the positions that put its rows in the order of the first that has labels."""
     import pandas as pd
 
-    positions = {name: np.arange(len(one.losses)) for name, one in models.items()}
+    positions = {name: np.arange(len(scored.losses)) for name, scored in models.items()}
     labelled = {
         name: own if models[name].rows is None else pd.Series(own, models[name].rows)
         for name, own in positions.items()
     }
     order = align_by_index(labelled)
     as_loss_table(positions)  # Refuses different numbers of rows.
-    return {name: one.at(np.asarray(order[name])) for name, one in models.items()}
+    return {name: np.asarray(order[name]) for name in models}

@@ -1,24 +1,29 @@
 """Pointwise LOO and WAIC results of ArviZ 0.23 and 1.x."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.io.adapters.labelled import as_rows, in_one_layout, observed_beside
+from ladjax.io.adapters.labelled import Pointwise, as_rows, in_one_layout, observed_beside
 from ladjax.io.joining import Scored, join, require_models
 from ladjax.io.loss_table import LossTable
+
+if TYPE_CHECKING:
+    from arviz import ELPDData, InferenceData
 
 _TO_LOSS = {"log": -1.0, "negative_log": 1.0, "deviance": 0.5}
 
 
-def is_arviz_result(value: Any) -> bool:
+def is_arviz_result(value: object) -> bool:
     return _is_estimate(value) or type(value).__name__ in ("InferenceData", "DataTree")
 
 
-def from_arviz(results: Mapping[str, Any]) -> LossTable:
+def from_arviz(results: Mapping[str, ELPDData | InferenceData]) -> LossTable:
     """Losses from the dict that `arviz.compare` takes.
 
     Its values are results of `arviz.loo` or `arviz.waic`, made with `pointwise=True`, or data with
@@ -46,16 +51,16 @@ def from_arviz(results: Mapping[str, Any]) -> LossTable:
             max(float(count), 0.0),
             rows,
             observed_beside(results[name], next(iter(variables), None), pointwise),
-            caveats=(caveat,) * bool(estimate.warning),
+            caveats=(caveat,) if estimate.warning else (),
         )
     return join(models, held_out=True, own_losses=True)
 
 
-def _is_estimate(value: Any) -> bool:
+def _is_estimate(value: object) -> bool:
     return any(kind.__name__.startswith("ELPDData") for kind in type(value).__mro__)
 
 
-def _estimate(name: str, given: Any) -> Any:
+def _estimate(name: str, given: ELPDData | InferenceData) -> ELPDData:
     if _is_estimate(given):
         return given
     if not is_arviz_result(given):
@@ -77,7 +82,7 @@ def _estimate(name: str, given: Any) -> Any:
         ) from error
 
 
-def _parts(name: str, estimate: Any) -> tuple[str, Any, float]:
+def _parts(name: str, estimate: ELPDData) -> tuple[str, Pointwise, float]:
     """The criterion, its pointwise values and the effective number of parameters."""
     if hasattr(estimate, "elpd_i"):
         kind, pointwise, count = estimate.kind, estimate.elpd_i, estimate.p

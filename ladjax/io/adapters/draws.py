@@ -1,20 +1,34 @@
 """Posterior draws of pointwise log-likelihoods, as from NumPyro or PyMC."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ladjax.errors import InputError
 from ladjax.io.adapters.arviz import is_arviz_result
-from ladjax.io.adapters.labelled import as_rows, has_axis_names, in_one_layout, observed_beside
+from ladjax.io.adapters.labelled import (
+    Pointwise,
+    as_rows,
+    has_axis_names,
+    in_one_layout,
+    observed_beside,
+)
 from ladjax.io.joining import Scored, join, require_models
 from ladjax.io.loss_table import LossTable
 from ladjax.support.checks import finite_array, listing, one_of, whole_number
 from ladjax.support.report import counted
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from xarray import DataArray
+
 Reduction = Literal["mean", "lppd", "waic"]
+# (draws, ...) values, and an xarray of one draw if there are coordinates to keep.
+_Draws: TypeAlias = "tuple[np.ndarray, DataArray | None]"
 
 _SAMPLE_DIMENSIONS = ("chain", "draw", "sample", "__sample__")
 # Vehtari, Gelman and Gabry (2017), Practical Bayesian model evaluation using LOO and WAIC.
@@ -51,15 +65,15 @@ def from_draws(
     one_of(reduce, "reduce", ("mean", "lppd", "waic"))
     if sample_axes is not None:
         whole_number(sample_axes, "sample_axes", most=2)
-    found = {
+    reduced = {
         name: _reduced(name, given, reduce, sample_axes, variables, combine)
         for name, given in log_likelihoods.items()
     }
     columns = [frozenset(getattr(given, "columns", ())) for given in log_likelihoods.values()]
     frames_agree = len(set(columns)) == 1 and hasattr(next(iter(log_likelihoods.values())), "iloc")
     models = {}
-    for name, losses in in_one_layout({name: one.losses for name, one in found.items()}).items():
-        (values, rows), own = as_rows(losses), found[name]
+    for name, losses in in_one_layout({name: own.losses for name, own in reduced.items()}).items():
+        (values, rows), own = as_rows(losses), reduced[name]
         if own.stacked_rows is not None:
             rows = own.stacked_rows
         elif frames_agree:
@@ -80,15 +94,20 @@ def from_draws(
 class _Reduced(NamedTuple):
     """`losses` have the observations' own axes. `variable` is None if there were several."""
 
-    losses: Any
+    losses: Pointwise
     variance: np.ndarray
-    variable: Any
+    variable: Hashable
     caveats: tuple[str, ...]
-    stacked_rows: Any
+    stacked_rows: pd.Index | None
 
 
 def _reduced(
-    name: str, given: Any, reduce: str, sample_axes: int | None, wanted: Any, combine: str | None
+    name: str,
+    given: object,
+    reduce: str,
+    sample_axes: int | None,
+    wanted: str | Sequence[str] | None,
+    combine: str | None,
 ) -> _Reduced:
     from scipy.special import logsumexp
 
@@ -99,14 +118,14 @@ def _reduced(
         draws, template = _draws_first(name, only, sample_axes)
     else:
         alike = _on_like_axes(variables, combine)
-        parts = [_draws_first(name, one, sample_axes) for one in alike.values()]
+        parts = [_draws_first(name, draws, sample_axes) for draws in alike.values()]
         draws, template = _combined(name, list(alike), parts, combine)
         rows = _stacked_rows(list(alike), parts) if combine == "stack" else None
     variance = draws.var(axis=0, ddof=1)
     values = (
         draws.mean(axis=0) if reduce == "mean" else logsumexp(draws, axis=0) - math.log(len(draws))
     )
-    losses = variance * (reduce == "waic") - values
+    losses = variance - values if reduce == "waic" else -values
     caveats: tuple[str, ...] = ()
     if template is not None:
         losses = template.copy(data=losses)
@@ -123,32 +142,36 @@ def _reduced(
     return _Reduced(losses, variance, variable, caveats, rows)
 
 
-def _on_like_axes(variables: dict[Any, Any], combine: str | None) -> dict[Any, Any]:
+def _on_like_axes(
+    variables: dict[Hashable, DataArray], combine: str | None
+) -> dict[Hashable, DataArray]:
     """Named axes in one order, and for a sum, their coordinates too."""
     if not all(map(has_axis_names, variables.values())):
         return variables
     first = next(iter(variables.values()))
     if combine == "stack":
-        return {key: one.transpose(*sorted(one.dims, key=str)) for key, one in variables.items()}
+        return {
+            key: draws.transpose(*sorted(draws.dims, key=str)) for key, draws in variables.items()
+        }
     return {
-        key: one.transpose(*first.dims).reindex_like(first)
-        if dict(one.sizes) == dict(first.sizes)
-        else one
-        for key, one in variables.items()
+        key: draws.transpose(*first.dims).reindex_like(first)
+        if dict(draws.sizes) == dict(first.sizes)
+        else draws
+        for key, draws in variables.items()
     }
 
 
-def _stacked_rows(variables: list[Any], parts: list[Any]) -> Any:
+def _stacked_rows(variables: list[Hashable], parts: list[_Draws]) -> pd.Index:
     import pandas as pd
 
     return pd.Index(
         f"{variable}[{label}]"
         for variable, (draws, template) in zip(variables, parts, strict=True)
-        for label in (range(draws[0].size) if template is None else as_rows(template)[1])
+        for label in (range(draws[0].size) if template is None else template.to_series().index)
     )
 
 
-def _variables(name: str, given: Any, wanted: Any) -> dict[Any, Any]:
+def _variables(name: str, given: object, wanted: str | Sequence[str] | None) -> dict[Hashable, Any]:
     if (
         is_arviz_result(given)
         and not hasattr(given, "log_likelihood")
@@ -163,7 +186,9 @@ def _variables(name: str, given: Any, wanted: Any) -> dict[Any, Any]:
     if not isinstance(variables, Mapping):
         return {None: given}
     is_one = isinstance(wanted, str) or not np.iterable(wanted)
-    chosen = list(variables) if wanted is None else [wanted] if is_one else list(wanted)
+    chosen: list[Hashable] = (
+        list(variables) if wanted is None else [wanted] if is_one else list(wanted)
+    )
     if not chosen or not set(chosen) <= set(variables):
         raise InputError(
             f"Model {name!r} has the variables [{listing(variables)}]. Choose among those."
@@ -171,7 +196,9 @@ def _variables(name: str, given: Any, wanted: Any) -> dict[Any, Any]:
     return {key: variables[key] for key in sorted(chosen, key=str)}
 
 
-def _combined(name: str, variables: list[Any], parts: list[Any], combine: str | None) -> Any:
+def _combined(
+    name: str, variables: list[Hashable], parts: list[_Draws], combine: str | None
+) -> _Draws:
     if combine is None:
         raise InputError(
             f'Model {name!r} has the observed variables {listing(variables)}. Give combine="sum" '
@@ -187,11 +214,10 @@ def _combined(name: str, variables: list[Any], parts: list[Any], combine: str | 
             f"The variables of model {name!r} have different shapes, so they are not of the same "
             'units. Give combine="stack".'
         )
-    return sum(draws for draws, _ in parts), parts[0][1]
+    return np.asarray(sum(draws for draws, _ in parts)), parts[0][1]
 
 
-def _draws_first(name: str, given: Any, sample_axes: int | None) -> tuple[np.ndarray, Any]:
-    """(draws, ...) values, and an xarray of one draw if there are coordinates to keep."""
+def _draws_first(name: str, given: DataArray, sample_axes: int | None) -> _Draws:
     template = None
     if named := [dim for dim in _SAMPLE_DIMENSIONS if dim in getattr(given, "dims", ())]:
         given, sample_axes = given.transpose(*named, ...), len(named)

@@ -1,55 +1,67 @@
 """Observations on several axes, perhaps with names and coordinates, as rows."""
 
-from collections.abc import Mapping
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 
 from ladjax.errors import InputError
 from ladjax.support.checks import listing
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from xarray import DataArray
 
-def has_axis_names(values: Any) -> bool:
+Pointwise: TypeAlias = "np.ndarray | DataArray"
+
+
+def has_axis_names(values: object) -> TypeGuard[DataArray]:
     return hasattr(values, "dims") and hasattr(values, "to_series")
 
 
-def in_one_layout(arrays: Mapping[str, Any]) -> dict[str, Any]:
+def in_one_layout(arrays: Mapping[str, Pointwise]) -> dict[str, Pointwise]:
     """Each model's array, such that `as_rows` lists the same observations for all.
 
     Axes go by name where the models name them alike, and otherwise by position.
     """
-    shaped = {name: one for name, one in arrays.items() if np.ndim(one) > 1}
-    named = [one for one in shaped.values() if has_axis_names(one)]
-    if named and len(named) == len(arrays) and len({frozenset(one.dims) for one in named}) == 1:
-        return {name: one.transpose(*named[0].dims) for name, one in arrays.items()}
-    places: dict[Any, int] = {}
-    moved = any(places.setdefault(dim, i) != i for one in named for i, dim in enumerate(one.dims))
-    labels: dict[Any, Any] = {}
-    indexes = (item for one in named for item in one.indexes.items())
+    shaped = {name: array for name, array in arrays.items() if np.ndim(array) > 1}
+    named = [array for array in shaped.values() if has_axis_names(array)]
+    if named and len(named) == len(arrays) and len({frozenset(array.dims) for array in named}) == 1:
+        return {
+            name: array.transpose(*named[0].dims) for name, array in zip(arrays, named, strict=True)
+        }
+    places: dict[Hashable, int] = {}
+    moved = any(
+        places.setdefault(dim, i) != i for array in named for i, dim in enumerate(array.dims)
+    )
+    labels: dict[Hashable, pd.Index] = {}
+    indexes = (item for array in named for item in array.indexes.items())
     if relabelled := [dim for dim, own in indexes if not labels.setdefault(dim, own).equals(own)]:
         raise InputError(
             f"The models' coordinates along {relabelled[0]!r} differ, and their other dimensions "
             "have different names. Name the dimensions alike, so that the rows can be matched."
         )
-    if moved or len({np.squeeze(np.asarray(one)).shape for one in shaped.values()}) > 1:
+    if moved or len({np.squeeze(np.asarray(array)).shape for array in shaped.values()}) > 1:
         layouts = (
-            f"{name}: {dict(one.sizes) if has_axis_names(one) else one.shape}"
-            for name, one in shaped.items()
+            f"{name}: {dict(array.sizes) if has_axis_names(array) else array.shape}"
+            for name, array in shaped.items()
         )
         raise InputError(
             f"The models' observations lie on different axes ({listing(layouts)}). Give every "
             "model the same observations, with the same dimension names."
         )
-    return {name: np.asarray(one) if shaped else one for name, one in arrays.items()}
+    return {name: np.asarray(array) if shaped else array for name, array in arrays.items()}
 
 
-def as_rows(values: Any) -> tuple[np.ndarray, Any]:
+def as_rows(values: Pointwise) -> tuple[np.ndarray, pd.Index | None]:
     """A vector, and its labels or None."""
     labels = values.to_series().index if has_axis_names(values) and values.ndim else None
     return np.ravel(values), labels
 
 
-def observed_beside(source: Any, variable: Any, values: Any) -> np.ndarray | None:
+def observed_beside(source: object, variable: Hashable, values: Pointwise) -> np.ndarray | None:
     """The observed data behind a variable's pointwise `values`, as `as_rows` lists those."""
     observed = getattr(getattr(source, "observed_data", None), "data_vars", {})
     if variable not in observed or observed[variable].size != np.size(values):

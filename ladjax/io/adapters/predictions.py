@@ -1,13 +1,21 @@
 """From a fitted scikit-learn estimator's predictions to each row's loss."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ladjax.errors import InputError
 from ladjax.io.adapters.sklearn import density_losses
 from ladjax.support.checks import finite_number, one_of
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+
+RowLoss = Callable[[np.ndarray, np.ndarray], ArrayLike]
 
 UNITS = {
     "log": "nats",
@@ -21,13 +29,15 @@ UNITS = {
 class Loss(NamedTuple):
     """A named loss, or the user's function of the truth and the output of `method`."""
 
-    kind: str | Callable[[Any, Any], Any]
+    kind: str | RowLoss
     method: str
     least_probability: float
     classes: np.ndarray | None
 
     @classmethod
-    def checked(cls, kind: Any, method: str | None, least: float | None, y: Any) -> "Loss":
+    def checked(
+        cls, kind: str | RowLoss, method: str | None, least: float | None, y: np.ndarray | None
+    ) -> Loss:
         from sklearn.utils.multiclass import type_of_target
 
         if not callable(kind):
@@ -55,7 +65,7 @@ class Loss(NamedTuple):
     def unit(self) -> str:
         return "your own loss" if callable(self.kind) else UNITS[self.kind]
 
-    def null_model(self, y: Any, classifies: bool) -> Any:
+    def null_model(self, y: np.ndarray | None, classifies: bool) -> BaseEstimator | None:
         """The best estimator that ignores X, or None."""
         from sklearn.dummy import DummyClassifier, DummyRegressor
 
@@ -69,7 +79,9 @@ class Loss(NamedTuple):
             return DummyClassifier()
         return DummyRegressor(strategy="median" if self.kind == "absolute_error" else "mean")
 
-    def __call__(self, estimator: Any, X: Any, y: Any, name: str) -> np.ndarray:
+    def __call__(
+        self, estimator: BaseEstimator, X: ArrayLike, y: np.ndarray | None, name: str
+    ) -> np.ndarray:
         if y is None:
             return density_losses(getattr(estimator, "best_estimator_", estimator), X, name)
         if self.kind == "zero_one" and getattr(estimator, "classes_", None) is None:
@@ -112,14 +124,14 @@ class Loss(NamedTuple):
             return np.asarray(-np.log(least + (1 - count * least) * probabilities[is_true]))
 
 
-def _best_constant(loss: Callable[[Any, Any], Any], y: np.ndarray, classifies: bool) -> Any:
+def _best_constant(loss: RowLoss, y: np.ndarray, classifies: bool) -> np.generic | None:
     """Of the classes, or of the mean and the percentiles. None if the loss takes no constant."""
     if y.ndim > 1:
         return None
     try:
         choices = np.unique(y if classifies else [y.mean(), *np.percentile(y, range(101))])
         with np.errstate(all="ignore"):
-            means = [np.mean(loss(y, np.full(len(y), choice))) for choice in choices]
+            means = [np.mean(np.asarray(loss(y, np.full(len(y), choice)))) for choice in choices]
         return choices[np.nanargmin(means)]
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
         return None

@@ -1,16 +1,23 @@
 """Fitted scikit-learn density estimators and classifiers."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ladjax.errors import InputError, warned
-from ladjax.io.joining import Scored, join, require_models
+from ladjax.io.joining import Scored, join, require_models, uncounted_caveat
 from ladjax.io.loss_table import LossTable
 from ladjax.support.alignment import align_by_index, first_index
 from ladjax.support.checks import listing
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from sklearn.base import BaseEstimator
+    from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
 # Elsewhere `score_samples` is an anomaly score, not a log density.
 _DENSITIES = {
@@ -24,7 +31,11 @@ _EUCLIDEAN_ON_A_LINE = ("manhattan", "cityblock", "l1", "chebyshev", "infinity")
 
 
 def from_sklearn(
-    estimators: Mapping[str, Any], X: Any, y: Any = None, *, held_out: bool
+    estimators: Mapping[str, BaseEstimator],
+    X: ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    held_out: bool,
 ) -> LossTable:
     """Each fitted estimator's loss on the rows of `X`.
 
@@ -56,22 +67,18 @@ def from_sklearn(
             raise
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"Model {name!r} cannot be evaluated on X: {error}") from error
-        models[name] = Scored(losses, _count_params(estimator), rows, classes)
+        models[name] = Scored(losses, count_params(estimator), rows, classes)
     table = join(models, held_out=bool(held_out))
     if held_out or not (unknown := [name for name in models if models[name].n_params is None]):
         return table
-    caveat = (
-        f"The parameters of {listing(unknown)} cannot be counted, so no in-sample loss is "
-        "corrected for overfitting unless you give n_params. Held-out rows are safer."
-    )
-    return replace(table, caveats=(*table.caveats, *warned([caveat])))
+    return replace(table, caveats=(*table.caveats, *warned([uncounted_caveat(unknown)])))
 
 
-def _kinds(estimator: Any) -> set[str]:
+def _kinds(estimator: BaseEstimator) -> set[str]:
     return {kind.__name__ for kind in type(estimator).__mro__}
 
 
-def density_losses(estimator: Any, X: Any, name: str) -> np.ndarray:
+def density_losses(estimator: BaseEstimator, X: ArrayLike, name: str) -> np.ndarray:
     if not _kinds(estimator) & _DENSITIES or getattr(estimator, "whiten", False):
         raise InputError(
             f"Model {name!r}, a {type(estimator).__name__}, gives no log density of X as it "
@@ -85,7 +92,7 @@ def density_losses(estimator: Any, X: Any, name: str) -> np.ndarray:
     return -np.asarray(estimator.score_samples(X))
 
 
-def _require_normalised_kernel(estimator: Any, name: str) -> None:
+def _require_normalised_kernel(estimator: BaseEstimator, name: str) -> None:
     """scikit-learn divides by the volume of a Euclidean ball, whatever the metric."""
     metric, options, d = estimator.metric, estimator.metric_params or {}, estimator.n_features_in_
     is_minkowski = metric in ("minkowski", "p") and options.keys() <= {"p"}
@@ -100,7 +107,7 @@ def _require_normalised_kernel(estimator: Any, name: str) -> None:
         )
 
 
-def _at_its_estimates(bayesian: Any) -> Any:
+def _at_its_estimates(bayesian: BayesianGaussianMixture) -> GaussianMixture:
     """Its own scores are expected log densities, which do not integrate to one."""
     from sklearn.mixture import GaussianMixture
 
@@ -112,7 +119,7 @@ def _at_its_estimates(bayesian: Any) -> Any:
     return plain
 
 
-def _class_losses(estimator: Any, X: Any, y: np.ndarray, name: str) -> np.ndarray:
+def _class_losses(estimator: BaseEstimator, X: ArrayLike, y: np.ndarray, name: str) -> np.ndarray:
     if not hasattr(estimator, "predict_proba") or "BaseMixture" in _kinds(estimator):
         raise InputError(
             f"Model {name!r} is not a classifier with predict_proba. For a density, leave out y."
@@ -131,7 +138,7 @@ def _class_losses(estimator: Any, X: Any, y: np.ndarray, name: str) -> np.ndarra
     return np.asarray(-np.log(chosen))
 
 
-def _count_params(estimator: Any) -> int | None:
+def count_params(estimator: BaseEstimator) -> int | None:
     kinds, d = _kinds(estimator), getattr(estimator, "n_features_in_", 0)
     if "GaussianMixture" in kinds:
         k, symmetric = estimator.n_components, d * (d + 1) // 2

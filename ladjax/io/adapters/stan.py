@@ -79,10 +79,10 @@ class _Output(NamedTuple):
         saved = self.settings.get("save_warmup", "").lower() in ("1", "true")
         if (mark := self.text.find("# Adaptation terminated")) >= 0:
             warmup = self.rows_before(mark)
+        elif saved and self.settings.get("algorithm", "").lower() != "fixed_param":
+            warmup = -(-steps // thin)
         else:
-            warmup = -(-steps // thin) * (
-                saved and self.settings.get("algorithm", "").lower() != "fixed_param"
-            )
+            warmup = 0
         return warmup, None if kept is None else -(-kept // thin)
 
 
@@ -94,10 +94,10 @@ def _read_chain(path: Source, variable: str, warmup: int | None, caveats: list[s
             f"{output.name} comes from Stan's {method} method. Give the output of sample."
         )
     values = _values(output, variable)
-    found, expected = output.planned()
+    planned, expected = output.planned()
     if method == "generate_quantities" and warmup is None:
-        found, expected = _plan_of_sampler(output, len(values), caveats)
-    kept = values[found if warmup is None else warmup :]
+        planned, expected = _plan_of_sampler(output, len(values), caveats)
+    kept = values[planned if warmup is None else warmup :]
     for draw, *_ in zip(*np.nonzero(~np.isfinite(kept)), strict=True):
         raise InputError(
             f"{output.name}: {variable} is not finite in draw {draw + 1}. The run may have been "
@@ -143,9 +143,9 @@ def _values(output: _Output, variable: str) -> np.ndarray:
         raise InputError(f"{output.name} is not separated by commas. Give Stan's own file.")
     pattern = re.compile(rf"{re.escape(variable)}((?:\.\d+)+|\[\d+(?:,\d+)*\])")
     positions = {
-        name: tuple(map(int, re.findall(r"\d+", found[1])))
+        name: tuple(map(int, re.findall(r"\d+", match[1])))
         for name in table
-        if (found := pattern.fullmatch(name))
+        if (match := pattern.fullmatch(name))
     }
     if not positions:
         known = dict.fromkeys(name.split(".")[0] for name in table if "." in name)
