@@ -6,7 +6,7 @@ import click
 
 import ladjax
 from ladjax.cli import options
-from ladjax.cli.output import show, show_comparison
+from ladjax.cli.output import records, show, show_comparison
 
 
 @click.group()
@@ -33,16 +33,10 @@ def study() -> None:
 @options.seed
 @options.running
 @options.results
-def brier(**arguments: Any) -> None:
+def brier(outputs: options.Outputs, **arguments: Any) -> None:
     """Compare eight selection methods by Brier loss, on sparse normal models."""
-    outputs = options.take(arguments, *options.RESULTS)
     result = ladjax.studies.sparse_normal.brier(**arguments)
-
-    def rows() -> Any:
-        frame = result.to_frame().sort_values(["delta", "n", "method"])
-        return frame.astype(object).where(frame.notna(), None).to_dict("records")
-
-    show(result, rows, **outputs)
+    show(result, lambda: records(result.to_frame().sort_values(["delta", "n", "method"])), outputs)
 
 
 _INTRODUCTION = """\
@@ -56,9 +50,9 @@ tied model_4 and model_5 at 0.26, and model_6 at 0.05.
 @click.option("--n", type=options.Count(), default=5000, show_default=True, help="Observations.")
 @options.seed
 @options.results
-def demo(n: int, seed: int, **outputs: Any) -> None:
+def demo(n: int, seed: int, outputs: options.Outputs) -> None:
     """Simulate and score the paper's sparse normal example."""
     result = ladjax.studies.sparse_normal.example(n, seed)
-    if not outputs["as_json"]:
+    if not outputs.as_json:
         click.echo(_INTRODUCTION)
-    show_comparison(result, **outputs)
+    show_comparison(result, outputs)

@@ -1,7 +1,8 @@
 """`ladjax fit`: from a data file to a selection."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
@@ -9,6 +10,9 @@ import ladjax
 from ladjax.cli import options
 from ladjax.cli.output import say_what_was_read, show_comparison
 from ladjax.support.checks import listing
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Spelled out, because importing the models would make --help wait for JAX.
 FAMILIES = "gaussian", "bernoulli", "poisson", "negative_binomial", "binomial", "gamma", "student_t"
@@ -29,7 +33,12 @@ _outputs = options.options(
 )
 
 
-def fit_and_select(candidates: Any, table: Any, data: Any, arguments: dict[str, Any]) -> None:
+def fit_and_select(
+    candidates: Sequence["ladjax.models.Candidate"],
+    table: "pd.DataFrame",
+    data: object,
+    arguments: dict[str, Any],
+) -> None:
     """Fit with the options in `arguments`, then go on as `select` does."""
     fitting = options.take(arguments, *{"correction", "folds", "missing"} & set(arguments))
     fits = ladjax.fit(candidates, data, seed=arguments["seed"], **fitting)
@@ -37,13 +46,15 @@ def fit_and_select(candidates: Any, table: Any, data: Any, arguments: dict[str, 
     select(fits, **arguments)
 
 
-def select(fits: "ladjax.Fits", losses: str | None, **arguments: Any) -> None:
+def select(
+    fits: "ladjax.Fits", losses: str | None, outputs: options.Outputs, **arguments: Any
+) -> None:
     """Score the fits, write the files asked for, and print the selection."""
-    outputs = options.take(arguments, *options.RESULTS)
     if losses:
         ladjax.write_table(fits.to_frame(), losses)
-    more = {"status": fits.status, "params": fits.params}
-    show_comparison(ladjax.compare(fits, **arguments), more, **outputs)
+    show_comparison(
+        ladjax.compare(fits, **arguments), outputs, status=fits.status, params=fits.params
+    )
 
 
 @click.command()
@@ -85,15 +96,9 @@ def admixture(
 
     FILE holds genotypes in STRUCTURE or Genepop format.
     """
-    layout = (
-        "rows_per_individual",
-        "leading_columns",
-        "marker_names",
-        "ploidy",
-        "missing",
-        "encoding",
-    )
-    genotypes = ladjax.read_genotypes(file, **options.take(arguments, *layout))
+    layout = options.take(arguments, "rows_per_individual", "leading_columns", "marker_names")
+    coding = options.take(arguments, "ploidy", "missing", "encoding")
+    genotypes = ladjax.read_genotypes(file, **layout, **coding)
     click.echo(str(genotypes).replace("\n\n", ". "), err=True)
     if structure is None:
         candidates = [
@@ -139,8 +144,8 @@ def mixture(
     columns: list[str] | None,
     restarts: int,
     prior_dof: float,
-    components: Any,
-    components_prior: Any,
+    components: Literal["full", "diagonal"],
+    components_prior: Literal["total", "within"],
     **arguments: Any,
 ) -> None:
     """Choose the number of components of a Gaussian mixture.
@@ -195,7 +200,7 @@ def thermal(
     file: str,
     temperature_column: str | None,
     rate_column: str | None,
-    bound: Any,
+    bound: tuple[options.NamedBounds, ...],
     restarts: int,
     **arguments: Any,
 ) -> None:
@@ -232,8 +237,8 @@ def thermal(
 
 def _match(names: list[str], patterns: tuple[str, ...]) -> str | None:
     for pattern in patterns:
-        if found := [name for name in names if re.fullmatch(pattern, name, re.I)]:
-            return found[0] if len(found) == 1 else None
+        if matches := [name for name in names if re.fullmatch(pattern, name, re.I)]:
+            return matches[0] if len(matches) == 1 else None
     return None
 
 
@@ -255,7 +260,11 @@ def _match(names: list[str], patterns: tuple[str, ...]) -> str | None:
 @options.reading
 @_outputs
 def regression(
-    file: str, formulas: tuple[str, ...], subsets: Any, always: tuple[str, ...], **arguments: Any
+    file: str,
+    formulas: tuple[str, ...],
+    subsets: Literal["all", "nested"] | None,
+    always: tuple[str, ...],
+    **arguments: Any,
 ) -> None:
     """Choose the terms of a regression.
 
@@ -267,10 +276,10 @@ def regression(
     stated = options.take(arguments, "family", "link", "trials", "df")
     if (stated["trials"] or "").isdecimal():
         stated["trials"] = int(stated["trials"])
-    candidates: list[Any] = []
+    candidates: list[ladjax.models.Formula] = []
 
     def choose(names: list[str]) -> list[str]:
-        whole = [ladjax.models.Formula(one, columns=names, **stated) for one in formulas]
+        whole = [ladjax.models.Formula(text, columns=names, **stated) for text in formulas]
         candidates.extend(
             whole
             if len(whole) > 1
@@ -278,7 +287,7 @@ def regression(
                 formulas[0], subsets=subsets or "all", always=always, columns=names, **stated
             )
         )
-        return list(dict.fromkeys(name for one in whole for name in one.columns_among(names)))
+        return list(dict.fromkeys(name for model in whole for name in model.columns_among(names)))
 
     data = ladjax.read_table(file, choose, mixed=True, **options.take(arguments, *options.READING))
     fit_and_select(candidates, data, data, arguments)

@@ -8,14 +8,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TextIO, TypeVar, cast
 
 import click
+from click import Context, Parameter
 
 from ladjax.errors import InputError
 from ladjax.support.atomic import writable_path
 
-Command = TypeVar("Command", bound=Callable[..., Any])
+Command = TypeVar("Command", bound=Callable[..., None])
+NamedBounds = tuple[str, tuple[float | None, float | None]]
 
 
 class Numbers(click.ParamType):
@@ -23,7 +25,7 @@ class Numbers(click.ParamType):
 
     name = "a,b,..."
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(self, value: str, param: Parameter | None, ctx: Context | None) -> list[float]:
         try:
             return [float(item) for item in value.split(",")]
         except ValueError:
@@ -35,7 +37,7 @@ class Names(click.ParamType):
 
     name = "a,b,..."
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(self, value: str, param: Parameter | None, ctx: Context | None) -> list[str]:
         return next(csv.reader([value], skipinitialspace=True), [])
 
 
@@ -44,11 +46,11 @@ class Counts(click.ParamType):
 
     name = "a-b,c,..."
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(self, value: str, param: Parameter | None, ctx: Context | None) -> list[int]:
         counts: list[int] = []
         for item in value.split(","):
-            found = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", item)
-            span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
+            ends = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", item)
+            span = range(int(ends[1]), int(ends[2] or ends[1]) + 1) if ends else range(0)
             if not span or not span.start or len(span) > 1000:
                 self.fail(
                     f"{value!r} is not a list of positive numbers and short ranges such as 1-5,8.",
@@ -64,10 +66,10 @@ class Bound(click.ParamType):
 
     name = "name=low,high"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(self, value: str, param: Parameter | None, ctx: Context | None) -> NamedBounds:
         name, _, limits = value.partition("=")
         try:
-            lower, upper = (float(one) if one.strip() else None for one in limits.split(","))
+            lower, upper = (float(end) if end.strip() else None for end in limits.split(","))
         except ValueError:
             self.fail(f"{value!r} is not like t_pk=10,45 or t_min=,5.", param, ctx)
         return name.strip(), (lower, upper)
@@ -81,7 +83,7 @@ class OutputFile(click.ParamType):
     def __init__(self, *suffixes: str) -> None:
         self.suffixes = suffixes
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(self, value: str, param: Parameter | None, ctx: Context | None) -> str:
         if self.suffixes and not value.lower().endswith(self.suffixes):
             self.fail(f"{value!r} must end with one of {', '.join(self.suffixes)}.", param, ctx)
         writable_path(value)
@@ -93,14 +95,14 @@ class Count(click.ParamType):
 
     name = "count"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        number = click.FLOAT.convert(value, param, ctx)
+    def convert(self, value: object, param: Parameter | None, ctx: Context | None) -> int:
+        number = click.FLOAT(value, param, ctx)
         if not number.is_integer() or number < 1:
             self.fail(f"{value!r} is not a whole number of at least 1.", param, ctx)
         return int(number)
 
 
-def options(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+def options(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
     """Several click options as one decorator, listed in the order given."""
 
     def decorate(command: Command) -> Command:
@@ -188,11 +190,21 @@ running = options(
 )
 
 
-def _keeping_files_apart(command: Command) -> Command:
-    """Refuse an output that is also an input or another output, before any work is done."""
+class Outputs(NamedTuple):
+    """How to print a result, and the files to write it to."""
+
+    as_json: bool
+    plot: str | None
+    table: str | None
+    save: str | None
+    report: str | None
+
+
+def _with_outputs(command: Command) -> Command:
+    """Give the command its `Outputs`. First refuse one that is also an input or another output."""
 
     @wraps(command)
-    def guarded(**arguments: Any) -> Any:
+    def guarded(**arguments: Any) -> None:
         taken = {f"--{name}": arguments.get(name) for name in ("models", "structure", "checkpoint")}
         taken |= {"the input": sys.stdin if arguments.get("file") == "-" else arguments.get("file")}
         taken |= {"standard output": sys.stdout}
@@ -204,12 +216,13 @@ def _keeping_files_apart(command: Command) -> Command:
                             f"--{name} {path} would replace {role}. Name another file."
                         )
                 taken[f"--{name}"] = path
-        return command(**arguments)
+        outputs = Outputs(**take(arguments, *Outputs._fields))
+        command(outputs=outputs, **arguments)
 
     return cast(Command, guarded)
 
 
-def _would_replace(path: str, other: Any) -> bool:
+def _would_replace(path: str, other: str | TextIO) -> bool:
     target = Path(path).expanduser().resolve()
     if not isinstance(other, str):
         with suppress(OSError, ValueError):
@@ -227,9 +240,8 @@ results = options(
     click.option("--table", type=TABLE_FILE, help="Write the result as a tidy table."),
     click.option("--save", type=OutputFile(), help="Save the result for ladjax.load."),
     click.option("--report", type=OutputFile(".html", ".htm"), help="Write a page to share."),
-    _keeping_files_apart,
+    _with_outputs,
 )
-RESULTS = ("as_json", "plot", "table", "save", "report")
 
 
 def take(arguments: dict[str, Any], *names: str) -> dict[str, Any]:

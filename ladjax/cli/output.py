@@ -3,13 +3,17 @@
 import json
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 from click.core import ParameterSource
 
 import ladjax
+from ladjax.cli.options import Outputs
 from ladjax.support.report import visible
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _COMPARISON_FIELDS = (
     *("names", "delta", "tau", "scores", "mcse", "between_factor", "within_factor"),
@@ -18,15 +22,12 @@ _COMPARISON_FIELDS = (
 
 
 def show(
-    result: Any,
-    content: Callable[[], Any],
-    as_json: bool,
-    plot: str | None,
-    save: str | None,
-    table: str | None,
-    report: str | None,
+    result: "ladjax.Comparison | ladjax.Replicates | ladjax.Study",
+    content: Callable[[], object],
+    outputs: Outputs,
 ) -> None:
     """Print the result, or `content()` as JSON. Then write the files, which may fail."""
+    as_json, plot, table, save, report = outputs
     text = json.dumps(content(), default=lambda array: array.tolist()) if as_json else str(result)
     # A name that the terminal's encoding lacks is escaped, and does not end the run.
     encoding = sys.stdout.encoding or "utf-8"
@@ -52,21 +53,23 @@ def show(
         result.report(report, settings={"command": f"ladjax{words}"} | given)
 
 
-def say_what_was_read(frame: Any) -> None:
+def say_what_was_read(frame: "pd.DataFrame") -> None:
     click.echo(visible(frame.attrs["account"]), err=True)
 
 
-def show_comparison(
-    result: "ladjax.Comparison", more: dict[str, Any] | None = None, **outputs: Any
-) -> None:
-    def content() -> dict[str, Any]:
+def records(frame: "pd.DataFrame") -> list[dict[str, object]]:
+    """The rows for JSON, which has null in place of NaN."""
+    return frame.astype(object).where(frame.notna(), None).to_dict("records")
+
+
+def show_comparison(result: "ladjax.Comparison", outputs: Outputs, **more: object) -> None:
+    def content() -> dict[str, object]:
         fields = {field: getattr(result, field) for field in _COMPARISON_FIELDS}
         selected = [
             [name for name, score in zip(result.names, row, strict=True) if score > 0.5]
             for row in result.scores
         ]
-        checks = result.diagnostics().astype(object).reset_index()
-        diagnostics = checks.where(checks.notna(), None).to_dict("records")
-        return fields | {"selected": selected, "diagnostics": diagnostics} | (more or {})
+        diagnostics = records(result.diagnostics().reset_index())
+        return fields | {"selected": selected, "diagnostics": diagnostics} | more
 
-    show(result, content, **outputs)
+    show(result, content, outputs)

@@ -21,13 +21,12 @@ from ladjax.support.report import visible
 @click.option("--long", type=options.Names(), help="Observation,model,value columns; or false.")
 @options.reading
 @options.results
-def compare(file: str, groups: str | None, **arguments: Any) -> None:
+def compare(file: str, groups: str | None, outputs: options.Outputs, **arguments: Any) -> None:
     """Select among models from a table of their losses.
 
     FILE has a row for each observation and a column for each model, or is a long table. It may be
     text, Excel, Parquet, .rds, .npy or .npz, or - for standard input.
     """
-    outputs = options.take(arguments, *options.RESULTS)
     reading = options.take(arguments, "columns", "ignore", "long", *options.READING)
     if reading["long"] == ["false"]:
         reading["long"] = False
@@ -36,7 +35,7 @@ def compare(file: str, groups: str | None, **arguments: Any) -> None:
     clusters = None if groups is None else losses.index
     result = ladjax.compare(losses, groups=clusters, **arguments)
     say_what_was_read(losses)
-    show_comparison(result, **outputs)
+    show_comparison(result, outputs)
 
 
 @click.command()
@@ -45,19 +44,18 @@ def compare(file: str, groups: str | None, **arguments: Any) -> None:
 @options.scoring
 @options.running
 @options.results
-def sweep(file: str, **arguments: Any) -> None:
+def sweep(file: str, outputs: options.Outputs, **arguments: Any) -> None:
     """Score every loss matrix in a stack.
 
     FILE is .npy or .npz, of shape (replicates, observations, models).
     """
-    outputs = options.take(arguments, *options.RESULTS)
     stack = ladjax.read_stack(file)
     apply_model_table(arguments, stack.names[0] != "model_1")
     result = ladjax.sweep(stack, **arguments)
     shape = " by ".join(f"{length:,}" for length in stack.losses.shape)
     click.echo(visible(f"Read a stack of {shape} from {file}."), err=True)
     fields = "names", "delta", "tau", "scores", "caveats"
-    show(result, lambda: {field: getattr(result, field) for field in fields}, **outputs)
+    show(result, lambda: {field: getattr(result, field) for field in fields}, outputs)
 
 
 def apply_model_table(

@@ -1,16 +1,17 @@
 """Pictures of one comparison that give each model a row."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from ladjax.arguments.tolerances import check_grid
 from ladjax.errors import InputError
 from ladjax.plots.style import (
     COLOURS,
-    Axes,
     Rows,
+    dodge,
     heat_map,
     legend_above,
     require_kind,
@@ -25,10 +26,15 @@ from ladjax.support.report import exact_number
 
 Scale = Literal["delta", "tau"] | None
 
+_SCALE_LABELS = {
+    "delta": "tolerance δ (loss per observation)",
+    "tau": "tolerance τ (share of explainable loss)",
+}
+
 
 def score_path(
     result: Comparison,
-    ax: Axes = None,
+    ax: Axes | None = None,
     *,
     scale: Scale = None,
     upto: float | None = None,
@@ -54,7 +60,7 @@ def score_path(
 
 def gaps(
     result: Comparison,
-    ax: Axes = None,
+    ax: Axes | None = None,
     *,
     delta: ArrayLike | None = None,
     top: int | None = None,
@@ -70,7 +76,7 @@ def gaps(
     rows = model_rows(result, top, ax, marked)
     ax, places = rows.axes(ax), np.arange(len(rows.models))
     rows.label(ax)
-    if not result._standings.intervals.any():
+    if not result.summary()["gap"].any():
         return say(ax, "There are no gaps: one model, or several with the same losses.")
     for level, width in ((0.5, 4), (0.95, 1.2)):
         summary = result.summary(level).iloc[rows.models]
@@ -82,7 +88,11 @@ def gaps(
 
 
 def scores(
-    result: Comparison, ax: Axes = None, *, delta: ArrayLike | None = None, top: int | None = None
+    result: Comparison,
+    ax: Axes | None = None,
+    *,
+    delta: ArrayLike | None = None,
+    top: int | None = None,
 ) -> Axes:
     """Each model's score at a few tolerances: by default the result's own, or some of them.
 
@@ -95,8 +105,8 @@ def scores(
     rows = model_rows(result, top, ax, chosen)
     ax, hollow = rows.axes(ax), []
     for index, (value, row) in enumerate(zip(chosen, result.scores_at(chosen), strict=True)):
-        style: Any = series_style(index + 1) | {"linestyle": "", "markersize": 5 - (len(row) > 15)}
-        place = np.arange(len(rows.models)) + 0.7 * ((index + 0.5) / len(chosen) - 0.5)
+        style = series_style(index + 1, linestyle="", markersize=4 if len(row) > 15 else 5)
+        place = np.arange(len(rows.models)) + dodge(index, len(chosen), 0.7)
         ax.hlines(place, 0, row[rows.models], color=style["color"], linewidth=1.5)
         ax.plot(row[rows.models], place, **style, label=f"δ = {exact_number(value)}")
         if (outside := result._standings.outsiders(value, row)[rows.models]).any():
@@ -106,32 +116,37 @@ def scores(
     ax.axvline(0.5, color=COLOURS[7], linewidth=0.6, zorder=0)
     rows.label(ax)
     legend_above(ax)
-    ax.set(xlim=(-0.03, 1.03), xlabel="SLC score" + " (hollow: not within δ)" * bool(hollow))
+    ax.set(xlim=(-0.03, 1.03), xlabel="SLC score (hollow: not within δ)" if hollow else "SLC score")
     return ax
 
 
-def model_rows(result: Comparison, top: int | None, ax: Axes, marked: Any = ()) -> Rows:
+def model_rows(
+    result: Comparison, top: int | None, ax: Axes | None, marked: np.ndarray | None = None
+) -> Rows:
     """The same rows in every panel, so that panels can share an axis, unless a leader is absent."""
     ranking = result._standings.contenders(result._asked)
     rows = Rows.of(result.names, ranking, result.complexity, top, ax)
-    if len(marked) and not np.isin(result.scores_at(marked).argmax(axis=1), rows.models).all():
-        return Rows.of(
-            result.names, result._standings.contenders(marked), result.complexity, top, ax
-        )
-    return rows
+    if marked is None or np.isin(leaders_at(result, marked), rows.models).all():
+        return rows
+    return Rows.of(result.names, result._standings.contenders(marked), result.complexity, top, ax)
+
+
+def leaders_at(result: Comparison, delta: np.ndarray) -> np.ndarray:
+    return result.scores_at(delta).argmax(axis=1) if len(delta) else np.zeros(0, int)
 
 
 def marked_tolerances(result: Comparison, delta: ArrayLike | None) -> np.ndarray:
     return result._asked if delta is None else check_grid(delta, "delta")
 
 
-def draw_tolerances(ax: Axes, which: str, marked: Any, upper: np.ndarray, log: bool | None) -> None:
+def draw_tolerances(
+    ax: Axes, which: str, marked: np.ndarray, upper: np.ndarray, log: bool | None
+) -> None:
     """A line at each tolerance, on an axis of gaps whose intervals end at `upper`."""
+    draw_line = ax.axvline if which == "x" else ax.axhline
     for index, value in enumerate(marked):
-        style = series_style(index + 1) | {"marker": "", "linewidth": 1.2, "zorder": 0}
-        (ax.axvline if which == "x" else ax.axhline)(
-            value, **style, label=f"δ = {exact_number(value)}"
-        )
+        style = series_style(index + 1, marker="", linewidth=1.2, zorder=0)
+        draw_line(value, **style, label=f"δ = {exact_number(value)}")
     if len(marked):
         legend_above(ax)
     # The best model's own gap may be as small as chance makes it, and need not be resolved.
@@ -150,7 +165,7 @@ class ToleranceAxis:
         self, result: Comparison, scale: Scale, upto: float | None, log: bool | None
     ) -> None:
         self.scale = one_of(
-            scale or ("tau" if result.explainable else "delta"), "scale", ("delta", "tau")
+            scale or ("tau" if result.explainable else "delta"), "scale", list(_SCALE_LABELS)
         )
         if self.scale == "tau" and not result.explainable:
             raise InputError(
@@ -176,10 +191,5 @@ class ToleranceAxis:
     def label(self, ax: Axes) -> Axes:
         set_scale(ax, "x", self.upto, self.linear_below)
         ax.set_xlim(0, self.upto)
-        is_tau = self.scale == "tau"
-        ax.set_xlabel(
-            "tolerance τ (share of explainable loss)"
-            if is_tau
-            else "tolerance δ (loss per observation)"
-        )
+        ax.set_xlabel(_SCALE_LABELS[self.scale])
         return ax

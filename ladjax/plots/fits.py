@@ -4,17 +4,18 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 
 from ladjax.errors import InputError
 from ladjax.fitting.fits import Fits
 from ladjax.models import Curve
 from ladjax.models.curve.data import curve_data
-from ladjax.plots.style import Axes, as_labels, axes_or_new, require_kind, series_style
+from ladjax.plots.style import as_labels, axes_or_new, legend_beside, require_kind, series_style
 from ladjax.support.checks import listing, whole_number
 
 
 def fitted(
-    fits: Fits, ax: Axes = None, *, models: Sequence[str] | None = None, top: int = 12
+    fits: Fits, ax: Axes | None = None, *, models: Sequence[str] | None = None, top: int = 12
 ) -> Axes:
     """Curves over the points that they were fitted to, or densities over a histogram.
 
@@ -54,20 +55,13 @@ def fitted(
         ax.plot(values, y, "o", color="0.55", markersize=3, alpha=0.7)
         ax.set(xlabel="x", ylabel="y")
     for index, k in enumerate(map(fits.names.index, names)):
-        style = series_style(index) | {"marker": ""}
-        ax.plot(grid, predicted[:, k], **style, linewidth=1.4, label=labels[k])
+        style = series_style(index, marker="", linewidth=1.4)
+        ax.plot(grid, predicted[:, k], **style, label=labels[k])
     if y is not None and (reach := np.ptp(y)):
         # One wild curve must not flatten the data.
         low, high = ax.get_ylim()
         ax.set_ylim(max(low, y.min() - reach), min(high, y.max() + reach))
-    ax.legend(
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        fontsize=8,
-        title=f"best {len(names)} of {len(labels):,}"
-        if models is None and len(names) < len(labels)
-        else None,
-        ncols=-(-len(names) // 17),
-    )
+    is_cut = models is None and len(names) < len(labels)
+    title = f"best {len(names)} of {len(labels):,}" if is_cut else None
+    legend_beside(ax, fontsize=8, title=title, ncols=-(-len(names) // 17))
     return ax

@@ -1,15 +1,23 @@
 """What simplicity costs: gaps against complexity, and the terms that are given up."""
 
 from collections.abc import Iterable, Mapping
+from typing import cast
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from ladjax.errors import InputError
-from ladjax.plots.comparison import Scale, ToleranceAxis, draw_tolerances, marked_tolerances
+from ladjax.plots.comparison import (
+    Scale,
+    ToleranceAxis,
+    draw_tolerances,
+    leaders_at,
+    marked_tolerances,
+)
 from ladjax.plots.style import (
     COLOURS,
-    Axes,
     Rows,
     as_labels,
     axes_or_new,
@@ -32,7 +40,7 @@ _NOT_TERMS = ("", "0", "1", "intercept", "(no intercept)")
 
 def tradeoff(
     result: Comparison,
-    ax: Axes = None,
+    ax: Axes | None = None,
     *,
     delta: ArrayLike | None = None,
     top: int | None = None,
@@ -53,8 +61,8 @@ def tradeoff(
     """
     require_kind(result, Comparison)
     standings, marked = result._standings, marked_tolerances(result, delta)
-    (gap, lower, upper), frontier = standings.intervals, standings.frontier()
-    leaders = result.scores_at(marked).argmax(axis=1) if len(marked) else np.zeros(0, int)
+    gap, lower, upper = result.summary()[["gap", "gap_lower", "gap_upper"]].to_numpy().T
+    frontier, leaders = standings.frontier(), leaders_at(result, marked)
     ranking = standings.contenders(marked)
     named = ranking[np.isin(ranking, [*frontier, *leaders])]
     named = named if top is None else named[: whole_number(top, "top")]
@@ -94,11 +102,14 @@ def _tick_complexities(ax: Axes, levels: np.ndarray, is_log: bool) -> None:
         kept = [0]
         for index, place in enumerate(inches):
             # The layout may yet narrow the axes, to make room for the names.
-            kept += [index] * bool(place - inches[kept[-1]] > 1.5 * widest)
+            if place - inches[kept[-1]] > 1.5 * widest:
+                kept.append(index)
         ax.set_xticks(levels[kept])
     elif not is_log:
         bins = 7 if widest < 0.6 else 4
-        ax.xaxis.get_major_locator().set_params(nbins=bins, integer=not (levels % 1).any())
+        cast(MaxNLocator, ax.xaxis.get_major_locator()).set_params(
+            nbins=bins, integer=not (levels % 1).any()
+        )
     ax.xaxis.set_major_formatter(lambda value, _: exact_number(value))
 
 
@@ -113,7 +124,7 @@ def _spread(complexity: np.ndarray, gap: np.ndarray, is_log: bool) -> np.ndarray
 
 def terms(
     result: Comparison,
-    ax: Axes = None,
+    ax: Axes | None = None,
     *,
     of: Mapping[str, Iterable[str]] | None = None,
     scale: Scale = None,
@@ -151,7 +162,7 @@ def terms(
 def terms_in(names: list[str]) -> list[list[str]]:
     """Each name's terms; or none at all, unless the names are sums that share some."""
     sums = (split_sum(name.removesuffix("(no intercept)"))[1] for name in names)
-    found = [[term for term in own if term not in _NOT_TERMS] for own in sums]
-    every = [term for own in found for term in own]
-    is_sums = max(map(len, found)) > 1 and len(set(every)) < len(every)
-    return found if is_sums else [[] for _ in names]
+    held = [[term for term in own if term not in _NOT_TERMS] for own in sums]
+    every = [term for own in held for term in own]
+    is_sums = max(map(len, held)) > 1 and len(set(every)) < len(every)
+    return held if is_sums else [[] for _ in names]

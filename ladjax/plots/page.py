@@ -6,12 +6,11 @@ import html
 import json
 from collections.abc import Mapping
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
 
 from ladjax.results.comparison import Comparison
-from ladjax.results.display import NAME_WIDTH
+from ladjax.results.display import NAME_WIDTH, Shown
 from ladjax.support.names import short_names
 from ladjax.support.report import Column, Table, escape, exact_number, html_table, number, visible
 from ladjax.support.storage import versions
@@ -36,13 +35,14 @@ _CREDIT = (
 )
 
 
-def render_page(result: Any, image: bytes, settings: Mapping[str, Any]) -> str:
-    report, is_comparison = result._report(), isinstance(result, Comparison)
+def render_page(result: Shown, image: bytes, settings: Mapping[str, object]) -> str:
+    report = result._report()
     script, style = (
         files(__package__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("js", "css")
     )
-    parts = [f"<h1>{escape(report.title)}</h1>", _slider(result) if is_comparison else ""]
-    parts += [f'<p class="caveat"><b>Caveat:</b> {escape(one)}</p>' for one in report.caveats]
+    slider = _slider(result) if isinstance(result, Comparison) else ""
+    parts = [f"<h1>{escape(report.title)}</h1>", slider]
+    parts += [f'<p class="caveat"><b>Caveat:</b> {escape(text)}</p>' for text in report.caveats]
     parts += [
         "<h2>Figures</h2>",
         f'<img alt="Plots of the tables below" src="data:image/png;base64,{_base64(image)}">',
@@ -50,10 +50,10 @@ def render_page(result: Any, image: bytes, settings: Mapping[str, Any]) -> str:
         *map(html_table, report.tables),
         *(f"<p>{escape(note)}</p>" for note in report.notes),
     ]
-    if is_comparison:
+    if isinstance(result, Comparison):
         parts += ["<h2>Diagnostics</h2>", html_table(_diagnostics(result))]
     parts += ["<h2>Settings and versions</h2>", html_table(_settings(result, settings))]
-    if is_comparison:
+    if isinstance(result, Comparison):
         parts.append(
             f"<details><summary>All models</summary>{html_table(_models(result))}</details>"
         )
@@ -83,16 +83,13 @@ def _slider(result: Comparison) -> str:
     grid = np.unique([*(float(f"{delta:.3g}") for delta in covering), *asked])
     steps = []
     for delta, scores in zip(grid, result.scores_at(grid), strict=True):
-        outside, chances = (
-            standings.outsiders(delta, scores),
-            (standings.gaps <= delta).mean(axis=0),
-        )
+        outside, chances = standings.outsiders(delta, scores), result.probability_within(delta)
         rows = [
             [
                 visible(result.names[k]),
                 f"{scores[k]:.2f}",
                 f"{chances[k]:.2f}",
-                "almost no chance of being within δ" * bool(outside[k]),
+                "almost no chance of being within δ" if outside[k] else "",
             ]
             for k in np.argsort(-scores, kind="stable")[:_SHOWN_AT_EACH]
         ]
@@ -119,7 +116,7 @@ def _diagnostics(result: Comparison) -> Table:
     return Table(title, [Column("check", list(checks.index), numeric=False), *columns, verdicts])
 
 
-def _settings(result: Any, more: Mapping[str, Any]) -> Table:
+def _settings(result: Shown, more: Mapping[str, object]) -> Table:
     own = {name: getattr(result, name, None) for name in _OWN_SETTINGS}
     if isinstance(result, Comparison):
         asked = (
@@ -134,10 +131,9 @@ def _settings(result: Any, more: Mapping[str, Any]) -> Table:
     recorded = getattr(result, "settings", None)
     writing = {f"{name}, for this page": version for name, version in versions().items()}
     listed = {k: v for k, v in {**more, **own, **(recorded or writing)}.items() if v is not None}
-    cells = list(map(str, listed)), list(map(str, listed.values()))
     columns = [
-        Column(heading, one, numeric=False)
-        for heading, one in zip(("setting", "value"), cells, strict=True)
+        Column("setting", list(map(str, listed)), numeric=False),
+        Column("value", list(map(str, listed.values())), numeric=False),
     ]
     if recorded is None:
         return Table("What this result records. Other settings may have shaped it too.", columns)
@@ -150,7 +146,7 @@ def _models(result: Comparison) -> Table:
     if (labels := short_names(result.names, NAME_WIDTH)) != result.names:
         columns.append(Column("shortened to", labels, numeric=False))
     columns += [
-        Column(name.replace("_", " "), [number(one, 6) for one in summary[name]])
+        Column(name.replace("_", " "), [number(value, 6) for value in summary[name]])
         for name in summary
         if name not in ("aic", "bic")
     ]

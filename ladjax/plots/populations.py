@@ -1,14 +1,15 @@
 """Pictures of population structure."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ladjax.errors import InputError
 from ladjax.fitting.fits import Fits
 from ladjax.models import Admixture
-from ladjax.plots.style import COLOURS, Axes, as_labels, as_text, axes_or_new, require_kind, say
+from ladjax.plots.style import COLOURS, as_labels, as_text, axes_or_new, require_kind, say
 from ladjax.support.checks import listing
 
 if TYPE_CHECKING:
@@ -18,14 +19,14 @@ _MORE_COLOURS = ("#F0E442", "#332288", "#882255", "#44AA99")
 
 
 def ancestry(
-    fits: Fits, model: str, ax: Axes = None, *, populations: Sequence[Any] | None = None
+    fits: Fits, model: str, ax: Axes | None = None, *, populations: Sequence[Hashable] | None = None
 ) -> Axes:
     """The bar plot of each individual's ancestry proportions under one `Admixture` model.
 
     Individuals are grouped by `populations` if given, and sorted by their main ancestry.
     """
     require_kind(fits, Fits)
-    candidates = {one.name: one for one in fits.candidates or () if isinstance(one, Admixture)}
+    candidates = {c.name: c for c in fits.candidates or () if isinstance(c, Admixture)}
     if model not in candidates:
         raise InputError(
             f"{model!r} is not among the admixture models fitted here: [{listing(candidates)}]."
@@ -68,7 +69,7 @@ def _label_populations(ax: Axes, sizes: np.ndarray, labels: list[str]) -> None:
     ax.set_xticks(centres[kept], [labels[k] for k in kept], fontsize=8, rotation=0 if fits else 90)
 
 
-def evanno(table: "pd.DataFrame", ax: Axes = None, *, column: str = "delta_k") -> Axes:
+def evanno(table: "pd.DataFrame", ax: Axes | None = None, *, column: str = "delta_k") -> Axes:
     """One column of `ladjax.evanno`'s table against k: "delta_k", "mean" or "first_difference"."""
     labels = {"delta_k": "ΔK", "mean": "mean Ln P(D), with its sd", "first_difference": "L'(k)"}
     if column not in labels:
@@ -78,12 +79,7 @@ def evanno(table: "pd.DataFrame", ax: Axes = None, *, column: str = "delta_k") -
     ax = axes_or_new(ax)
     if not np.isfinite(table[column]).any():
         return say(ax, "This needs several runs at each of three or more consecutive k.")
-    ax.errorbar(
-        table.index,
-        table[column],
-        table["sd"] if column == "mean" else None,
-        marker="o",
-        color=COLOURS[0],
-    )
+    errors = table["sd"] if column == "mean" else None
+    ax.errorbar(table.index, table[column], errors, marker="o", color=COLOURS[0])
     ax.set(xticks=table.index[:: -(-len(table) // 15)], xlabel="k", ylabel=labels[column])
     return ax

@@ -1,22 +1,15 @@
 """Pictures of sweeps and bootstraps."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
-from ladjax.plots.style import (
-    COLOURS,
-    Axes,
-    Rows,
-    heat_map,
-    legend_above,
-    require_kind,
-    say,
-)
+from ladjax.plots.style import COLOURS, Rows, heat_map, legend_above, require_kind, say
 from ladjax.results.replicates import Replicates
 
 
 def stability(
     result: Replicates,
-    ax: Axes = None,
+    ax: Axes | None = None,
     *,
     threshold: float = 0.5,
     top: int | None = None,
@@ -28,10 +21,8 @@ def stability(
     """
     require_kind(result, Replicates)
     by_delta = result.delta.ndim == 1 or result.tau is None
-    grid, frequency = (
-        np.asarray(result.delta if by_delta else result.tau),
-        result.frequency(threshold),
-    )
+    grid = np.asarray(result.delta if by_delta else result.tau)
+    frequency = result.frequency(threshold)
     merit = np.nan_to_num(frequency.max(axis=0))
     if (original := result.original_scores) is not None:
         merit[original.argmax(axis=1)] += 1
@@ -47,14 +38,14 @@ def stability(
     x = heat_map(ax, grid, frequency, rows, "share of replicates that select it", log)
     if original is not None:
         tolerances, places = np.nonzero(original[:, rows.models] > threshold)
-        style = {"color": COLOURS[1], "markeredgecolor": "black", "markeredgewidth": 0.3}
-        size = 2.5 if len(grid) > 20 else 7
         ax.plot(
             x[tolerances],
             places,
             "o",
-            **style,
-            markersize=size,
+            color=COLOURS[1],
+            markeredgecolor="black",
+            markeredgewidth=0.3,
+            markersize=2.5 if len(grid) > 20 else 7,
             clip_on=False,
             in_layout=False,
             label="selected in the original data",

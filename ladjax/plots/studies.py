@@ -3,21 +3,24 @@
 from itertools import groupby
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ladjax.errors import InputError
 from ladjax.plots.style import (
-    Axes,
-    Figure,
     Rows,
     as_labels,
     axes_or_new,
+    dodge,
     heat_map,
     label_inches,
+    legend_beside,
     new_figure,
     require_kind,
     say,
     series_style,
 )
+from ladjax.results.display import spaced_rows
 from ladjax.results.study import Quantity, Study, level_text
 from ladjax.support.checks import listing
 
@@ -26,7 +29,7 @@ _SYMBOLS = {"delta": "δ", "tau": "τ"}
 _QUANTITIES = {"brier": "Brier loss", "exact": "share exactly right", "size": "models selected"}
 
 
-def brier(study: Study, ax: Axes = None, *, delta: float | None = None) -> Axes:
+def brier(study: Study, ax: Axes | None = None, *, delta: float | None = None) -> Axes:
     """Each method's mean Brier loss against n, with one standard error, at one of the deltas."""
     require_kind(study, Study)
     if study.brier is None or study.brier_se is None:
@@ -42,16 +45,10 @@ def brier(study: Study, ax: Axes = None, *, delta: float | None = None) -> Axes:
     if np.isnan(study.brier).all():
         return say(ax, "Every replicate failed. The study's failures() lists them.")
     for index, method in enumerate(methods):
-        place = np.arange(len(order)) + 0.4 * ((index + 0.5) / len(study.methods) - 0.5)
+        place = np.arange(len(order)) + dodge(index, len(study.methods))
         mean, error = (values[order, index, rows[0]] for values in (study.brier, study.brier_se))
         ax.errorbar(
-            place,
-            mean,
-            error,
-            **series_style(index),
-            linewidth=1,
-            markersize=5,
-            label=method,
+            place, mean, error, **series_style(index), linewidth=1, markersize=5, label=method
         )
     every = slice(None, None, -(-len(order) // 5))
     ax.set_xticks(range(len(order))[every], [f"{n:,}" for n in study.n[order][every]])
@@ -62,7 +59,7 @@ def brier(study: Study, ax: Axes = None, *, delta: float | None = None) -> Axes:
     )
     ax.set_xlim(-0.5, len(order) - 0.5)
     if is_own:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        legend_beside(ax)
     return ax
 
 
@@ -73,11 +70,14 @@ def study_overview(study: Study) -> Figure:
         return design(study, of="size" if study.brier is None else "brier")
     if study.brier is None:
         return _selections(study)
-    rows, margin = _spaced(grid), label_inches(as_labels(study.methods)) + 0.8
+    rows, margin = (
+        spaced_rows(len(grid), _MOST_PANELS),
+        label_inches(as_labels(study.methods)) + 0.8,
+    )
     figure, axes = new_figure(len(rows), len(study.methods), 3.8, margin, sharey=True)
     for row, ax in zip(rows, axes, strict=True):
         brier(study, ax, delta=grid[row]).label_outer()
-    axes[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend_beside(axes[-1])
     return figure
 
 
@@ -109,7 +109,8 @@ def design(study: Study, *, of: Quantity = "brier") -> Figure:
     order = np.lexsort([_ranks(column) for column in reversed(varying.values())])
     outer = [[column[cell] for column in list(varying.values())[:-1]] for cell in order]
     runs = [list(run) for _, run in groupby(range(len(order)), outer.__getitem__)]
-    rows, heights = _spaced(grid), [2.2] * len(_spaced(grid)) + [0.3 * len(varying)]
+    rows = spaced_rows(len(grid), _MOST_PANELS)
+    heights = [2.2] * len(rows) + [0.3 * len(varying)]
     figure, axes = plt.subplots(
         len(heights),
         figsize=(min(max(7, 3.5 + 0.45 * len(order)), 20), sum(heights) + 0.7),
@@ -119,17 +120,11 @@ def design(study: Study, *, of: Quantity = "brier") -> Figure:
     )
     for row, ax in zip(rows, axes, strict=False):
         for index, method in enumerate(as_labels(study.methods, 24)):
-            style = series_style(index) | {"markersize": 4 * (len(order) <= _MOST_MARKED_CELLS)}
+            style = series_style(index, markersize=4 if len(order) <= _MOST_MARKED_CELLS else 0)
+            series = np.arange(len(order)), mean[order, index, row], error[order, index, row]
             # A gap after each run keeps the lines from joining cells that differ in outer factors.
-            x, y, bar = (
-                np.concatenate([[*values[run], np.nan] for run in runs])
-                for values in (
-                    np.arange(len(order)),
-                    mean[order, index, row],
-                    error[order, index, row],
-                )
-            )
-            x += 0.4 * ((index + 0.5) / len(study.methods) - 0.5)
+            x, y, bar = (np.concatenate([[*part[run], np.nan] for run in runs]) for part in series)
+            x += dodge(index, len(study.methods))
             ax.errorbar(x, y, bar, **style, linewidth=1, label=method)
         for run in runs[1:]:
             ax.axvline(run[0] - 0.5, color="0.85", linewidth=0.8, zorder=0)
@@ -137,10 +132,6 @@ def design(study: Study, *, of: Quantity = "brier") -> Figure:
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     _draw_levels(axes[-1], {name: [column[c] for c in order] for name, column in varying.items()})
     return figure
-
-
-def _spaced(grid: np.ndarray) -> np.ndarray:
-    return np.unique(np.linspace(0, len(grid) - 1, _MOST_PANELS).round().astype(int))
 
 
 def _ranks(levels: list[object]) -> list[float]:
@@ -154,7 +145,7 @@ def _draw_levels(ax: Axes, levels: dict[str, list[object]]) -> None:
     columns = list(levels.values())
     count = len(columns[0])
     # About how many characters fit in the width of one cell.
-    room = 13 * (ax.figure.get_figwidth() - 2.5) / count
+    room = 13 * (ax.figure.figure.get_figwidth() - 2.5) / count
     for depth in range(len(columns)):
         keys = list(zip(*columns[: depth + 1], strict=True))
         row, distinct = len(columns) - 1 - depth, list(dict.fromkeys(columns[depth]))
@@ -165,7 +156,13 @@ def _draw_levels(ax: Axes, levels: dict[str, list[object]]) -> None:
             ax.barh(row, len(cells), 0.9, cells[0] - 0.5, color=shade, edgecolor="white")
             if len(text) <= room * len(cells) or cells[0] == 0:
                 ax.text(
-                    np.mean(cells), row, text, ha="center", va="center", fontsize=8, clip_on=True
+                    float(np.mean(cells)),
+                    row,
+                    text,
+                    ha="center",
+                    va="center",
+                    fontsize=8,
+                    clip_on=True,
                 )
     ax.set_yticks(range(len(levels)), as_labels(list(reversed(levels)), 24))
     ax.set(xlim=(-0.5, count - 0.5), ylim=(len(levels) - 0.5, -0.5), frame_on=False)

@@ -1,11 +1,15 @@
 """Colours, labels and files, as all the plots share them."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 from scipy.optimize import isotonic_regression
 
 from ladjax.errors import InputError
@@ -15,16 +19,13 @@ from ladjax.support.checks import whole_number
 from ladjax.support.names import short_names
 from ladjax.support.report import exact_number
 
-Axes = Any
-Figure = Any
-
 # Okabe and Ito's palette. Markers and dashes repeat what it says, for those who see no colour.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999")
 _MARKERS = "os^DvPX*<>h"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _FORMATS = ("png", "svg", "pdf")
 _LONGEST_LABEL = 44
-MOST_ROWS = 25
+_MOST_ROWS = 25
 _ROW_INCHES, _MOST_TICKS = 0.19, 5
 # Values that span more than this ratio are drawn on a log scale, unless the user chooses.
 _WIDEST_LINEAR_RANGE = 60
@@ -38,22 +39,27 @@ def require_kind(result: object, kind: type) -> None:
         )
 
 
-def series_style(index: int) -> dict[str, Any]:
+def series_style(index: int, **changes: object) -> dict[str, Any]:
     return {
         "color": COLOURS[index % len(COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
         "linestyle": _DASHES[index % len(_DASHES)],
+        **changes,
     }
 
 
-def as_labels(names: Sequence[Any], width: int = _LONGEST_LABEL) -> list[str]:
+def dodge(index: int, count: int, width: float = 0.4) -> float:
+    """How far to shift one of `count` series, so that they lie side by side within `width`."""
+    return width * ((index + 0.5) / count - 0.5)
+
+
+def as_labels(names: Sequence[object], width: int = _LONGEST_LABEL) -> list[str]:
     """Short and distinct. Matplotlib will not typeset them as mathematics, nor hide them."""
-    return [
-        " " * text.startswith("_") + text.replace("$", r"\$") for text in short_names(names, width)
-    ]
+    texts = (text.replace("$", r"\$") for text in short_names(names, width))
+    return [f" {text}" if text.startswith("_") else text for text in texts]
 
 
-def as_text(name: Any) -> str:
+def as_text(name: object) -> str:
     text = str(name)
     return as_labels([text if len(text) <= _LONGEST_LABEL else text[:30] + "…"])[0]
 
@@ -64,23 +70,23 @@ def rows_height(rows: int) -> float:
 
 
 def new_figure(
-    columns: int = 1, rows: int = 0, width: float = 6.0, margin: float = 0, **options: Any
-) -> tuple[Figure, Any]:
+    columns: int = 1, rows: int = 0, width: float = 6.0, margin: float = 0, sharey: bool = False
+) -> tuple[Figure, list[Axes]]:
     """A figure and its row of axes, tall enough to label `rows`, with a `margin` for labels."""
     import matplotlib.pyplot as plt
 
     size = width * columns + margin, rows_height(rows)
     figure, axes = plt.subplots(
-        1, columns, figsize=size, layout="constrained", squeeze=False, **options
+        1, columns, figsize=size, layout="constrained", squeeze=False, sharey=sharey
     )
-    return figure, axes[0]
+    return figure, list(axes[0])
 
 
 def label_inches(labels: Sequence[str]) -> float:
     return 0.07 * max(map(len, labels), default=0)
 
 
-def axes_or_new(ax: Axes, rows: int = 0, labels: Sequence[str] = ()) -> Axes:
+def axes_or_new(ax: Axes | None, rows: int = 0, labels: Sequence[str] = ()) -> Axes:
     return new_figure(rows=rows, margin=label_inches(labels))[1][0] if ax is None else ax
 
 
@@ -97,17 +103,22 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(
-        cls, names: Sequence[str], ranking: Any, complexity: Any, top: int | None, ax: Axes = None
+        cls,
+        names: Sequence[str],
+        ranking: np.ndarray,
+        complexity: np.ndarray,
+        top: int | None,
+        ax: Axes | None = None,
     ) -> "Rows":
         """The first `top` of `ranking`, by complexity. By default, as many as fit."""
         if top is None:
-            top = MOST_ROWS if ax is None else int(np.clip(inches_high(ax) / 0.14, 10, MOST_ROWS))
-        chosen = np.sort(np.asarray(ranking)[: whole_number(top, "top")])
-        chosen = chosen[np.argsort(np.asarray(complexity)[chosen], kind="stable")]
+            top = _MOST_ROWS if ax is None else int(np.clip(inches_high(ax) / 0.14, 10, _MOST_ROWS))
+        chosen = np.sort(ranking[: whole_number(top, "top")])
+        chosen = chosen[np.argsort(complexity[chosen], kind="stable")]
         labels = as_labels(names)
         return cls(chosen, [labels[k] for k in chosen], len(names))
 
-    def axes(self, ax: Axes) -> Axes:
+    def axes(self, ax: Axes | None) -> Axes:
         return axes_or_new(ax, len(self.labels), self.labels)
 
     def label(self, ax: Axes, what: str = "models") -> None:
@@ -119,7 +130,7 @@ class Rows(NamedTuple):
             ax.set_ylabel(f"{count} of {self.total:,} {what}", fontsize=9)
 
 
-def spans_decades(values: Any) -> bool:
+def spans_decades(values: ArrayLike) -> bool:
     values = np.asarray(values)
     positive = values[(values > 0) & np.isfinite(values)]
     return bool(positive.size and positive.max() > _WIDEST_LINEAR_RANGE * positive.min())
@@ -127,8 +138,6 @@ def spans_decades(values: Any) -> bool:
 
 def set_scale(ax: Axes, which: str, top: float, linear_below: float | None = None) -> None:
     """Plain, well-spaced ticks from 0 to `top`: on a log scale above `linear_below`, if given."""
-    from matplotlib import ticker
-
     axis = getattr(ax, f"{which}axis")
     if linear_below:
         low, high = int(np.floor(np.log10(linear_below))), int(np.floor(np.log10(top)))
@@ -143,22 +152,15 @@ def set_scale(ax: Axes, which: str, top: float, linear_below: float | None = Non
 
 def say(ax: Axes, message: str) -> Axes:
     """A message in place of axes that would be empty."""
-    box = {"facecolor": "white", "edgecolor": "0.7"}
-    ax.text(
-        0.5,
-        0.5,
-        textwrap.fill(message, 34),
-        transform=ax.transAxes,
-        ha="center",
-        va="center",
-        bbox=box,
-        fontsize=9,
-    )
+    text, box = textwrap.fill(message, 34), {"facecolor": "white", "edgecolor": "0.7"}
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", bbox=box, fontsize=9)
     ax.set_xticks([])
     return ax
 
 
-def name_points(ax: Axes, points: np.ndarray, labels: Sequence[str], bold: Any = ()) -> None:
+def name_points(
+    ax: Axes, points: np.ndarray, labels: Sequence[str], bold: Collection[int] = ()
+) -> None:
     """Name (m, 2) points down the right side, in the order given for as many as there is room.
 
     Call it once the axes' limits are set.
@@ -189,15 +191,21 @@ def name_points(ax: Axes, points: np.ndarray, labels: Sequence[str], bold: Any =
 
 def legend_above(ax: Axes) -> None:
     """Outside the axes, where it hides no data, and tight enough not to squeeze a narrow panel."""
-    spacing = {
-        "columnspacing": 0.8,
-        "handlelength": 1.6,
-        "handletextpad": 0.3,
-        "borderaxespad": 0.1,
-    }
     ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=8, **spacing
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        fontsize=8,
+        columnspacing=0.8,
+        handlelength=1.6,
+        handletextpad=0.3,
+        borderaxespad=0.1,
     )
+
+
+def legend_beside(ax: Axes, **options: object) -> None:
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, **options)
 
 
 def heat_map(
@@ -213,7 +221,7 @@ def heat_map(
         labels = list(map(exact_number, grid))
         grid, edges = np.arange(len(grid)), np.arange(len(grid) + 1) - 0.5
         is_crowded = len(grid) * label_inches(labels) > 2
-        ax.set_xticks(grid, labels, rotation=90 * is_crowded)
+        ax.set_xticks(grid, labels, rotation=90 if is_crowded else 0)
         ax.vlines(edges[1:-1], -0.5, len(rows.models) - 0.5, "white", linewidth=3, zorder=1.5)
     else:
         edges = np.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
@@ -226,7 +234,7 @@ def heat_map(
     return np.asarray(grid[position])
 
 
-def save(figure: Figure, path: FilePath) -> None:
+def save(figure: Figure | Axes, path: FilePath) -> None:
     """Write a figure, or that of some axes, as PNG, SVG or PDF. `path` is replaced atomically."""
     kind = Path(path).suffix.lower().lstrip(".")
     if kind not in _FORMATS:

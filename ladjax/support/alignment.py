@@ -1,25 +1,35 @@
 """Match up the rows of pandas objects by their index, without importing pandas."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard, TypeVar
 
 from ladjax.errors import InputError, warn
 from ladjax.support.checks import listing
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def is_frame(source: Any) -> bool:
+Name = TypeVar("Name")
+Values = TypeVar("Values")
+
+
+def is_frame(source: object) -> TypeGuard["pd.DataFrame"]:
     """Whether `source` is a data frame, of pandas or of polars."""
     return hasattr(source, "columns") and hasattr(source, "to_numpy")
 
 
-def first_index(parts: Iterable[Any]) -> Any:
+def _is_indexed(source: object) -> TypeGuard["pd.Series | pd.DataFrame"]:
+    return hasattr(source, "iloc")
+
+
+def first_index(parts: Iterable[object]) -> "pd.Index | None":
     """The index of the first Series or frame, or None."""
-    return next((part.index for part in parts if hasattr(part, "iloc")), None)
+    return next((part.index for part in parts if _is_indexed(part)), None)
 
 
-def align_by_index(columns: Mapping[Any, Any]) -> dict[Any, Any]:
+def align_by_index(columns: Mapping[Name, Values]) -> dict[Name, Values]:
     """Put Series and frames in the row order of the first, or refuse if their rows differ."""
-    indexed = {name: column for name, column in columns.items() if hasattr(column, "iloc")}
+    indexed = {name: column for name, column in columns.items() if _is_indexed(column)}
     aligned = dict(columns)
     if not indexed:
         return aligned
@@ -42,13 +52,13 @@ def align_by_index(columns: Mapping[Any, Any]) -> dict[Any, Any]:
     return aligned
 
 
-def align_to_rows(rows: Any, values: Any, argument: str, lenient: bool) -> Any:
+def align_to_rows(rows: "pd.Index | None", values: Values, argument: str, lenient: bool) -> Values:
     """An argument with a value for each row, in the order of these labels if it has its own.
 
     It may cover more rows, as when a fit dropped some. If `lenient`, one that has other labels
     altogether is taken in its own order, with a warning.
     """
-    if rows is None or not hasattr(values, "iloc") or values.index.equals(rows):
+    if rows is None or not _is_indexed(values) or values.index.equals(rows):
         return values
     covers = _flat(rows).isin(_flat(values.index)).all()
     if covers and values.index.is_unique and len(values) > len(rows):
@@ -62,7 +72,7 @@ def align_to_rows(rows: Any, values: Any, argument: str, lenient: bool) -> Any:
     return align_by_index({"losses": rows.to_series(), argument: values})[argument]
 
 
-def _flat(index: Any) -> Any:
+def _flat(index: "pd.Index") -> "pd.Index":
     return (
         index.to_flat_index().astype(object)
         if index.nlevels > 1 or index.dtype.kind not in "iuf"

@@ -4,21 +4,24 @@ import importlib
 import operator
 from collections.abc import Iterable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import SupportsIndex, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ladjax.errors import InputError
+
+Choice = TypeVar("Choice")
 
 _MOST_LISTED = 8
 
 
-def whole_number(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+def whole_number(value: object, name: str, least: int = 1, most: int | None = None) -> int:
     """`value` as an int. Floats such as 1e6 are accepted when they are whole."""
     if isinstance(value, float | np.floating) and value.is_integer():
         value = int(value)
     try:
-        number = None if isinstance(value, bool) else operator.index(value)
+        number = None if isinstance(value, bool) else operator.index(cast(SupportsIndex, value))
     except TypeError:
         number = None
     if number is None or number < least:
@@ -28,10 +31,10 @@ def whole_number(value: Any, name: str, least: int = 1, most: int | None = None)
     return number
 
 
-def finite_array(values: Any, name: str) -> np.ndarray:
+def finite_array(values: object, name: str) -> np.ndarray:
     """`values` as a new float64 array with no NaN or infinity."""
     try:
-        if np.iscomplexobj(values) or np.ma.is_masked(values):
+        if np.iscomplexobj(cast(ArrayLike, values)) or np.ma.is_masked(values):
             raise TypeError
         array = np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -40,14 +43,14 @@ def finite_array(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def non_negative_array(values: Any, name: str) -> np.ndarray:
+def non_negative_array(values: object, name: str) -> np.ndarray:
     """As `finite_array`, and nothing below zero."""
     array = finite_array(values, name)
     _refuse_first(array, array < 0, name, "zero or more")
     return array
 
 
-def finite_number(value: Any, name: str) -> float:
+def finite_number(value: object, name: str) -> float:
     """`value` as one finite float."""
     array = finite_array(value, name)
     if array.ndim:
@@ -55,7 +58,7 @@ def finite_number(value: Any, name: str) -> float:
     return float(array)
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: object, name: str) -> float:
     """`value` as one finite float above zero."""
     number = finite_number(value, name)
     if number <= 0:
@@ -63,7 +66,7 @@ def positive_number(value: Any, name: str) -> float:
     return number
 
 
-def probability(value: Any, name: str) -> float:
+def probability(value: object, name: str) -> float:
     """`value` as a float strictly between 0 and 1."""
     number = finite_number(value, name)
     if not 0 < number < 1:
@@ -71,14 +74,14 @@ def probability(value: Any, name: str) -> float:
     return number
 
 
-def one_of(value: Any, name: str, choices: Sequence[str]) -> Any:
+def one_of(value: Choice, name: str, choices: Sequence[str]) -> Choice:
     """`value`, if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {listing(choices)}, not {abbreviate(value)}.")
     return value
 
 
-def distinct_names(names: Iterable[Any], what: str = "model") -> list[str]:
+def distinct_names(names: Iterable[object], what: str = "model") -> list[str]:
     """The names as text, none of them repeated."""
     texts = [str(name) for name in names]
     seen: set[str] = set()
@@ -89,14 +92,14 @@ def distinct_names(names: Iterable[Any], what: str = "model") -> list[str]:
     return texts
 
 
-def listing(items: Iterable[Any]) -> str:
+def listing(items: Iterable[object]) -> str:
     """The first few items, quoted, for a message."""
     texts = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
     more = f" and {len(texts) - _MOST_LISTED:,} more" if len(texts) > _MOST_LISTED else ""
     return ", ".join(texts[:_MOST_LISTED]) + more
 
 
-def abbreviate(value: Any) -> str:
+def abbreviate(value: object) -> str:
     """A one-line, short `repr`."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."

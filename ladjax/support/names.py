@@ -56,12 +56,13 @@ def _what_differs(names: list[str], width: int) -> list[str]:
     others = _without_shared_parts(names, settings_only=True)
 
     def labels(hidden: set[str]) -> list[str]:
-        found = []
+        shortened = []
         for other, head, start, terms in zip(others, heads, starts, sums, strict=True):
-            label = " + ".join(["…"] * bool(hidden) + [t for t in terms if t not in hidden])
+            shown = [term for term in terms if term not in hidden]
+            label = " + ".join(["…", *shown] if hidden else shown)
             label = {"…": "shared terms only", "1": "intercept"}.get(label, label)
-            found.append(start + label if head or hidden or terms[1:] else other)
-        return found
+            shortened.append(start + label if head or hidden or terms[1:] else other)
+        return shortened
 
     whole, shared = labels(set()), set(sums[0]).intersection(*sums)
     return whole if max(map(len, whole)) <= width or len(names) == 1 else labels(shared)
@@ -87,32 +88,26 @@ def _without_shared_parts(names: list[str], settings_only: bool = False) -> list
     parts = [set(own[::2]) for own in pieces]
     everywhere = set.intersection(*parts) if names[1:] and not settings_only else set()
     kin: dict[str, list[set[str]]] = {}
-    for own, found in zip(pieces, parts, strict=True):
-        kin.setdefault(own[0], []).append(found)
+    for own, own_parts in zip(pieces, parts, strict=True):
+        kin.setdefault(own[0], []).append(own_parts)
     shared = {
         first: everywhere
-        | {part for part in set.intersection(*found) - {first} if "=" in part and found[1:]}
-        for first, found in kin.items()
+        | {part for part in set.intersection(*part_sets) - {first} if "=" in part and part_sets[1:]}
+        for first, part_sets in kin.items()
     }
     labels = []
     for name, own in zip(names, pieces, strict=True):
         kept = [i for i in range(0, len(own), 2) if own[i] and own[i] not in shared[own[0]]]
         label = own[kept[0]] if kept else name
         for before, index in pairwise(kept):
-            label += (
-                "".join(own[before + 1 : index])
-                if _is_next(own, before, index)
-                else own[before + 1]
-            ) + own[index]
+            is_next = not any(own[before + 2 : index : 2])
+            separator = "".join(own[before + 1 : index]) if is_next else own[before + 1]
+            label += separator + own[index]
         # Brackets lose their partners along with the parts between them.
         while label.count(")") > label.count("("):
             label = label.replace(")", "", 1)
         labels.append(label + ")" * (label.count("(") - label.count(")")))
     return labels
-
-
-def _is_next(pieces: list[str], before: int, index: int) -> bool:
-    return not any(pieces[before + 2 : index : 2])
 
 
 def _short_words(words: set[str], length: int) -> dict[str, str]:

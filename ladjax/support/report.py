@@ -6,11 +6,12 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,29 +40,24 @@ class Report:
     title: str
     tables: Sequence[Table]
     notes: Sequence[str] = ()
-    caveats: Sequence[str] = field(default=())
+    caveats: Sequence[str] = ()
     answer: Sequence[str] = ()
 
     def as_text(self) -> str:
         caveats = [_filled(f"Caveat: {caveat}") for caveat in self.caveats]
         body = [*map(_text_table, self.tables), *map(_filled, self.notes)]
         answer = list(map(_filled, self.answer))
-        return "\n\n".join([_filled(self.title), *self._in_order(answer, caveats, body)])
+        parts = answer + caveats + body if answer else body + caveats
+        return "\n\n".join([_filled(self.title), *parts])
 
     def as_html(self) -> str:
         caveats = [f"<p><strong>Caveat:</strong> {escape(caveat)}</p>" for caveat in self.caveats]
         body = [*map(html_table, self.tables), *(f"<p>{escape(note)}</p>" for note in self.notes)]
         answer = [f"<p>{escape(paragraph)}</p>" for paragraph in self.answer]
-        parts = [
-            f"<p><strong>{escape(self.title)}</strong></p>",
-            *self._in_order(answer, caveats, body),
-        ]
+        parts = answer + caveats + body if answer else body + caveats
+        parts.insert(0, f"<p><strong>{escape(self.title)}</strong></p>")
         # These classes keep notebooks from typesetting what lies between two dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-    @staticmethod
-    def _in_order(answer: list[str], caveats: list[str], body: list[str]) -> list[str]:
-        return answer + caveats + body if answer else body + caveats
 
 
 class Reported:
@@ -110,14 +106,6 @@ def exact_number(value: float) -> str:
     return number(value, next(digits, 3))
 
 
-def resolving_format(step: float, digits: int = 3) -> str:
-    """A format that shows `step` to `digits` significant digits."""
-    if not 0 < step < math.inf:
-        return f".{digits}g"
-    decimals = digits - 1 - math.floor(math.log10(step))
-    return f".{max(decimals, 0)}f" if -4 <= decimals <= 6 else f".{digits}e"
-
-
 def _filled(text: str) -> str:
     return "\n".join(_wrapped(visible(text), _LINE_WIDTH))
 
@@ -133,7 +121,7 @@ def _wrapped(text: str, width: int) -> list[str]:
 
 def _text_table(table: Table) -> str:
     """It fits the line: its text is wrapped, and columns that still do not fit go below."""
-    cells = [[visible(cell) for cell in (one.heading, *one.cells)] for one in table.columns]
+    cells = [list(map(visible, (column.heading, *column.cells))) for column in table.columns]
     widths = [max(map(_display_width, column)) for column in cells]
     while (excess := sum(widths) + 2 * len(widths) - _LINE_WIDTH) > 0:
         if (widest := max(widths)) <= _NARROWEST_TEXT:
@@ -187,14 +175,14 @@ def escape(text: str) -> str:
     return html.escape(visible(text)).replace("$", "<span>$</span>")
 
 
-def data_frame(**columns: Any) -> "pd.DataFrame":
+def data_frame(**columns: object) -> "pd.DataFrame":
     """A frame of the columns that are not None. pandas is imported only when one is asked for."""
     import pandas as pd
 
     return pd.DataFrame({name: values for name, values in columns.items() if values is not None})
 
 
-def tidy_frame(**columns: Any) -> "pd.DataFrame":
+def tidy_frame(**columns: ArrayLike | None) -> "pd.DataFrame":
     """A frame with a row for each element of the columns, once they are broadcast together."""
     present = {name: values for name, values in columns.items() if values is not None}
     flat = (values.ravel() for values in np.broadcast_arrays(*present.values()))
