@@ -49,8 +49,8 @@ def in_user_folder(name: str) -> Path | None:
     """The file of this name in `LADJAX_DATA`, or in a folder just below it."""
     if not (folder := _user_folder()):
         return None
-    found = (path for path in (folder / name, *sorted(folder.glob(f"*/{name}"))) if path.is_file())
-    return next(found, None)
+    places = folder / name, *sorted(folder.glob(f"*/{name}"))
+    return next(filter(Path.is_file, places), None)
 
 
 def fetch(file: DataFile) -> Path:

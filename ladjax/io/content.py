@@ -9,16 +9,17 @@ import os
 import re
 import sys
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from ladjax.errors import InputError, warn
 from ladjax.support.limits import MOST_FILE_BYTES, available_memory, describe_bytes
 
-Source = str | os.PathLike[str] | IO[Any]
+Source = str | os.PathLike[str] | IO[str] | IO[bytes]
 
-_DECOMPRESSORS: dict[bytes, Any] = {
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
@@ -80,9 +81,8 @@ def plain_head(path: Path) -> bytes | None:
     _require_size(size, str(path))
     with path.open("rb") as file:
         head = block = file.read(_SCAN_BYTES).removeprefix(codecs.BOM_UTF8)
-        if head.count(b"\n") < _FEWEST_HEAD_LINES or any(
-            m in head for m in (b"```", b"~~~", b"\r\r")
-        ):
+        needs_cleaning = any(mark in head for mark in (b"```", b"~~~", b"\r\r"))
+        if needs_cleaning or head.count(b"\n") < _FEWEST_HEAD_LINES:
             return None
         while block:
             if not block.isascii() or any(byte in block for byte in b"#\0\x1a"):
@@ -147,7 +147,7 @@ def _first_fault_in_utf8(data: bytes) -> int | None:
     return None
 
 
-def _read_within_limit(file: IO[Any], name: str) -> bytes:
+def _read_within_limit(file: IO[str] | IO[bytes] | io.BufferedIOBase, name: str) -> bytes:
     parts, size = [], 0
     while part := file.read(_READ_BYTES):
         parts.append(part.encode() if isinstance(part, str) else part)

@@ -4,7 +4,7 @@ import mmap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, SupportsFloat, cast
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from ladjax.errors import InputError
 from ladjax.support.alignment import align_by_index, first_index, is_frame
 from ladjax.support.checks import abbreviate, distinct_names, listing
 from ladjax.support.limits import MOST_MODELS, too_many_models
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # In the attrs of a frame from a file whose names say "log-likelihood": the sign of its total.
 LOG_LIKELIHOOD_SIGN = "log_likelihood_sign"
@@ -54,7 +57,7 @@ class LossTable:
     floor: float | None = None
     integration_error: np.ndarray | None = None
     caveats: tuple[str, ...] = ()
-    rows: Any = None
+    rows: "pd.Index | None" = None
     response: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     unit: str | None = None
@@ -62,21 +65,21 @@ class LossTable:
     complexity: np.ndarray | None = None
 
 
-def as_loss_table(source: Any, names: Sequence[Any] | None = None, ndim: int = 2) -> LossTable:
+def as_loss_table(
+    source: object, names: Sequence[object] | None = None, ndim: int = 2
+) -> LossTable:
     """Name and shape an array, a data frame or a dict of columns. Real arrays are not copied."""
     if isinstance(source, str | PathLike):
         raise InputError(f"losses is the path {source!s}. Open it with ladjax.read_losses first.")
     if isinstance(source, LossTable):
         table = as_loss_table(source.losses, source.names if names is None else names, ndim)
         return replace(source, names=table.names, losses=table.losses)
-    if is_frame(source) and len(source.columns) > MOST_MODELS:
-        raise too_many_models(len(source.columns))
-    if is_frame(source) and _is_one_real_block(source):
-        return _renamed(
-            LossTable(distinct_names(source.columns), source.to_numpy(), rows=source.index), names
-        )
     if is_frame(source):
+        if len(source.columns) > MOST_MODELS:
+            raise too_many_models(len(source.columns))
         own_names = distinct_names(source.columns)
+        if _is_one_real_block(source):
+            return _renamed(LossTable(own_names, source.to_numpy(), rows=source.index), names)
         source = dict(zip(own_names, (source[column] for column in source.columns), strict=True))
     elif ndim == 3 and isinstance(source, list | tuple) and any(map(_has_names, source)):
         return _renamed(_stack_tables([as_loss_table(item) for item in source]), names)
@@ -96,16 +99,16 @@ def numbered_names(count: int) -> list[str]:
     return [f"model_{number}" for number in range(1, count + 1)]
 
 
-def _is_one_real_block(frame: Any) -> bool:
+def _is_one_real_block(frame: "pd.DataFrame") -> bool:
     """Such a frame gives its values without a copy, which keeps a mapped file mapped."""
     return hasattr(frame, "iloc") and set(map(str, frame.dtypes)) in ({"float32"}, {"float64"})
 
 
-def _has_names(source: Any) -> bool:
+def _has_names(source: object) -> bool:
     return is_frame(source) or isinstance(source, Mapping)
 
 
-def _renamed(table: LossTable, names: Sequence[Any] | None) -> LossTable:
+def _renamed(table: LossTable, names: Sequence[object] | None) -> LossTable:
     if not table.names:
         raise InputError("losses has no columns. Give one column for each model.")
     if names is None:
@@ -118,7 +121,7 @@ def _renamed(table: LossTable, names: Sequence[Any] | None) -> LossTable:
     return replace(table, names=distinct_names(names))
 
 
-def _from_columns(columns: Mapping[Any, Any], ndim: int) -> LossTable:
+def _from_columns(columns: Mapping[str, object], ndim: int) -> LossTable:
     if len(columns) > MOST_MODELS:
         raise too_many_models(len(columns))
     names = distinct_names(columns)
@@ -155,9 +158,9 @@ def _stack_tables(tables: list[LossTable]) -> LossTable:
     return LossTable(first.names, np.stack(ordered), rows=first.rows)
 
 
-def _real_array(values: Any, subject: str) -> np.ndarray:
+def _real_array(values: object, subject: str) -> np.ndarray:
     if np.ma.is_masked(values):
-        place = np.argwhere(np.ma.getmaskarray(values))[0].tolist()
+        place = np.argwhere(np.ma.getmaskarray(cast(np.ndarray, values)))[0].tolist()
         raise InputError(f"{subject}: entry {place} is masked. Remove that row from every model.")
     try:
         array = values if isinstance(values, np.memmap) else np.asarray(values)
@@ -177,9 +180,9 @@ def _real_array(values: Any, subject: str) -> np.ndarray:
     return array.astype(np.float64)
 
 
-def _is_real(value: Any) -> bool:
+def _is_real(value: object) -> bool:
     try:
-        float(value)
+        float(cast(SupportsFloat, value))
     except (TypeError, ValueError):
         return False
     return not isinstance(value, np.datetime64 | np.timedelta64)
@@ -210,7 +213,7 @@ def row_blocks(array: np.ndarray, rows: int) -> Iterator[tuple[int, np.ndarray]]
             mapping.madvise(mmap.MADV_DONTNEED)
 
 
-def _shared_mapping(array: Any) -> mmap.mmap | None:
+def _shared_mapping(array: object) -> mmap.mmap | None:
     """The file mapping behind `array`, unless it is copy-on-write and so may hold changes."""
     while isinstance(array, np.ndarray):
         if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap):

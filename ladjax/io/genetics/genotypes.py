@@ -56,20 +56,19 @@ def genotypes_from_tokens(
     """Number the alleles in (individuals, loci, ploidy) text, in which "" is missing."""
     alleles, names = np.empty(tokens.shape, np.int32), []
     for locus in range(tokens.shape[1]):
-        found, codes = np.unique(tokens[:, locus], return_inverse=True)
-        names.append(
-            sorted((str(name) for name in found if name), key=lambda name: (len(name), name))
-        )
-        alleles[:, locus] = np.array([names[-1].index(name) if name else -1 for name in found])[
-            codes
-        ]
+        distinct, codes = np.unique(tokens[:, locus], return_inverse=True)
+        own = sorted(filter(None, distinct.tolist()), key=lambda name: (len(name), name))
+        alleles[:, locus] = np.array([own.index(name) if name else -1 for name in distinct])[codes]
+        names.append(own)
     return Genotypes(
         alleles=alleles,
         allele_names=names,
-        loci=list(map(str, range(1, tokens.shape[1] + 1) if loci is None else loci)),
-        individuals=list(
-            map(str, range(1, len(tokens) + 1) if individuals is None else individuals)
-        ),
+        loci=_names_or_numbers(loci, tokens.shape[1]),
+        individuals=_names_or_numbers(individuals, len(tokens)),
         populations=None if populations is None else list(map(str, populations)),
         layout=layout,
     )
+
+
+def _names_or_numbers(names: Sequence[str] | None, count: int) -> list[str]:
+    return list(map(str, range(1, count + 1) if names is None else names))

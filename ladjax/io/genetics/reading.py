@@ -60,11 +60,10 @@ def read_genotypes(
                 f"rows_per_individual must be 1 or the ploidy, {ploidy}, not "
                 f"{rows_per_individual!r}."
             )
-        leading = (
-            None if leading_columns is None else whole_number(leading_columns, "leading_columns", 0)
-        )
+        if leading_columns is not None:
+            leading_columns = whole_number(leading_columns, "leading_columns", 0)
         genotypes = _parse_structure(
-            lines, content.name, rows_per_individual, leading, marker_names, ploidy, missing
+            lines, content.name, rows_per_individual, leading_columns, marker_names, ploidy, missing
         )
     absent = np.flatnonzero((genotypes.alleles < 0).all(axis=(1, 2)))
     if absent.size:
@@ -112,8 +111,8 @@ def _content_lines(text: str, source: str) -> Lines:
 
 
 def _cells(line: str) -> list[str]:
-    found = (quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;"]+)', line))
-    return [_plain_allele(cell) for cell in found if cell] or [""]
+    cells = (quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;"]+)', line))
+    return [_plain_allele(cell) for cell in cells if cell] or [""]
 
 
 def _parse_structure(
@@ -188,15 +187,11 @@ def _parse_structure(
         f"{layout.leading} leading column(s)",
         "marker names" if names else "no marker names",
         f"missing code {' or '.join(codes)}" if codes else "no missing code",
-        *[f"{skipped} other line(s) above the data passed over"] * (skipped > 0),
     ]
-    return genotypes_from_tokens(
-        tokens,
-        names,
-        described[0] if has_labels else None,
-        others[0] if len(others) else None,
-        "; ".join(parts),
-    )
+    if skipped > 0:
+        parts.append(f"{skipped} other line(s) above the data passed over")
+    labels, populations = described[0] if has_labels else None, others[0] if len(others) else None
+    return genotypes_from_tokens(tokens, names, labels, populations, "; ".join(parts))
 
 
 def _split_header(

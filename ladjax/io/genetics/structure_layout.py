@@ -201,7 +201,7 @@ def _count_leading(cells: np.ndarray, rows: int, least: int, ploidy: int, source
 def _require_no_loci(leading: np.ndarray, rows: int, source: str) -> None:
     """A column of text among the loci must not turn those before it into labels."""
     numeric = [column for column in leading.T[1:] if all(map(is_allele, column))]
-    if len(numeric) > 5 or (rows > 1 and not all(_repeats_within(one, rows) for one in numeric)):
+    if len(numeric) > 5 or (rows > 1 and not all(_repeats_within(c, rows) for c in numeric)):
         raise InputError(
             f"{source} has text or fractions in column {leading.shape[1]}, after columns that "
             "look like loci. Mend or remove that column, or give the leading_columns option."

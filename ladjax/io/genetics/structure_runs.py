@@ -48,11 +48,11 @@ def _read_run(path: FilePath) -> StructureRun:
     text = as_utf8(read_content(path), "latin-1").decode()
 
     def stated(pattern: str, what: str) -> str:
-        if not (found := re.search(pattern, text)):
+        if not (match := re.search(pattern, text)):
             raise InputError(
                 f"{path} does not give {what}. Is it a complete STRUCTURE result file?"
             )
-        return found[1]
+        return match[1]
 
     k = int(stated(r"(\d+) populations assumed", "the number of populations"))
     ln_prob = _number(
@@ -68,11 +68,10 @@ def _read_run(path: FilePath) -> StructureRun:
         raise InputError(
             f"{path} lists frequencies for only {len(frequencies)} of its loci. It is damaged."
         )
-    alphas = [
-        _number(one, path) for one in re.findall(r"Mean value of alpha(?:_\d+)?\s*=\s*(\S+)", text)
-    ]
-    if not alphas and "NOADMIX=1" not in text:
-        alphas = [_number(one, path) for one in re.findall(r"\bALPHA=([^\s,]+)", text)]
+    printed = re.findall(r"Mean value of alpha(?:_\d+)?\s*=\s*(\S+)", text)
+    if not printed and "NOADMIX=1" not in text:
+        printed = re.findall(r"\bALPHA=([^\s,]+)", text)
+    alphas = [_number(token, path) for token in printed]
     return StructureRun(
         path=str(path),
         k=k,

@@ -70,10 +70,10 @@ def find_decimal(cells: Iterable[tuple[int, str]], separator: str, name: str) ->
         elif marks.count(marks[-1]) == 1:
             evidence.setdefault(marks[-1], (line, text))
     if len(evidence) == 2:
-        (first, one), (second, other) = sorted(evidence.values())
+        (first, earlier), (second, later) = sorted(evidence.values())
         raise InputError(
-            f"{name} mixes decimal marks: {one!r} on line {first} and {other!r} on line {second}. "
-            "Use one of them throughout."
+            f"{name} mixes decimal marks: {earlier!r} on line {first} and {later!r} on line "
+            f"{second}. Use one of them throughout."
         )
     if evidence or not doubtful:
         return next(iter(evidence), ".")

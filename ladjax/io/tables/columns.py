@@ -1,9 +1,9 @@
 """Which columns of a table hold data, and which only label its rows."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from ladjax.support.checks import listing
 from ladjax.support.report import counted
 
 ColumnChoice = Sequence[str | int] | str | None
+Chooser = Callable[[list[str]], ColumnChoice]
+LabelKind = Literal["row labels", "a row count", "text"]
 
 _LABEL_NAME = re.compile(
     r"(?i:(.*[ _.-])?id|id[ _.-].*|index|idx|obs(ervation)?s?|row([ _.]?(name|num(ber)?|no)s?)?"
@@ -32,7 +34,7 @@ _COUNTER_NAME = re.compile(r"(?i)[xinv]\.?1?|col(umn)?[ _]?1|")
 
 def read_table(
     source: Source,
-    columns: ColumnChoice | Callable[[list[str]], ColumnChoice] = None,
+    columns: ColumnChoice | Chooser = None,
     *,
     index: str | int | None = None,
     sep: str | None = None,
@@ -68,29 +70,27 @@ def read_table(
     label = None if index is None else table.find(index)
     if mixed:
         return _mixed_frame(table, columns, label)
+    titles = [name or str(n) for name, n in zip(table.names, table.cells.columns, strict=True)]
     if columns is None or callable(columns):
-        kinds = {c: label_kind(table, c) for c in range(len(table.names)) if c != label}
-        offered = [
-            c
-            for c, kind in kinds.items()
-            if kind is None
-            or (kind == "a row count" and keep and re.fullmatch(keep, table.names[c]))
-        ]
-        for c in (c for c, kind in kinds.items() if kind == "a row count" and c not in offered):
-            if columns is None and not _COUNTER_NAME.fullmatch(table.names[c]):
+        names = []
+        for c in table.columns_except([label]):
+            kind = label_kind(table, c)
+            is_count = kind == "a row count"
+            if kind is None or (is_count and keep and re.fullmatch(keep, table.names[c])):
+                names.append(titles[c])
+            elif is_count and columns is None and not _COUNTER_NAME.fullmatch(table.names[c]):
                 warn(
                     f"{table.source}: {table.describe(c)} counts the rows, so it was left out. If "
                     "it is data, list it in the columns option."
                 )
-        names = [table.names[c] or str(table.cells.columns[c]) for c in offered]
         columns = names if columns is None else columns(names)
     chosen = find_columns(table, columns)
-    return numeric_frame(
-        table, chosen, [table.names[c] or str(table.cells.columns[c]) for c in chosen], label
-    )
+    return numeric_frame(table, chosen, [titles[c] for c in chosen], label)
 
 
-def _mixed_frame(table: RawTable, columns: Any, label: int | None) -> pd.DataFrame:
+def _mixed_frame(
+    table: RawTable, columns: ColumnChoice | Chooser, label: int | None
+) -> pd.DataFrame:
     named = [name for column, name in enumerate(table.names) if name and column != label]
     if not named:
         raise InputError(f"{table.source} has no header. Name its columns on the first line.")
@@ -102,25 +102,24 @@ def _mixed_frame(table: RawTable, columns: Any, label: int | None) -> pd.DataFra
     if numeric:
         numbers = np.stack([values[column] for column in numeric]).T
         kept = observed_rows(numbers, table.line)
-        check_edge_labels(
-            table, numbers, [c for c in range(len(table.names)) if c not in numeric], kept
-        )
+        check_edge_labels(table, numbers, table.columns_except(numeric), kept)
     frame = pd.DataFrame({table.names[c] or str(c + 1): values[c][kept] for c in chosen})
     if label is not None:
-        labels = replace(table, cells=table.cells.iloc[kept]).labels(label)
-        frame.index = pd.Index(labels, name=table.names[label])
-    unused = [c for c in range(len(table.names)) if c not in (*chosen, label)]
-    return with_account(frame, table, unused, len(table.cells) - len(frame))
+        frame.index = _row_index(table, label, kept)
+    return with_account(frame, table, [*chosen, label], len(table.cells) - len(frame))
 
 
-def find_columns(table: RawTable, columns: Any) -> list[int]:
-    wanted: Iterable[Any] = (
-        [columns] if isinstance(columns, str) or not np.iterable(columns) else columns
-    )
-    found = [table.find(column) for column in wanted]
-    if len(set(found)) < len(found):
+def _row_index(table: RawTable, label: int, kept: slice) -> pd.Index:
+    labels = replace(table, cells=table.cells.iloc[kept]).labels(label)
+    return pd.Index(labels, name=table.names[label])
+
+
+def find_columns(table: RawTable, columns: object) -> list[int]:
+    wanted = [columns] if isinstance(columns, str) or not np.iterable(columns) else columns
+    positions = [table.find(column) for column in wanted]
+    if len(set(positions)) < len(positions):
         raise InputError(f"A column of {table.source} is chosen twice. List each once.")
-    return found
+    return positions
 
 
 def numeric_frame(
@@ -135,30 +134,26 @@ def numeric_frame(
         raise InputError(f"{table.source} has no column of numbers, apart from row labels.")
     table.require_distinct_names(columns)
     values, kept = np.stack([table.numbers(column) for column in columns]).T, slice(None)
-    others = [column for column in range(len(table.names)) if column not in columns]
     if observations:
         kept = observed_rows(values, table.line)
-        check_edge_labels(table, values, others, kept)
-    index = None
-    if label is not None:
-        labels = replace(table, cells=table.cells.iloc[kept]).labels(label)
-        index = pd.Index(labels, name=table.names[label])
+        check_edge_labels(table, values, table.columns_except(columns), kept)
+    index = None if label is None else _row_index(table, label, kept)
     frame = pd.DataFrame(values[kept], index=index, columns=names, copy=False)
-    unused = [column for column in others if column != label]
-    return with_account(frame, table, unused, len(values) - len(frame))
+    return with_account(frame, table, [*columns, label], len(values) - len(frame))
 
 
 def with_account(
-    frame: pd.DataFrame, table: RawTable, unused: list[int], summaries: int
+    frame: pd.DataFrame, table: RawTable, used: Collection[int | None], summaries: int
 ) -> pd.DataFrame:
     """Note in `attrs` what was read, and what else the input held."""
-    aside = [*table.set_aside, *[counted(summaries, "summary row")] * bool(summaries)]
-    aside += [table.describe(column) for column in unused[:5]]
-    aside += [counted(len(unused) - 5, "more column")] * (len(unused) > 5)
-    frame.attrs["account"] = (
-        f"Read {counted(len(frame), 'row')} of {listing(frame.columns)} from {table.source}."
-        + f" Set aside: {', '.join(aside)}." * bool(aside)
-    )
+    aside, unused = list(table.set_aside), table.columns_except(used)
+    if summaries:
+        aside.append(counted(summaries, "summary row"))
+    aside += map(table.describe, unused[:5])
+    if len(unused) > 5:
+        aside.append(counted(len(unused) - 5, "more column"))
+    account = f"Read {counted(len(frame), 'row')} of {listing(frame.columns)} from {table.source}."
+    frame.attrs["account"] = f"{account} Set aside: {', '.join(aside)}." if aside else account
     return frame
 
 
@@ -172,37 +167,29 @@ def is_fractional(values: np.ndarray) -> bool:
     )
 
 
-def label_kind(table: RawTable, column: int) -> str | None:
-    """None for a column of data; otherwise "row labels", "a row count" or "text"."""
+def label_kind(table: RawTable, column: int) -> LabelKind | None:
+    """None for a column of data."""
     values = table.parsed(column)
     numeric = ~np.isnan(values)
     if 2 * numeric.sum() > len(values) and is_fractional(values):
         return None
     unnamed_first = column == 0 and not table.names[0] and any(table.names)
-    # Summaries below the data have words in this column, or nothing.
-    counted_rows = values[: len(values) - min(int(numeric[::-1].argmax()), 10)]
-    counts_rows = (
-        len(counted_rows) > 2 and values[0] in (0, 1) and (np.diff(counted_rows) == 1).all()
-    )
     if has_label_name(table.names[column]) or unnamed_first:
         return "row labels"
-    if counts_rows:
+    # Summaries below the data have words in this column, or nothing.
+    counted_rows = values[: len(values) - min(int(numeric[::-1].argmax()), 10)]
+    if len(counted_rows) > 2 and values[0] in (0, 1) and (np.diff(counted_rows) == 1).all():
         return "a row count"
     cells = table.cells.iloc[:200, column].dropna().astype(str)
     # Failed or oddly written numbers must lead to an error, not to the loss of a column.
     words = [cell for cell in cells if not (is_missing(cell) or _DECORATED_NUMBER.fullmatch(cell))]
-    return (
-        "text"
-        if 2 * len(words) > len(cells)
-        and 2 * numeric.sum() < len(values)
-        and not is_fractional(values)
-        else None
-    )
+    is_wording = 2 * len(words) > len(cells) and 2 * numeric.sum() < len(values)
+    return "text" if is_wording and not is_fractional(values) else None
 
 
-def model_columns(table: RawTable, excluded: set[int]) -> list[int]:
+def model_columns(table: RawTable, excluded: set[int | None]) -> list[int]:
     """The columns of a wide table that hold losses."""
-    kinds = {c: label_kind(table, c) for c in range(len(table.names)) if c not in excluded}
+    kinds = {c: label_kind(table, c) for c in table.columns_except(excluded)}
     columns = [column for column, kind in kinds.items() if kind is None]
     for column, kind in kinds.items():
         if kind == "text" and (column > 0 or _holds_wrapped_numbers(table, column)):

@@ -79,15 +79,11 @@ def find_separator(lines: list[str], decimal: str | None, name: str, mixed: bool
     best = max(split, key=lambda separator: _merit(split[separator], separator))
     if best == WHITESPACE and all(len(row.cells) == 1 for row in body_of(split[best])):
         return ONE_COLUMN
-    if (
-        best == ","
-        and decimal is None
-        and WHITESPACE in split
-        and _commas_join_digits(split[WHITESPACE])
-    ):
-        return WHITESPACE
-    if best == "," and decimal is None and _could_be_decimals(split[","]):
-        return _comma_or_one_column(split[","], name)
+    if best == "," and decimal is None:
+        if WHITESPACE in split and _commas_join_digits(split[WHITESPACE]):
+            return WHITESPACE
+        if _could_be_decimals(split[","]):
+            return _comma_or_one_column(split[","], name)
     return best
 
 
@@ -115,9 +111,8 @@ def _merit(rows: list[Row], separator: str) -> tuple[float, float]:
         or all(any(map(_ENDS_IN_A_NUMBER.search, row.cells[:100])) for row in body)
     )
     share = sum(map(is_number, cells)) / len(cells)
-    return (intact and not broken) + share * (agreeing / len(body)) / 2, -_SEPARATORS.index(
-        separator
-    )
+    merit = (intact and not broken) + share * (agreeing / len(body)) / 2
+    return merit, -_SEPARATORS.index(separator)
 
 
 def _commas_join_digits(rows: list[Row]) -> bool:

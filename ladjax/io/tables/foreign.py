@@ -3,7 +3,6 @@
 import io
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,12 +56,12 @@ def read_rds(content: Content) -> pd.DataFrame | np.ndarray:
     )
     try:
         with warnings.catch_warnings(action="ignore"):
-            found: Any = rdata.read_rds(io.BytesIO(content.data))
-            if hasattr(found, "dims") and found.ndim == 2 and found.dims[1] in found.coords:
-                return pd.DataFrame(found.to_numpy(), columns=found[found.dims[1]].to_numpy())
-            if isinstance(found, dict | pd.DataFrame):
-                return pd.DataFrame(found)
-            values: np.ndarray = np.ma.filled(np.ma.asarray(found, float), np.nan)
+            stored = rdata.read_rds(io.BytesIO(content.data))
+            if hasattr(stored, "dims") and stored.ndim == 2 and stored.dims[1] in stored.coords:
+                return pd.DataFrame(stored.to_numpy(), columns=stored[stored.dims[1]].to_numpy())
+            if isinstance(stored, dict | pd.DataFrame):
+                return pd.DataFrame(stored)
+            values: np.ndarray = np.ma.filled(np.ma.asarray(stored, float), np.nan)
     except Exception as error:
         raise InputError(
             f"{content.name} is an R file that is damaged, or holds no matrix or data frame. "

@@ -55,9 +55,13 @@ def open_table(source: Source, options: ReadOptions, as_text: bool = False) -> R
     name, opened = open_input(source, options, as_text)
     if isinstance(opened, RawTable):
         return opened
-    if opened.losses.ndim == 3:
-        raise InputError(f"{name} holds a stack of shape {opened.losses.shape}. Use sweep for it.")
+    refuse_stack(opened, name)
     return table_of_frame(pd.DataFrame(opened.losses, columns=opened.names, copy=False), name)
+
+
+def refuse_stack(arrays: Arrays, name: str) -> None:
+    if arrays.losses.ndim == 3:
+        raise InputError(f"{name} holds a stack of shape {arrays.losses.shape}. Use sweep for it.")
 
 
 def _is_npy(path: Path) -> bool:
@@ -73,9 +77,9 @@ def _open(content: Content, options: ReadOptions, as_text: bool) -> RawTable | A
         import_extra("pyarrow", "parquet", "Reading Parquet")
         return table_of_frame(pd.read_parquet(io.BytesIO(data)), name)
     if is_rds(content):
-        found = read_rds(content)
-        is_frame = isinstance(found, pd.DataFrame)
-        return table_of_frame(found, name) if is_frame else _arrays({"losses": found}, name)
+        stored = read_rds(content)
+        is_frame = isinstance(stored, pd.DataFrame)
+        return table_of_frame(stored, name) if is_frame else _arrays({"losses": stored}, name)
     refuse_foreign(content)
     if not data.startswith(_ZIP):
         return parse_text(as_utf8(content, options.encoding), name, options, as_text)
@@ -85,10 +89,8 @@ def _open(content: Content, options: ReadOptions, as_text: bool) -> RawTable | A
         3 * sum(member.file_size for member in members), f"Unpacking {name}", "Save it as .npy."
     )
     if any(member.filename.startswith("xl/") for member in members):
-        options = replace(options, sep=",")
-        return replace(
-            parse_text(sheet_as_text(content, options.sheet), name, options, as_text), unit="row"
-        )
+        text = sheet_as_text(content, options.sheet)
+        return replace(parse_text(text, name, replace(options, sep=","), as_text), unit="row")
     if not all(member.filename.endswith(".npy") for member in members):
         raise InputError(
             f"{name} is an archive, but not .npz or .xlsx. Unpack it, or export a CSV file."
@@ -98,8 +100,10 @@ def _open(content: Content, options: ReadOptions, as_text: bool) -> RawTable | A
 
 def _arrays(arrays: dict[str, np.ndarray], source: str) -> Arrays:
     """One matrix or stack, perhaps with `names`; or one array for each model."""
-    texts = [key for key, one in arrays.items() if one.dtype.kind in "SU" and one.ndim == 1]
-    matrix = arrays.get("losses", next((one for one in arrays.values() if one.ndim > 1), None))
+    texts = [key for key, array in arrays.items() if array.dtype.kind in "SU" and array.ndim == 1]
+    matrix = arrays.get(
+        "losses", next((array for array in arrays.values() if array.ndim > 1), None)
+    )
     fitting = [key for key in texts if matrix is not None and len(arrays[key]) == matrix.shape[-1]]
     key = "names" if "names" in arrays else fitting[0] if len(fitting) == 1 else None
     names = None if key is None else arrays.pop(key).astype(str).tolist()
@@ -112,7 +116,7 @@ def _arrays(arrays: dict[str, np.ndarray], source: str) -> Arrays:
     elif "losses" in arrays or (len(arrays) == 1 and first.ndim > 1):
         values = first[:, None] if first.ndim == 1 else first
         table = as_loss_table(values, names, min(max(values.ndim, 2), 3))
-        unused = tuple(f"the array {key!r}" for key, one in arrays.items() if one is not first)
+        unused = tuple(f"the array {key!r}" for key, array in arrays.items() if array is not first)
         return Arrays(table.names if names else [""] * len(table.names), table.losses, notes=unused)
     table = as_loss_table(arrays, names, min(max(first.ndim + 1, 2), 3))
     return Arrays(table.names, table.losses)

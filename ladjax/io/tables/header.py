@@ -1,8 +1,8 @@
 """Which line of a text table names the columns, and where the data begin."""
 
 import re
-from collections import Counter
 from itertools import pairwise
+from statistics import multimode
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +26,7 @@ class _Shape:
 
     def __init__(self, rows: list[Row]) -> None:
         self.body = body_of(rows)
-        self.width = max(
-            Counter(len(row.cells) for row in self.body).items(), key=lambda item: item[::-1]
-        )[0]
+        self.width = max(multimode(len(row.cells) for row in self.body))
         columns = range(min(self.width, 200))
         self.numeric = [
             c for c in columns if 2 * sum(map(is_number, self.column(c))) > len(self.column(c))
@@ -173,7 +171,7 @@ def _numbers_are_names(
         return False
     cells = [cell for cell in row.cells if cell.strip()]
     offset = max(shape.width - len(cells), 0)
-    quotes = [lines[one.line - 1].count('"') for one in (row, later[0])]
+    quotes = [lines[r.line - 1].count('"') for r in (row, later[0])]
     if (
         quotes[0] >= 2 * len(cells) > quotes[1] + 2 * (offset == 0 and len(cells) > 1) - 2
         and quotes[0] > quotes[1]
@@ -201,7 +199,7 @@ def _numbers_are_names(
         2 * _digits(cell) < min(map(_digits, column), default=0)
         for cell, column in zip(cells, columns, strict=False)
     )
-    longest = [max(map(_digits, one.cells[-len(cells) :])) for one in later]
+    longest = [max(map(_digits, r.cells[-len(cells) :])) for r in later]
     rounder |= len(later) > 5 and 2 * max(map(_digits, cells), default=0) < min(longest)
     on_a_grid = _is_progression(cells) and not _is_progression(later[0].cells[-len(cells) :])
     if len(cells) > 1 and (steps == {1} or (over_fractions and (whole or rounder or on_a_grid))):
@@ -228,10 +226,10 @@ def _names_or_data(row: Row, lines: list[str], name: str) -> InputError:
 
 def _is_progression(cells: list[str]) -> bool:
     """Whether three or more numbers have an even step or ratio, as a grid of penalties has."""
-    found = [to_number(cell, "," if "," in cell else ".") for cell in cells]
-    if len(cells) < 3 or None in found:
+    numbers = [to_number(cell, "," if "," in cell else ".") for cell in cells]
+    if len(cells) < 3 or None in numbers:
         return False
-    values = np.array(found, float)
+    values = np.array(numbers, float)
     # With four or more, the grid is plain even if its names were rounded.
     scales = [values, *([np.log(values)] if (values > 0).all() else [])]
     steps = map(np.diff, scales)

@@ -34,20 +34,20 @@ def simple_name(name: str) -> str:
 
 
 def find_long_columns(
-    table: RawTable, stated: Sequence[str | int] | bool | None, excluded: set[int]
+    table: RawTable, stated: Sequence[str | int] | bool | None, excluded: set[int | None]
 ) -> LongColumns | None:
     """The roles of the columns if the table is long, or None if it is wide."""
     if stated is False:
         return None
     if stated is not None and stated is not True:
-        found = find_columns(table, stated)
-        if len(found) != 3:
+        positions = find_columns(table, stated)
+        if len(positions) != 3:
             raise InputError(
                 "long must name three columns: the observation, the model and the value."
             )
-        return LongColumns(*found)
+        return LongColumns(*positions)
 
-    columns = [column for column in range(len(table.names)) if column not in excluded]
+    columns = table.columns_except(excluded)
     fractional = [column for column in columns if is_fractional(table.parsed(column))]
     named = {column: simple_name(table.names[column]) for column in columns}
     values = [c for c in columns if named[c] in _VALUE_NAMES] or fractional
@@ -118,8 +118,7 @@ def widen(table: RawTable, roles: LongColumns, label: int | None) -> pd.DataFram
     kept = observed_rows(wide, lambda row: f"{table.source}, observation {observations[row]!r}")
     index = None if label is None else _row_labels(table, label, row)[kept]
     frame = pd.DataFrame(wide[kept], columns=list(names), index=index)
-    unused = [column for column in range(len(table.names)) if column not in (*roles, label)]
-    return with_account(frame, table, unused, len(wide) - len(frame))
+    return with_account(frame, table, [*roles, label], len(wide) - len(frame))
 
 
 def _repeats(table: RawTable, column: int, fractions_too: bool = False) -> bool:

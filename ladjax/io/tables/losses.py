@@ -18,7 +18,7 @@ from ladjax.io.tables.columns import (
     numeric_frame,
     with_account,
 )
-from ladjax.io.tables.formats import Arrays, open_input, open_table
+from ladjax.io.tables.formats import Arrays, open_input, open_table, refuse_stack
 from ladjax.io.tables.header import HeaderOption
 from ladjax.io.tables.long_table import MODEL_NAMES, find_long_columns, simple_name, widen
 from ladjax.io.tables.raw_table import RawTable, table_of_frame
@@ -85,41 +85,31 @@ def read_losses(
     options = ReadOptions(sep=sep, decimal=decimal, header=header, encoding=encoding, sheet=sheet)
     name, table = open_input(path, options)
     if isinstance(table, Arrays):
-        if table.losses.ndim == 3:
-            raise InputError(
-                f"{name} holds a stack of shape {table.losses.shape}. Use sweep for it."
-            )
+        refuse_stack(table, name)
         frame = pd.DataFrame(table.losses, columns=_names(table.names), copy=False)
         named, notes = any(table.names), list(table.notes)
         # Only named columns can be labels. A plain matrix may be mapped, and is not read here.
         may_label = named and any(
-            has_label_name(one) or not is_fractional(frame[one].to_numpy()[:1000]) for one in frame
+            has_label_name(own) or not is_fractional(frame[own].to_numpy()[:1000]) for own in frame
         )
-        table = table_of_frame(
-            frame
-            if may_label or any(v is not None for v in (columns, ignore, index))
-            else frame[:0],
-            name,
-        )
+        needs_cells = may_label or any(option is not None for option in (columns, ignore, index))
+        table = table_of_frame(frame if needs_cells else frame[:0], name)
         table.set_aside.extend(notes)
         if not len(table.cells):
-            return _described(with_account(frame, table, [], 0), named, list(frame))
+            return _described(
+                with_account(frame, table, range(frame.shape[1]), 0), named, list(frame)
+            )
 
     label = None if index is None else table.find(index)
-    excluded = {
-        *find_columns(table, [] if ignore is None else ignore),
-        *([] if label is None else [label]),
-    }
+    ignored = [] if ignore is None else find_columns(table, ignore)
+    excluded = {*ignored, label}
     roles = find_long_columns(
         table, False if long is None and columns is not None else long, excluded
     )
     if roles is not None:
         frame = widen(table, roles, label)
-        frame = (
-            frame
-            if columns is None
-            else frame.iloc[:, find_columns(table_of_frame(frame, name), columns)]
-        )
+        if columns is not None:
+            frame = frame.iloc[:, find_columns(table_of_frame(frame, name), columns)]
     else:
         chosen = model_columns(table, excluded) if columns is None else find_columns(table, columns)
         table.require_distinct_names(chosen)
@@ -136,7 +126,7 @@ def read_losses(
 
 def _described(frame: pd.DataFrame, named: bool, headings: list[str]) -> pd.DataFrame:
     frame.attrs["named"] = named
-    if all(_LOG_LIKELIHOOD.search(one) and not _NEGATED.search(one) for one in headings):
+    if all(_LOG_LIKELIHOOD.search(name) and not _NEGATED.search(name) for name in headings):
         frame.attrs[LOG_LIKELIHOOD_SIGN] = float(np.sign(frame.to_numpy().sum()))
     return frame
 
@@ -165,8 +155,8 @@ def read_model_table(path: Source) -> pd.DataFrame:
     names = list(map(simple_name, table.names))
 
     def column_of(choices: Sequence[str]) -> int | None:
-        found = [table.names[names.index(choice)] for choice in choices if choice in names]
-        return table.find(found[0]) if found else None
+        present = [table.names[names.index(choice)] for choice in choices if choice in names]
+        return table.find(present[0]) if present else None
 
     sizes = {
         size: column

@@ -1,8 +1,9 @@
 """A parsed table that still knows where each cell came from."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 import pandas as pd
@@ -41,15 +42,12 @@ class RawTable:
     possible_names: Row | None = None
     _parsed: dict[int, np.ndarray] = field(default_factory=dict, init=False)
 
-    def find(self, wanted: Any) -> int:
+    def find(self, wanted: object) -> int:
         """The column with this name, in any letter case; or else with this number, from 1."""
         text = str(wanted).strip()
         numbers = list(map(str, self.cells.columns))
-        for keys, key in (
-            (self.names, text),
-            ([n.casefold() for n in self.names], text.casefold()),
-            (numbers, text),
-        ):
+        folded = [name.casefold() for name in self.names]
+        for keys, key in ((self.names, text), (folded, text.casefold()), (numbers, text)):
             if keys.count(key) == 1:
                 return keys.index(key)
             if key in keys:
@@ -60,6 +58,9 @@ class RawTable:
             name or number for name, number in zip(self.names, self.cells.columns, strict=True)
         )
         raise InputError(f"{self.source} has no column {text!r}. Its columns are {known}.")
+
+    def columns_except(self, excluded: Collection[int | None]) -> list[int]:
+        return [column for column in range(len(self.names)) if column not in excluded]
 
     def require_distinct_names(self, columns: list[int], fold: bool = False) -> None:
         seen: dict[str, int] = {}
@@ -86,16 +87,12 @@ class RawTable:
             row, count = int(np.argmax(wrong)), int(wrong.sum())
             cell = self.cells.iat[row, column]
             text = "" if pd.isna(cell) else str(cell)
-            problem = (
-                "the cell is empty or NA"
-                if not text.strip()
-                else f"{text[:40]!r} is not a finite number"
-            )
-            fix = (
-                "Fill it in, or delete the row"
-                if is_missing(text)
-                else f"Write it like -1{self.decimal}25"
-            )
+            problem = f"{text[:40]!r} is not a finite number"
+            if not text.strip():
+                problem = "the cell is empty or NA"
+            fix = f"Write it like -1{self.decimal}25"
+            if is_missing(text):
+                fix = "Fill it in, or delete the row"
             if row == 0 and not any(self.names) and self.unit == "line":
                 fix += (
                     f". If that line holds names, give the header option as {self.cells.index[0]}"
@@ -114,7 +111,7 @@ class RawTable:
             )
         return texts
 
-    def numbers_or_labels(self, column: int) -> Any:
+    def numbers_or_labels(self, column: int) -> np.ndarray | pd.Categorical:
         """float64 if every cell is a number or missing, and otherwise text. NaN is missing."""
         cells, values = self.cells.iloc[:, column], self.parsed(column)
         if isinstance(cells.dtype, pd.CategoricalDtype):
@@ -146,9 +143,9 @@ class RawTable:
         return f"{self.line(row)}, {self.describe(column)}"
 
 
-def table_of_frame(frame: pd.DataFrame, source: str, named: bool = True) -> RawTable:
+def table_of_frame(frame: pd.DataFrame, source: str) -> RawTable:
     """For formats that have types and names of their own."""
-    names = [str(name) if named else "" for name in frame.columns]
+    names = list(map(str, frame.columns))
     cells = frame.set_axis(range(1, len(frame) + 1)).set_axis(range(1, len(names) + 1), axis=1)
     return RawTable(source, cells, names, unit="row")
 
@@ -164,20 +161,17 @@ def _as_numbers(cells: pd.Series, decimal: str) -> np.ndarray:
         if not isinstance(cell, str):
             values[position] = _real(cell)
         elif not cell[:1].isalpha():
-            values[position] = (
-                float(cell)
-                if decimal == "." and _PLAIN.fullmatch(cell)
-                else to_number(cell, decimal)
-            )
+            is_plain = decimal == "." and _PLAIN.fullmatch(cell)
+            values[position] = float(cell) if is_plain else to_number(cell, decimal)
     return values[codes]
 
 
-def _real(cell: Any) -> float | None:
+def _real(cell: SupportsFloat) -> float | None:
     try:
         return None if isinstance(cell, bool | complex) else float(cell)
     except (TypeError, ValueError):
         return None
 
 
-def _label(cell: Any) -> str:
+def _label(cell: object) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else as_name(str(cell))

@@ -33,17 +33,16 @@ def observed_rows(values: np.ndarray, place: Callable[[int], str]) -> slice:
 def check_edge_labels(table: RawTable, values: np.ndarray, labels: list[int], kept: slice) -> None:
     """Refuse a first or last row that its label and values mark as something else."""
     rows = range(len(values))[kept]
+    middle = rows[3:-3][:50]
     for column in labels:
         cells = table.cells.iloc[:, column]
-        inner = cells.iloc[rows[3:-3][:50]].astype(str)
+        inner = cells.iloc[middle].astype(str)
         numbered = len(inner) > 1 and inner.str.contains(r"\d").all()
         for row in dict.fromkeys([*rows[:3], *rows[-3:]]):
             cell = cells.iloc[row]
             if not isinstance(cell, str) or re.search(r"\d", cell):
                 continue
-            is_whole = (values[row] % 1 == 0).all() and (values[rows[3:-3][:50]] % 1 != 0).any(
-                1
-            ).all()
+            is_whole = (values[row] % 1 == 0).all() and (values[middle] % 1 != 0).any(axis=1).all()
             is_word = row >= rows.stop - 3 and _SUMMARY_WORD.fullmatch(cell.strip())
             if (is_word or (numbered and is_whole)) and (cells == cell).sum() == 1:
                 raise InputError(
@@ -92,7 +91,7 @@ def _count_summaries(values: np.ndarray, place: Callable[[int], str]) -> int:
         strays = [
             later
             for later in range(n + 1, len(values))
-            if not any(np.isfinite(matches(values[later], one, n)).all() for one in known)
+            if not any(np.isfinite(matches(values[later], other, n)).all() for other in known)
         ]
         if chance < _COINCIDENCE and strays:
             raise InputError(
@@ -114,13 +113,8 @@ def _statistics(data: np.ndarray) -> list[np.ndarray]:
     variances = [data.var(axis=0, ddof=ddof) for ddof in (0, 1)]
     spreads = [*variances, *np.sqrt(variances), np.sqrt(variances[1] / len(data))]
     quantiles = np.quantile(data, [0, 0.25, 0.5, 0.75, 1], axis=0)
-    return [
-        data.sum(axis=0),
-        data.mean(axis=0),
-        np.full(data.shape[1], len(data)),
-        *spreads,
-        *quantiles,
-    ]
+    count = np.full(data.shape[1], len(data))
+    return [data.sum(axis=0), data.mean(axis=0), count, *spreads, *quantiles]
 
 
 def _half_unit(values: np.ndarray) -> np.ndarray:

@@ -3,12 +3,13 @@
 import io
 import re
 import warnings
+from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,7 @@ from ladjax.support.report import counted
 _SAMPLE_LINES, _SAMPLE_BYTES, _FEWEST_SAMPLE_LINES = 300, 2**17, 4
 _WORTH_A_COPY_ON_DISK = 2**23
 _MISSING_MARKS = ["NA", "NaN", "nan", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "None", "."]
+_COMMENT = re.compile(f"(?m)^{IGNORED_LINE}".encode())
 # Each begins with its literal, which lets the search skip ahead, and then looks behind it.
 _MINUS = re.compile('\u2212(?<=[\\s,;|"eE]\u2212)(?=[\\d.,])'.encode())
 _FORTRAN_EXPONENT = re.compile(rb"[Dd](?<=\d[Dd])(?=[+-]\d)")
@@ -68,7 +70,7 @@ def parse_text(
         text = re.sub(rb"(?m)^%", b"#", marked[0]) + text[marked.end() :]
     # Comments become blank lines, so that every row keeps its line number.
     has_comments = b"#" in text or b"```" in text[:4096] or b"~~~" in text[:4096]
-    bare = re.sub(f"(?m)^{IGNORED_LINE}".encode(), b"", text) if has_comments else text
+    bare = _COMMENT.sub(b"", text) if has_comments else text
     lines = _first_lines(bare)
     separator = (
         find_separator(lines, options.decimal, source, options.mixed)
@@ -78,7 +80,8 @@ def parse_text(
     if re.match(r'"?sep=', lines[0], re.I):
         lines[0] = ""
     rows = split_rows(lines, separator)
-    _refuse_too_wide(rows, source)
+    if (widest := max((len(row.cells) for row in rows), default=0)) > MOST_MODELS + 10:
+        raise too_many_models(widest, source)
     if options.mixed and rows and not body_of(rows) and options.header not in (0, False):
         # Without numbers, nothing but its place tells the header from the data.
         head = next((row for row in rows if row.line == options.header), rows[0])
@@ -98,26 +101,24 @@ def parse_text(
     data_lines = lines[data_rows[0].line - 1 :]
     separators = 0 if separator == WHITESPACE else max(line.count(separator) for line in data_lines)
     width = max(len(names), separators + 1, *(len(row.cells) for row in data_rows))
-    first, sample = (
-        data_rows[0].line,
-        [row.cells[:width] for row in data_rows[: max(2000 // width, 2)]],
-    )
+    first = data_rows[0].line
+    sample = [row.cells[:width] for row in data_rows[: max(2000 // width, 2)]]
     body = _Body(path or _in_plain_digits(bare, sample), first)
     missing = {} if as_text else _missing_marks(sample)
     frame = _parse_rows(body, source, width, separator, decimal, as_text, missing)
     header_line = heading.names and heading.names.line
-    titles = [row for row in rows if row.line < first and row.line != header_line]
-    set_aside = [counted(len(titles), "line") + " above the data"] * bool(titles)
-    comments = len(re.findall(f"(?m)^{IGNORED_LINE}".encode(), text)) if has_comments else 0
+    titles = sum(row.line < first and row.line != header_line for row in rows)
+    comments = len(_COMMENT.findall(text)) if has_comments else 0
     comments -= bool(header_line and not lines[header_line - 1])
-    set_aside += [counted(comments, "comment")] * bool(comments)
     gaps = int(np.ptp(frame.index[[0, -1]])) + 1 - len(frame) if len(frame) else 0
     if has_comments:
-        gaps -= len(re.findall(f"(?m)^{IGNORED_LINE}".encode(), text.split(b"\n", first - 1)[-1]))
-    set_aside += [counted(gaps, "empty row") + " among the data"] * (gaps > 0)
-
-    if has_comments:
+        gaps -= len(_COMMENT.findall(text.split(b"\n", first - 1)[-1]))
         _warn_of_commented_rows(text, source, data_rows[0], separator)
+    set_aside = [f"{counted(titles, 'line')} above the data"] if titles else []
+    if comments:
+        set_aside.append(counted(comments, "comment"))
+    if gaps > 0:
+        set_aside.append(f"{counted(gaps, 'empty row')} among the data")
 
     names += [""] * (width - len(names))
     keep = [column for column, name in enumerate(names) if name or frame[column + 1].notna().any()]
@@ -136,12 +137,6 @@ def _first_lines(text: bytes) -> list[str]:
         if filled >= _SAMPLE_LINES or (size > _SAMPLE_BYTES and filled >= _FEWEST_SAMPLE_LINES):
             break
     return lines or [""]
-
-
-def _refuse_too_wide(rows: list[Row], source: str) -> None:
-    width = max((len(row.cells) for row in rows), default=0)
-    if width > MOST_MODELS + 10:
-        raise too_many_models(width, source)
 
 
 def _heading(
@@ -169,8 +164,8 @@ def _heading(
     is_comment = not lines[first.line - 2].strip()
 
     def names_by(mark: str) -> Row | None:
-        found = split_rows([re.sub(r"^\s*#+", "", above)], mark)
-        cells = found[0].cells if found else []
+        split = split_rows([re.sub(r"^\s*#+", "", above)], mark)
+        cells = split[0].cells if split else []
         fits = len(cells) == len(first.cells) and not any(map(is_number, cells))
         return Row(first.line - 1, cells) if fits else None
 
@@ -188,7 +183,7 @@ def _heading(
 
 def _warn_of_commented_rows(text: bytes, source: str, first: Row, separator: str) -> None:
     """A row labelled "#7" cannot be told from one that was commented out."""
-    for comment in re.finditer(f"(?m)^{IGNORED_LINE}".encode(), text):
+    for comment in _COMMENT.finditer(text):
         cells = [cell for row in split_rows([comment[0].decode()], separator) for cell in row.cells]
         if len(cells) == len(first.cells) > 1 and all(map(is_number, cells[1:])):
             line = text.count(b"\n", 0, comment.start()) + 1
@@ -250,12 +245,11 @@ class _Body(NamedTuple):
     def as_bytes(self) -> bytes:
         return self.whole.read_bytes() if isinstance(self.whole, Path) else self.whole
 
-    def for_pandas(self, cleanup: ExitStack) -> dict[str, Any]:
-        """From 3.1 it uses every core, but only on a path."""
+    def for_pandas(self, cleanup: ExitStack) -> tuple[Path | io.BytesIO, int]:
+        """The input, and how many lines to skip. From 3.1 pandas uses every core on a path."""
         # pandas counts skipped rows by its own rules, which agree with ours for a plain header.
         if isinstance(self.whole, Path) and self.first_line <= 2:
-            skipped = self.first_line - 1
-            return {"filepath_or_buffer": self.whole, "skiprows": skipped, "compression": None}
+            return self.whole, self.first_line - 1
         stream = io.BytesIO(text := self.as_bytes())
         for _ in range(self.first_line - 1):
             stream.readline()
@@ -263,10 +257,10 @@ class _Body(NamedTuple):
             with suppress(OSError):
                 path = Path(cleanup.enter_context(TemporaryDirectory()), "rows")
                 path.write_bytes(memoryview(text)[stream.tell() :])
-                return {"filepath_or_buffer": path, "compression": None}
-        return {"filepath_or_buffer": stream}
+                return path, 0
+        return stream, 0
 
-    def without_text(self, lines: Any, separator: str) -> list[int]:
+    def without_text(self, lines: Iterable[int], separator: str) -> list[int]:
         """Those of these lines that are blank, and not rows of NA."""
         text = self.as_bytes()
         ends = np.r_[-1, np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")), len(text)]
@@ -284,14 +278,15 @@ def _parse_rows(
     decimal: str,
     as_text: bool,
     missing: dict[int, list[str]],
-) -> Any:
-    first_line = body.first_line
+) -> pd.DataFrame:
     try:
         with warnings.catch_warnings(), ExitStack() as cleanup:
-            place = body.for_pandas(cleanup)
+            rows, skipped = body.for_pandas(cleanup)
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
-                **place,
+                rows,
+                skiprows=skipped,
+                compression=None,
                 sep=r"\s+" if separator == WHITESPACE else separator,
                 decimal=decimal,
                 header=None,
@@ -303,16 +298,16 @@ def _parse_rows(
                 na_values={c: ["", "\t", *missing.get(c, ())] for c in range(1, width + 1)},
             )
     except pd.errors.ParserError as error:
-        if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
-            line = int(found[1]) + first_line - 1 - place.get("skiprows", 0)
+        if counts := re.search(r"in line (\d+), saw (\d+)", str(error)):
+            line = int(counts[1]) + body.first_line - 1 - skipped
             raise InputError(
-                f"{source}, line {line} has {found[2]} cells, more than "
+                f"{source}, line {line} has {counts[2]} cells, more than "
                 "the lines before it. Remove the extra cells, or quote any that hold a separator."
             ) from error
         raise InputError(
             f"{source} cannot be parsed: {error}. Check for a quote that is not closed."
         ) from error
-    frame.index += first_line
+    frame.index += body.first_line
     maybe_blank = frame[frame[1].isna()]
     blank = maybe_blank.index[maybe_blank.isna().all(axis=1)]
     return frame.drop(index=body.without_text(blank, separator)) if len(blank) else frame

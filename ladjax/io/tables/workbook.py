@@ -1,7 +1,7 @@
 """Excel workbooks."""
 
 import io
-from typing import Any
+from types import ModuleType
 
 from ladjax.errors import InputError
 from ladjax.io.content import Content
@@ -27,12 +27,9 @@ def sheet_as_text(content: Content, sheet: str | int | None) -> bytes:
         ]
         choices = with_numbers or list(filled)[:1]
     else:
-        numbered = dict(
-            zip(map(str, range(1, len(book.sheetnames) + 1)), book.sheetnames, strict=True)
-        )
-        choices = [title for title in filled if title == str(sheet)] or [
-            title for title in filled if title == numbered.get(str(sheet))
-        ]
+        numbered = {str(number): title for number, title in enumerate(book.sheetnames, 1)}
+        wanted = str(sheet) if str(sheet) in filled else numbered.get(str(sheet))
+        choices = [title for title in filled if title == wanted]
     if len(choices) != 1:
         raise InputError(
             f"{content.name} has data on the sheets [{listing(filled)}]. Choose one with "
@@ -45,7 +42,9 @@ def sheet_as_text(content: Content, sheet: str | int | None) -> bytes:
     return "\n".join(",".join(map(_as_csv, row)).rstrip(",") for row in rows).encode()
 
 
-def _require_computed(openpyxl: Any, content: Content, title: str, values: list[Any]) -> None:
+def _require_computed(
+    openpyxl: ModuleType, content: Content, title: str, values: list[tuple[object, ...]]
+) -> None:
     """A workbook written by a program has formulas, but no results until a spreadsheet saves it."""
     sheet = openpyxl.load_workbook(io.BytesIO(content.data), read_only=True)[title]
     sheet.reset_dimensions()
@@ -60,7 +59,7 @@ def _require_computed(openpyxl: Any, content: Content, title: str, values: list[
         )
 
 
-def _as_csv(cell: Any) -> str:
+def _as_csv(cell: object) -> str:
     """Text is quoted and numbers are not, which marks a header of numbers typed as text."""
     if cell is None or (isinstance(cell, int | float) and not isinstance(cell, bool)):
         return "" if cell is None else repr(cell)

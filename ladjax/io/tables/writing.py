@@ -3,7 +3,7 @@
 import csv
 import io
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import pandas as pd
 
@@ -41,7 +41,7 @@ def write_table(frame: pd.DataFrame, path: FilePath) -> None:
 
 
 def _write_text(frame: pd.DataFrame, file: BinaryIO, separator: str) -> None:
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         return as_inert_text(cell) if isinstance(cell, str) else cell
 
     safe = frame.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(inert))
@@ -60,7 +60,7 @@ def _write_workbook(frame: pd.DataFrame, file: BinaryIO) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
 
-    def as_cell(value: Any) -> Any:
+    def as_cell(value: object) -> object:
         if not isinstance(value, str):
             return None if pd.isna(value) else value
         cell = openpyxl.cell.WriteOnlyCell(sheet, visible(value))
