@@ -7,7 +7,7 @@ Reference: Bell and McCaffrey (2002), Bias reduction in standard errors for line
 multi-stage samples.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from ladjax.core.moments import Moments, centred_moments
 from ladjax.core.posterior import Information
 from ladjax.numerics.arrays import matmul
 from ladjax.numerics.linalg import gram
+from ladjax.support.types import SameArray
 
 # Up to here a table of all pairwise products is small enough to beat a product per replicate.
 _MOST_TABULATED_COLUMNS = 24
@@ -67,7 +68,7 @@ def cluster_moments(
     return data, Information(cluster_df(sizes), jnp.asarray(count, sizes.dtype))
 
 
-def cluster_df(sizes: Any) -> Any:
+def cluster_df(sizes: SameArray) -> SameArray:
     """One less than the number of clusters if they are even, and otherwise fewer. NumPy or JAX."""
     share = sizes / sizes.sum()
     leverage = share**2 / (1 - share)
@@ -84,12 +85,7 @@ def _weighted(rows: Array, weights: Array) -> Moments:
     padded = jnp.pad((rows - overall[None]).T, ((0, 1), (0, 0)), constant_values=1)
     first, second = jnp.triu_indices(columns + 1)
     sums = matmul(padded[first] * padded[second], weights)
-    raw = (
-        jnp.zeros((columns + 1,) * 2, sums.dtype)
-        .at[first, second]
-        .set(sums)
-        .at[second, first]
-        .set(sums)
-    )
+    upper = jnp.zeros((columns + 1,) * 2, sums.dtype).at[first, second].set(sums)
+    raw = upper.at[second, first].set(sums)
     n, shift = raw[-1, -1], raw[-1, :-1] / raw[-1, -1]
     return Moments(n, overall + shift, raw[:-1, :-1] - n * jnp.outer(shift, shift))

@@ -5,9 +5,10 @@ Each takes a NumPy array, and then compiles nothing, or a JAX array, and then wo
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ladjax.core.serial import cosine_coefficients
+from ladjax.support.types import NumpyOrJax
 
 _SHAPE_GRID = 32
 
@@ -22,13 +23,13 @@ class Persistence(NamedTuple):
         slow_energy: The variance at the lowest frequencies, over that at the others.
     """
 
-    correlation: Any
-    correlation_score: Any
-    slow_energy: Any
-    slow_energy_score: Any
+    correlation: NumpyOrJax
+    correlation_score: NumpyOrJax
+    slow_energy: NumpyOrJax
+    slow_energy_score: NumpyOrJax
 
 
-def persistence(values: Any) -> Persistence:
+def persistence(values: NumpyOrJax) -> Persistence:
     xp, n = values.__array_namespace__(), len(values)
     ordered = xp.sort(values)
     first, end = (xp.searchsorted(ordered, values, side=side) for side in ("left", "right"))
@@ -51,7 +52,7 @@ def tail_length(n: int) -> int:
     return int(min(n / 5, 3 * math.sqrt(n)))
 
 
-def tail_shape(values: Any) -> Any:
+def tail_shape(values: NumpyOrJax) -> NumpyOrJax:
     """The generalised Pareto shape of the largest deviations. From 0.5 the variance is infinite.
 
     It is 0 if they are mostly tied. Reference: Zhang and Stephens (2009), A new and efficient
@@ -71,7 +72,7 @@ def tail_shape(values: Any) -> Any:
     return usable * xp.log1p(-(rates * weights).sum() / weights.sum() * excess).mean()
 
 
-def dominant_row(values: Any) -> tuple[Any, Any]:
+def dominant_row(values: NumpyOrJax) -> tuple[NumpyOrJax, NumpyOrJax]:
     """The row farthest out, and how many standard deviations of the other rows that is."""
     xp, n = values.__array_namespace__(), len(values)
     row = xp.argmax(abs(values - values.mean()))

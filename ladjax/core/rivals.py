@@ -1,6 +1,6 @@
 """The rival methods that resample or combine the models. Losses here are (K, n)."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,13 @@ def bagged_bic_weights(bic: Array, shifts: Array, n: int) -> Array:
     return jax.nn.softmax(-bic[:, None] / 2 - n * shifts, axis=0).mean(axis=1)
 
 
+class _Iterate(NamedTuple):
+    weights: Array
+    slack: Array
+    excess: Array
+    steps: Array
+
+
 def stacking_weights(losses: Array) -> Array:
     """(K,) weights of the mixture of the models that has the least held-out log loss.
 
@@ -69,7 +76,7 @@ def stacking_weights(losses: Array) -> Array:
     """
     (size, n), density = losses.shape, jnp.exp(losses.min(axis=0, keepdims=True) - losses)
 
-    def iterate(state: Any) -> Any:
+    def iterate(state: _Iterate) -> _Iterate:
         weights, slack, _, steps = state
         ratio = density / matmul(weights, density)[None]
         pull, barrier = row_sums(ratio) / n, 0.1 * (weights * slack).mean()
@@ -81,17 +88,13 @@ def stacking_weights(losses: Array) -> Array:
         # By concavity, this bounds how far the present loss is above the least.
         excess = pull.max() * weights.sum() - 1
         length = jnp.where(excess > _STACKING_TOLERANCE, length, 0)
-        return (
-            weights + length * jnp.nan_to_num(step),
-            slack + length * slack_step,
-            excess,
-            steps + 1,
-        )
+        moved = weights + length * jnp.nan_to_num(step)
+        return _Iterate(moved, slack + length * slack_step, excess, steps + 1)
 
     start = jnp.full(size, 1 / size, losses.dtype), jnp.ones(size, losses.dtype)
     weights, _, excess, _ = lax.while_loop(
-        lambda state: (state[2] > _STACKING_TOLERANCE) & (state[3] < _STACKING_STEPS),
+        lambda state: (state.excess > _STACKING_TOLERANCE) & (state.steps < _STACKING_STEPS),
         iterate,
-        (*start, jnp.full((), jnp.inf, losses.dtype), jnp.int32(0)),
+        _Iterate(*start, jnp.full((), jnp.inf, losses.dtype), jnp.int32(0)),
     )
     return jnp.where(excess <= _STACKING_TOLERANCE, weights / weights.sum(), jnp.nan)

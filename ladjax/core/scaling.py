@@ -1,14 +1,13 @@
 """A prior without units, for losses that are not in nats."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from ladjax.core.contrasts import ContrastMoments, to_contrasts
+from ladjax.support.types import NumpyOrJax, SameArray
 
 
-def largest_deviations(losses: Any, reference: Any) -> Any:
+def largest_deviations(losses: SameArray, reference: Array | int) -> SameArray:
     """(K,): how far each contrast of (n, K) losses gets from its mean. NumPy or JAX."""
     xp = losses.__array_namespace__()
     others = xp.arange(losses.shape[1]) != reference
@@ -32,7 +31,7 @@ def loss_unit(data: ContrastMoments, largest: Array, units: Array) -> Array:
     return jnp.sqrt(jnp.select([choice > 0 for choice in choices], choices, 1.0))
 
 
-def unseen_scatter(data: ContrastMoments, largest: Array, n_params: Any) -> Array:
+def unseen_scatter(data: ContrastMoments, largest: Array, n_params: NumpyOrJax | None) -> Array:
     """(K, K) in contrast form: what a sample's scatter is apt to lack.
 
     A sparse or skewed difference often misses its large values, so the largest seen counts once

@@ -7,7 +7,6 @@ Reference: Lazarus, Lewis, Stock and Watson (2018), HAR inference: recommendatio
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +14,7 @@ from jax import Array
 from ladjax.core.contrasts import ContrastMoments, to_contrasts
 from ladjax.core.posterior import Information
 from ladjax.numerics.linalg import gram
+from ladjax.support.types import SameArray
 
 # A longer series is summed over runs of rows, so that a stream needs constant memory.
 MOST_RUNS = 2**14
@@ -30,7 +30,7 @@ def run_length(n: int) -> int:
     return 1 << ((n - 1) // MOST_RUNS).bit_length()
 
 
-def cosine_coefficients(values: Any, count: int) -> Any:
+def cosine_coefficients(values: SameArray, count: int) -> SameArray:
     """Those of the orthonormal DCT-II along the last axis, after the constant. NumPy or JAX."""
     xp, n = values.__array_namespace__(), values.shape[-1]
     turn = xp.exp(-0.5j * math.pi / n * xp.arange(1, count + 1, dtype=values.dtype))

@@ -1,9 +1,10 @@
 """Held-out losses of scikit-learn estimators, on folds that all of them share."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ladjax.engine.progress import progress_bar
 from ladjax.errors import InputError, warned
@@ -20,22 +21,29 @@ from ladjax.support.checks import (
 )
 from ladjax.support.limits import MOST_MODELS
 from ladjax.support.report import counted
+from ladjax.support.types import Data
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+    from sklearn.model_selection import BaseCrossValidator
 
 Split = tuple[np.ndarray, np.ndarray]
-Complexity = str | Callable[[Any], float] | None
+Estimators: TypeAlias = "BaseEstimator | Mapping[str, BaseEstimator] | Sequence[BaseEstimator]"
+Splitting: TypeAlias = "int | BaseCrossValidator | Iterable[Split] | None"
+Complexity = str | Callable[["BaseEstimator"], float] | None
 
 
 def cross_validate(
-    estimators: Any,
-    X: Any,
-    y: Any = None,
+    estimators: Estimators,
+    X: Data,
+    y: ArrayLike | None = None,
     *,
-    cv: Any = None,
-    loss: str | Callable[[Any, Any], Any] = "log",
+    cv: Splitting = None,
+    loss: str | Callable[[np.ndarray, np.ndarray], ArrayLike] = "log",
     method: str | None = None,
     least_probability: float | None = None,
     complexity: Complexity = None,
-    groups: Any = None,
+    groups: ArrayLike | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> LossTable:
@@ -76,22 +84,22 @@ def cross_validate(
     aligned = align_by_index({name: part for name, part in given.items() if part is not None})
     X, y, groups = (given | aligned).values()
     rows, n = first_index([X, y, groups]), X.shape[0] if hasattr(X, "shape") else len(X)
-    y = None if y is None else _response(y, n)
+    response = None if y is None else _response(y, n)
     # Splitters get the labels themselves, since their order decides the folds.
     labels = None if groups is None else np.asarray(groups)
-    groups = None if groups is None else label_codes(groups, n, "groups")[1]
-    scorer = Loss.checked(loss, method, least_probability, y)
+    clusters = None if groups is None else label_codes(groups, n, "groups")[1]
+    scorer = Loss.checked(loss, method, least_probability, response)
     classifies = all(map(is_classifier, models.values()))
     if cv is None and _is_search(estimators):
         cv = estimators.cv
-    splits = _splits(cv, X, y, labels, classifies, n)
+    splits = _splits(cv, X, response, labels, classifies, n)
 
-    null = scorer.null_model(y, classifies)
-    fitted = [*models.items(), *[(None, null)] * (null is not None)]
+    null = scorer.null_model(response, classifies)
+    fitted = [*models.items()] if null is None else [*models.items(), (None, null)]
     tasks = [(column, split) for column in range(len(fitted)) for split in splits]
     totals, sizes = np.zeros((n, len(fitted))), np.zeros(len(fitted))
     outcomes = Parallel(n_jobs, return_as="generator")(
-        delayed(_score)(*fitted[column], (X, y, labels), split, scorer, complexity)
+        delayed(_score)(*fitted[column], (X, response, labels), split, scorer, complexity)
         for column, split in tasks
     )
     with progress_bar(len(tasks), "fits", progress) as bar:
@@ -112,20 +120,20 @@ def cross_validate(
         held_out=True,
         signed=True,
         noise=float(noise) if np.isfinite(noise) else None,
-        caveats=tuple(warned(_leaks(splits, groups))),
+        caveats=tuple(warned(_leaks(splits, clusters))),
         rows=None if rows is None else rows[kept],
-        response=None if y is None else y[kept],
+        response=None if response is None else response[kept],
         notes=_notes(times, scorer),
         unit=scorer.unit,
-        groups=None if groups is None else groups[kept],
+        groups=None if clusters is None else clusters[kept],
     )
 
 
-def _is_search(estimators: Any) -> bool:
+def _is_search(estimators: object) -> TypeGuard["BaseEstimator"]:
     return hasattr(estimators, "param_grid") or hasattr(estimators, "param_distributions")
 
 
-def _named(estimators: Any) -> dict[str, Any]:
+def _named(estimators: Estimators) -> dict[str, "BaseEstimator"]:
     if _is_search(estimators):
         return _settings_of(estimators)
     if isinstance(estimators, Mapping):
@@ -141,7 +149,7 @@ def _named(estimators: Any) -> dict[str, Any]:
     return dict(zip(distinct_names(names), models, strict=True))
 
 
-def _settings_of(search: Any) -> dict[str, Any]:
+def _settings_of(search: "BaseEstimator") -> dict[str, "BaseEstimator"]:
     from sklearn.base import clone
     from sklearn.model_selection import ParameterGrid, ParameterSampler
 
@@ -167,20 +175,18 @@ def _settings_of(search: Any) -> dict[str, Any]:
     return models
 
 
-def _one_line(value: Any) -> str:
+def _one_line(value: object) -> str:
+    from sklearn.base import BaseEstimator
+
     if isinstance(value, float | np.floating):
         return f"{value:.10g}"
-    text = value.__repr__(N_CHAR_MAX=10**6) if _has_long_repr(value) else str(value)
+    # An estimator's repr would leave out the middle of a long name.
+    is_cut = type(value).__repr__ is BaseEstimator.__repr__
+    text = BaseEstimator.__repr__(value, N_CHAR_MAX=10**6) if is_cut else str(value)
     return " ".join(text.split())
 
 
-def _has_long_repr(value: Any) -> bool:
-    from sklearn.base import BaseEstimator
-
-    return type(value).__repr__ is BaseEstimator.__repr__
-
-
-def _response(y: Any, n: int) -> np.ndarray:
+def _response(y: ArrayLike, n: int) -> np.ndarray:
     import pandas as pd
 
     values = np.asarray(y)
@@ -194,7 +200,14 @@ def _response(y: Any, n: int) -> np.ndarray:
     return values[:, 0] if values.shape[1:] == (1,) else values
 
 
-def _splits(cv: Any, X: Any, y: Any, groups: Any, classifies: bool, n: int) -> list[Split]:
+def _splits(
+    cv: Splitting,
+    X: Data,
+    y: np.ndarray | None,
+    groups: np.ndarray | None,
+    classifies: bool,
+    n: int,
+) -> list[Split]:
     """Made once, so that even a splitter without a seed gives every model the same folds."""
     from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 
@@ -215,7 +228,7 @@ def _splits(cv: Any, X: Any, y: Any, groups: Any, classifies: bool, n: int) -> l
     return splits
 
 
-def _takes_groups(splitter: Any) -> bool:
+def _takes_groups(splitter: object) -> bool:
     """One that ignores groups would say so, though they still serve as clusters."""
     kind = type(splitter)
     is_foreign = hasattr(splitter, "get_n_splits") and "sklearn" not in kind.__module__
@@ -224,8 +237,8 @@ def _takes_groups(splitter: Any) -> bool:
 
 def _score(
     name: str | None,
-    model: Any,
-    data: tuple[Any, Any, Any],
+    model: "BaseEstimator",
+    data: tuple[Data, np.ndarray | None, np.ndarray | None],
     split: Split,
     loss: Loss,
     complexity: Complexity,
@@ -235,8 +248,9 @@ def _score(
     from sklearn.utils import _safe_indexing, get_tags
 
     (X, y, groups), (train, test) = data, split
-    is_grouped = groups is not None and _is_search(model) and _takes_groups(model.cv)
-    more = {"groups": groups[train]} if is_grouped else {}
+    more = {}
+    if groups is not None and _is_search(model) and _takes_groups(model.cv):
+        more["groups"] = groups[train]
     X = X.tocsr() if hasattr(X, "tocsr") else X
     seen, unseen = (_safe_indexing(X, rows) for rows in split)
     if isinstance(model, BaseEstimator) and get_tags(model).input_tags.pairwise:
@@ -255,7 +269,7 @@ def _score(
     return losses, 0.0 if name is None else _complexity_of(fitted, complexity, name)
 
 
-def _complexity_of(fitted: Any, complexity: Any, name: str) -> float:
+def _complexity_of(fitted: "BaseEstimator", complexity: Complexity, name: str) -> float:
     if complexity is None:
         return 0.0
     if callable(complexity):

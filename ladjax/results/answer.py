@@ -58,7 +58,9 @@ class Standings:
         grid, leaders = self._leaders
         at = np.searchsorted(grid, delta)
         runs = _runs(np.insert(grid, at, delta), np.insert(leaders, at, leader))
-        return next(one for one in runs if one.model == leader and one.start <= delta <= one.stop)
+        return next(
+            lead for lead in runs if lead.model == leader and lead.start <= delta <= lead.stop
+        )
 
     def frontier(self) -> np.ndarray:
         """The models that are closer to the best than any other as simple, the simplest first."""
@@ -80,9 +82,9 @@ class Standings:
             first = scores.argmax(axis=1).tolist()
             peaks = np.where(lower <= asked[:, None], scores, 0).max(axis=0)
             rivals = [k for k in np.argsort(-peaks, kind="stable") if peaks[k] > _LEAST_RIVAL_SCORE]
-        longest = sorted(self.leads, key=lambda one: one.start - one.stop)
+        longest = sorted(self.leads, key=lambda lead: lead.start - lead.stop)
         ranked = [*first, *rivals[: len(first) + _MOST_NAMED], gap.argmin()]
-        ranked += [*(one.model for one in longest), *rivals, *np.argsort(gap, kind="stable")]
+        ranked += [*(lead.model for lead in longest), *rivals, *np.argsort(gap, kind="stable")]
         return np.array(list(dict.fromkeys(map(int, ranked))))
 
     def outsiders(self, delta: float, scores: np.ndarray) -> np.ndarray:
@@ -134,13 +136,13 @@ class Standings:
 
     def describe_path(self, names: Sequence[str]) -> str:
         """A paragraph on all tolerances."""
-        longest = sorted(self.leads, key=lambda one: one.stop / (one.start or 1e-300))[::-1]
-        shown = [f"{names[one.model]!r} {_span(one)}" for one in sorted(longest[:_MOST_LEADS])]
+        longest = sorted(self.leads, key=lambda lead: lead.stop / (lead.start or 1e-300))[::-1]
+        shown = [f"{names[lead.model]!r} {_span(lead)}" for lead in sorted(longest[:_MOST_LEADS])]
         spare = len(longest) - len(shown)
         between = f" That leaves out {counted(spare, 'range')}, the narrowest on a log scale."
         return (
-            f"The leading model is {'; '.join(shown)}.{between * bool(spare)} Choose a tolerance, "
-            "and describe(delta) gives the answer there."
+            f"The leading model is {'; '.join(shown)}.{between if spare else ''} Choose a "
+            "tolerance, and describe(delta) gives the answer there."
         )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -85,26 +85,28 @@ def matters(at_delta: np.ndarray) -> bool:
     return bool(at_delta.any() if len(at_delta) <= _MOST_TESTED else at_delta.mean() > 0.25)
 
 
-def row_checks(sketch: Sketch, found: Findings, serial: bool, grouped: bool) -> list[Check]:
+def row_checks(sketch: Sketch, findings: Findings, serial: bool, grouped: bool) -> list[Check]:
     """Those that look at the rows' differences from the best model."""
-    rivals, best = found.rivals_of_best(), found.best
+    rivals, best = findings.rivals_of_best(), findings.best
     if not len(rivals) or sketch.n < 20:
         return []
     tested = rivals[:_MOST_TESTED]
     samples = [(rows[:, tested] - rows[:, [best]]).T for rows in sketch.samples()]
-    checks = [_one_row(sketch, found, rivals)]
-    checks += [] if found.is_bounded else [_tail(samples[-1], found, tested)]
+    checks = [_one_row(sketch, findings, rivals)]
+    checks += [] if findings.is_bounded else [_tail(samples[-1], findings, tested)]
     if serial:
         return [_persistence(samples[-1]), *checks]
     return checks if grouped else [_order(samples), *checks]
 
 
-def result_checks(found: Findings) -> list[Check]:
+def result_checks(findings: Findings) -> list[Check]:
     """Those that need the result alone."""
-    checks = [_ties(found)]
-    if found.temperature is not None:
-        checks += _temperature(found, found.temperature)
-    return checks if found.n_params is None else [*checks, _parameters(found, found.n_params)]
+    checks = [_ties(findings)]
+    if findings.temperature is not None:
+        checks += _temperature(findings, findings.temperature)
+    return (
+        checks if findings.n_params is None else [*checks, _parameters(findings, findings.n_params)]
+    )
 
 
 def size_checks(request: Request, n: int, prior_decides: np.ndarray) -> list[Check]:
@@ -116,11 +118,11 @@ def size_checks(request: Request, n: int, prior_decides: np.ndarray) -> list[Che
         f"There are only {n:,} observations for {size:,} models, so the prior fills in part of the "
         "covariance. Check that rows are observations, not models."
     )
-    checks.append(Check("models per observation", size / n, 1, caveat * (n <= size)))
+    checks.append(Check("models per observation", size / n, 1, caveat if n <= size else ""))
     share = float(prior_decides.mean())
-    where = f" in {prior_decides.sum():,} of {prior_decides.size:,} replicates" * prior_decides.ndim
-    caveat = prior_caveat(request.scoring.scaled_prior, where)
-    return [*checks, Check("prior decides", share, 0.5, caveat * (share > 0.5))]
+    where = f" in {prior_decides.sum():,} of {prior_decides.size:,} replicates"
+    caveat = prior_caveat(request.scoring.scaled_prior, where if prior_decides.ndim else "")
+    return [*checks, Check("prior decides", share, 0.5, caveat if share > 0.5 else "")]
 
 
 def cluster_check(effective: float) -> Check:
@@ -129,23 +131,16 @@ def cluster_check(effective: float) -> Check:
         "intervals are widened for that, but hold only if the clusters' mean losses are nearly "
         "normal. Use more clusters, or smaller ones if those are independent."
     )
-    return Check(
-        "effective clusters",
-        effective,
-        _FEWEST_CLUSTERS,
-        caveat * (effective < _FEWEST_CLUSTERS - 1e-9),
-    )
+    fails = effective < _FEWEST_CLUSTERS - 1e-9
+    return Check("effective clusters", effective, _FEWEST_CLUSTERS, caveat if fails else "")
 
 
 def stack_caveats(request: Request, outputs: Arrays, delta: np.ndarray) -> list[str]:
     """A sweep checks a few of its replicates, and reports what fails in most of those."""
     stack, scoring, n = request.table.losses, request.scoring, request.n
     sample = np.unique(np.linspace(0, len(stack) - 1, _SAMPLED_REPLICATES).astype(int))
-    majority, serial, grouped = (
-        len(sample) // 2 + 1,
-        bool(scoring.dependence),
-        bool(request.clusters),
-    )
+    majority = len(sample) // 2 + 1
+    serial, grouped = bool(scoring.dependence), bool(request.clusters)
     temperature = scoring.temperature or n**TEMPERATURE_EXPONENT
     failures: Counter[str] = Counter()
     first: dict[str, str] = {}
@@ -154,7 +149,7 @@ def stack_caveats(request: Request, outputs: Arrays, delta: np.ndarray) -> list[
             break
         sketch, mean = Sketch(scoring.n_models, request.sign), outputs["mean_loss"][replicate]
         sketch.add(stack[replicate])
-        found = Findings(
+        findings = Findings(
             request.table.names,
             request.complexity,
             request.n_params,
@@ -167,17 +162,15 @@ def stack_caveats(request: Request, outputs: Arrays, delta: np.ndarray) -> list[
             None if scoring.scaled_prior or scoring.within == "hard" else float(temperature),
             scoring.scaled_prior,
         )
-        checks = row_checks(sketch, found, serial, grouped)
-        for check in checks if serial or grouped else checks + result_checks(found):
+        checks = row_checks(sketch, findings, serial, grouped)
+        for check in checks if serial or grouped else checks + result_checks(findings):
             if check.caveat:
                 failures[check.name] += 1
                 first.setdefault(check.name, f"In replicate {replicate}: {check.caveat}")
     caveats = [check.caveat for check in size_checks(request, n, outputs["prior_decides"])]
-    most = " The same check failed in most of the replicates that were sampled." * (len(sample) > 1)
-    return [
-        *filter(None, caveats),
-        *(first[name] + most for name in first if failures[name] >= majority),
-    ]
+    most = " The same check failed in most of the replicates that were sampled."
+    common = [caveat for name, caveat in first.items() if failures[name] >= majority]
+    return [*filter(None, caveats), *(own + most if len(sample) > 1 else own for own in common)]
 
 
 def _errors_from_rows(rows: np.ndarray, n: int, model: int) -> np.ndarray:
@@ -190,18 +183,18 @@ def _order(samples: list[np.ndarray]) -> Check:
     # In a long table, a dependence too weak to matter is still significant.
     score = max(
         max(
-            one.correlation_score * (one.correlation > _LEAST_CORRELATION),
-            one.slow_energy_score * (one.slow_energy > _LEAST_SLOW_ENERGY),
+            sign.correlation_score * (sign.correlation > _LEAST_CORRELATION),
+            sign.slow_energy_score * (sign.slow_energy > _LEAST_SLOW_ENERGY),
         )
-        for one in signs
+        for sign in signs
     )
     caveat = (
         "The differences in loss depend on the order of the rows (their lag-1 autocorrelation is "
-        f"up to {max(one.correlation for one in signs):.2f}), so the intervals may be far too "
+        f"up to {max(sign.correlation for sign in signs):.2f}), so the intervals may be far too "
         'narrow. For a time series give dependence="serial", and for rows sorted by cluster give '
         "groups. Independent rows that were merely sorted need neither: shuffle them."
     )
-    return Check("serial dependence", float(score) + 0.0, limit, caveat * bool(score > limit))
+    return Check("serial dependence", float(score) + 0.0, limit, caveat if score > limit else "")
 
 
 def _persistence(sample: np.ndarray) -> Check:
@@ -212,15 +205,11 @@ def _persistence(sample: np.ndarray) -> Check:
         "independent rows, too few even for the serial correction. If one model's lead changes "
         "over time, compare the periods apart; otherwise use a longer series."
     )
-    return Check(
-        "effective rows",
-        effective,
-        _FEWEST_EFFECTIVE_ROWS,
-        caveat * (effective < _FEWEST_EFFECTIVE_ROWS),
-    )
+    fails = effective < _FEWEST_EFFECTIVE_ROWS
+    return Check("effective rows", effective, _FEWEST_EFFECTIVE_ROWS, caveat if fails else "")
 
 
-def _one_row(sketch: Sketch, found: Findings, rivals: np.ndarray) -> Check:
+def _one_row(sketch: Sketch, findings: Findings, rivals: np.ndarray) -> Check:
     """Any difference can fail on a glaring row, and a deciding one on half its sum of squares."""
     (index, rows), n = sketch.notable_rows(), sketch.n
     if len(rivals) > _MOST_TESTED:
@@ -230,82 +219,88 @@ def _one_row(sketch: Sketch, found: Findings, rivals: np.ndarray) -> Check:
         rivals = np.append(rivals[:_MOST_TESTED], others[np.argsort(-ranges)[:_MOST_TESTED]])
     worst = 0.0, 0, 0.0, 1.0, 0
     for position, model in enumerate(rivals):
-        difference = rows[:, model] - rows[:, found.best]
-        row, distance = dominant_row(difference)
+        difference = rows[:, model] - rows[:, findings.best]
+        farthest, deviations = dominant_row(difference)
+        row, distance = int(farthest), float(deviations)
         glaring = max(20, math.sqrt(n / 4))
         limit = min(max(9, math.sqrt(n)), glaring) if position < _MOST_TAILS else glaring
         # Rounding error, and the rare disagreements of 0-1 losses, are not outliers.
         is_real = np.ptp(difference) > 1e-12 * abs(rows[row, model])
         if is_real and distance > limit:
             is_real = len(np.unique(np.round(difference / np.ptp(difference), 9))) > 3
-        if is_real or np.ptp(difference) > 20 * np.ptp(rows[:, found.best]) + 1e-9 * abs(
-            rows[row, model]
-        ):
-            worst = max(worst, (distance / limit, int(index[row]), float(distance), limit, model))
+        usual = 20 * np.ptp(rows[:, findings.best]) + 1e-9 * abs(rows[row, model])
+        if is_real or np.ptp(difference) > usual:
+            worst = max(worst, (distance / limit, int(index[row]), distance, limit, model))
     excess, row, distance, limit, model = worst
     caveat = (
-        f"Row {row} (counting from 0) dominates the difference between {found.names[model]!r} and "
-        f"{found.names[found.best]!r}: it is an outlier, {distance:.3g} standard deviations from "
-        "the other rows. Check that row, and see whether the selection survives without it. If it "
-        "is real, add a model with heavier tails."
+        f"Row {row} (counting from 0) dominates the difference between {findings.names[model]!r} "
+        f"and {findings.names[findings.best]!r}: it is an outlier, {distance:.3g} standard "
+        "deviations from the other rows. Check that row, and see whether the selection survives "
+        "without it. If it is real, add a model with heavier tails."
     )
-    return Check("dominant row", distance, limit if distance else 20, caveat * bool(excess > 1))
+    return Check("dominant row", distance, limit if distance else 20, caveat if excess > 1 else "")
 
 
-def _tail(sample: np.ndarray, found: Findings, tested: np.ndarray) -> Check:
+def _tail(sample: np.ndarray, findings: Findings, tested: np.ndarray) -> Check:
     count = tail_length(sample.shape[1])
     shapes = []
     for model, difference in zip(tested, sample[:_MOST_TAILS], strict=False):
         # Where a model more complex than the best does badly, that only confirms it is not needed.
-        is_spare = found.complexity[model] > found.complexity[found.best]
-        sides = [difference] + [np.minimum(difference, np.median(difference))] * bool(is_spare)
-        shapes.append(float(min(map(tail_shape, sides))))
+        is_spare = findings.complexity[model] > findings.complexity[findings.best]
+        shape = float(tail_shape(difference))
+        if is_spare:
+            shape = min(shape, float(tail_shape(np.minimum(difference, np.median(difference)))))
+        shapes.append(shape)
     # The estimate's own error is about 1 / sqrt(count), so a short tail must be far out.
     shape, limit = max(shapes), max(0.5, 3.2 / math.sqrt(count))
     caveat = (
-        f"The difference between {found.names[tested[np.argmax(shapes)]]!r} and "
-        f"{found.names[found.best]!r} has a heavy tail (Pareto shape {shape:.2f}), so its variance "
-        "may be infinite and its interval too narrow. Add a model with heavier tails, or use a "
-        "bounded loss."
+        f"The difference between {findings.names[tested[np.argmax(shapes)]]!r} and "
+        f"{findings.names[findings.best]!r} has a heavy tail (Pareto shape {shape:.2f}), so its "
+        "variance may be infinite and its interval too narrow. Add a model with heavier tails, or "
+        "use a bounded loss."
     )
     is_open = shape > limit and not all(
-        found.is_settled(model) for model, own in zip(tested, shapes, strict=False) if own > limit
+        findings.is_settled(model)
+        for model, own in zip(tested, shapes, strict=False)
+        if own > limit
     )
-    return Check("tail shape", shape, limit, caveat * is_open)
+    return Check("tail shape", shape, limit, caveat if is_open else "")
 
 
-def _ties(found: Findings) -> Check:
-    reach = 2 * found.errors_from(found.best)
-    tied = found.gaps <= reach
-    count, noise = int(tied.sum()), float(np.median((found.gaps + reach)[tied]))
+def _ties(findings: Findings) -> Check:
+    reach = 2 * findings.errors_from(findings.best)
+    tied = findings.gaps <= reach
+    count, noise = int(tied.sum()), float(np.median((findings.gaps + reach)[tied]))
     caveat = (
         f"{count:,} models are nearly tied for best. The least of so many estimates is too low by "
         f"chance, so at tolerances below {noise:.2g} a simple model can be ruled out wrongly. Use "
         "confidence_set, which allows for that, or a larger tolerance."
     )
-    fails = count > _MOST_TIES and matters(found.delta < noise)
-    return Check("near-ties", count, _MOST_TIES, caveat * fails)
+    fails = count > _MOST_TIES and matters(findings.delta < noise)
+    return Check("near-ties", count, _MOST_TIES, caveat if fails else "")
 
 
-def _temperature(found: Findings, temperature: float) -> list[Check]:
+def _temperature(findings: Findings, temperature: float) -> list[Check]:
     """Whether clearly worse classmates keep their score, or tied ones lose theirs."""
-    leaders = found.scores.argmax(axis=1)
+    leaders = findings.scores.argmax(axis=1)
     kept, penalty = np.zeros((2, len(leaders)))
     for leader in np.unique(leaders):
-        others = (found.complexity == found.complexity[leader]) & (
-            np.arange(len(found.gaps)) != leader
-        )
+        others = findings.complexity == findings.complexity[leader]
+        others[leader] = False
         if others.any():
-            error, lag = found.errors_from(leader)[others], found.gaps[others] - found.gaps[leader]
-            own, within = error.copy(), found.within[others]
-            if found.rows is not None and (high := within > _SOFTEST_PENALTY).any():
-                pair = found.rows[:, [leader, *np.flatnonzero(others)[high]]]
-                own[high] = np.minimum(own[high], _errors_from_rows(pair, found.n, 0)[1:])
+            error, lag = (
+                findings.errors_from(leader)[others],
+                findings.gaps[others] - findings.gaps[leader],
+            )
+            own, within = error.copy(), findings.within[others]
+            if findings.rows is not None and (high := within > _SOFTEST_PENALTY).any():
+                pair = findings.rows[:, [leader, *np.flatnonzero(others)[high]]]
+                own[high] = np.minimum(own[high], _errors_from_rows(pair, findings.n, 0)[1:])
             is_worse = (lag > 4 * own) & (lag > 1e-3 * error)
             kept[leaders == leader] = within.max(where=is_worse, initial=0)
             penalty[leaders == leader] = temperature * error.max(where=lag < 2 * error, initial=0)
     rescale = 'Use prior="scaled"'
-    if found.scaled_prior:
+    if findings.scaled_prior:
         rescale = "Leave out the models whose losses vary on another scale than the contenders'"
     soft = (
         "The temperature is too low for the losses' units: a model that is clearly worse than an "
@@ -315,44 +310,32 @@ def _temperature(found: Findings, temperature: float) -> list[Check]:
         "The temperature is too high for the losses' units: tied models split their score, where "
         f"each should keep it. {rescale}, or give a lower temperature."
     )
+
+    def check(name: str, values: np.ndarray, limit: float, caveat: str) -> Check:
+        return Check(name, float(values.max()), limit, caveat if matters(values > limit) else "")
+
     return [
-        Check(
-            "temperature too low",
-            float(kept.max()),
-            _SOFTEST_PENALTY,
-            soft * matters(kept > _SOFTEST_PENALTY),
-        ),
-        Check(
-            "temperature too high",
-            float(penalty.max()),
-            _HARDEST_PENALTY,
-            hard * matters(penalty > _HARDEST_PENALTY),
-        ),
+        check("temperature too low", kept, _SOFTEST_PENALTY, soft),
+        check("temperature too high", penalty, _HARDEST_PENALTY, hard),
     ]
 
 
-def _parameters(found: Findings, n_params: np.ndarray) -> Check:
+def _parameters(findings: Findings, n_params: np.ndarray) -> Check:
     """Whether the next term of the correction, as in AICc, would change the simplest choice."""
-    n, share = found.n, n_params / found.n
+    n, share = findings.n, n_params / findings.n
     further = n_params * (n_params + 1) / (n * np.maximum(n - n_params - 1, 0.5))
 
-    def chosen(gaps: np.ndarray) -> Any:
-        close = gaps - gaps.min() <= found.delta[:, None]
-        return np.where(close, found.complexity, np.inf).min(axis=1)
+    def chosen(gaps: np.ndarray) -> np.ndarray:
+        close = gaps - gaps.min() <= findings.delta[:, None]
+        return np.where(close, findings.complexity, np.inf).min(axis=1)
 
-    model = max([found.best, *found.scores.argmax(axis=1)], key=lambda k: share[k])
-    moved = chosen(found.gaps) != chosen(found.gaps + further)
-    fails = share[model] > 2 * _MOST_PARAMS_PER_ROW or (
-        share[model] > _MOST_PARAMS_PER_ROW and matters(moved)
-    )
+    model = max([findings.best, *findings.scores.argmax(axis=1)], key=lambda k: share[k])
+    moved = chosen(findings.gaps) != chosen(findings.gaps + further)
+    own, limit = float(share[model]), _MOST_PARAMS_PER_ROW
+    fails = own > 2 * limit or (own > limit and matters(moved))
     caveat = (
-        f"Model {found.names[model]!r} has {n_params[model]:g} parameters for {n:,} observations, "
-        "too many for the correction by their count, so it looks better than it is. Use held-out "
-        "losses, as from folds in ladjax.fit."
+        f"Model {findings.names[model]!r} has {n_params[model]:g} parameters for {n:,} "
+        "observations, too many for the correction by their count, so it looks better than it is. "
+        "Use held-out losses, as from folds in ladjax.fit."
     )
-    return Check(
-        "parameters per observation",
-        float(share[model]),
-        _MOST_PARAMS_PER_ROW,
-        caveat * bool(fails),
-    )
+    return Check("parameters per observation", own, limit, caveat if fails else "")

@@ -1,7 +1,7 @@
 """How results are shown: the parts of their printed reports, and their figures."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ladjax.support.storage import Saved
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 MOST_MODELS = 25
 MOST_TOLERANCES = 8
@@ -38,11 +39,14 @@ SCORE_NOTE = (
 class Shown(Reported, Saved):
     """A result that can be printed, saved and drawn."""
 
-    def plot(self, path: FilePath | None = None) -> Any:
+    def plot(self, path: FilePath | None = None) -> "Figure":
         """The result's main figure, from Matplotlib. It is written to `path` if one is given."""
-        return _overview().draw_overview(self, path)
+        # Plots import the results, so this import has to wait.
+        from ladjax.plots.overview import draw_overview
 
-    def report(self, path: FilePath, *, settings: Mapping[str, Any] | None = None) -> None:
+        return draw_overview(self, path)
+
+    def report(self, path: FilePath, *, settings: Mapping[str, object] | None = None) -> None:
         """Write one self-contained HTML page: the result, its figures, and how it was made.
 
         A comparison's page has its diagnostics, and a slider that gives the answer at any delta.
@@ -51,27 +55,24 @@ class Shown(Reported, Saved):
             path: It is replaced atomically.
             settings: More to list among the settings, such as the name of the data file.
         """
-        _overview().write_report(self, path, settings or {})
+        from ladjax.plots.overview import write_report
 
-
-def _overview() -> Any:
-    # Plots import the results, so this import has to wait.
-    import ladjax.plots.overview
-
-    return ladjax.plots.overview
+        write_report(self, path, settings or {})
 
 
 def describe_draws(draws: int, sampler: Sampler, covariance: Covariance, within: Within) -> str:
     """The number of draws, and whichever options are not the defaults."""
     parts = [counted(draws, f"{'posterior' if sampler == 'random' else sampler.title()} draw")]
-    parts += ["diagonal covariance"] * (covariance == "diagonal")
-    parts += ["hard minimum"] * (within == "hard")
+    if covariance == "diagonal":
+        parts.append("diagonal covariance")
+    if within == "hard":
+        parts.append("hard minimum")
     return ", ".join(parts)
 
 
-def spaced_rows(count: int) -> np.ndarray:
+def spaced_rows(count: int, most: int = MOST_TOLERANCES) -> np.ndarray:
     """A few evenly spaced positions in a grid of tolerances."""
-    return np.unique(np.linspace(0, count - 1, MOST_TOLERANCES).round().astype(int))
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
 def path_table(path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str, float]) -> Table:
@@ -87,10 +88,9 @@ def path_table(path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str
 
     def choice(names: list[str], leader: str, start: float) -> str:
         names = sorted(names, key=lambda name: least_gap[name] > start)
-        shown = [
-            labels[n] + "*" * bool(least_gap[n] > start) for n in names[:_MOST_NAMES_IN_A_CELL]
-        ]
-        spare = f" and {len(names) - len(shown):,} more" * (len(names) > len(shown))
+        first = names[:_MOST_NAMES_IN_A_CELL]
+        shown = [f"{labels[n]}*" if least_gap[n] > start else labels[n] for n in first]
+        spare = f" and {len(names) - len(shown):,} more" if len(names) > len(shown) else ""
         mark = "; " if any("," in label or " " in label for label in shown) else ", "
         return mark.join(shown) + spare if names else f"(undecided; {labels[leader]} leads)"
 
@@ -101,7 +101,7 @@ def path_table(path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str
         Column("selected", choices, numeric=False),
     ]
     marked = any(f"{label}*" in cell for label in labels.values() for cell in choices)
-    mark = f"{_MARK}, in part or all of that range" * marked
+    mark = f"{_MARK}, in part or all of that range" if marked else ""
     return Table(f"Selection by tolerance (score above 0.5{mark})", columns)
 
 
@@ -116,9 +116,9 @@ def score_table(
     columns = [Column("model", names, numeric=False)]
     for row, value in enumerate(delta):
         heading = exact_number(value) + ("" if tau is None else f" ({exact_number(tau[row])})")
-        cells = zip(scores[row], outside[row].tolist(), strict=True)
-        columns.append(Column(heading, [f"{'*' * out}{score:.3f}" for score, out in cells]))
-    scale, mark = "delta" if tau is None else "delta (tau)", _MARK * bool(outside.any())
+        pairs = zip(formatted(scores[row], ".3f"), outside[row], strict=True)
+        columns.append(Column(heading, [f"*{score}" if out else score for score, out in pairs]))
+    scale, mark = "delta" if tau is None else "delta (tau)", _MARK if outside.any() else ""
     return Table(
         f"Scores at each {scale}, with Monte Carlo errors up to {error:.3f}{mark}", columns
     )
@@ -138,14 +138,7 @@ def gap_table(
     for criterion in ("aic", "bic"):
         if criterion in summary:
             excess = rows[criterion] - summary[criterion].min()
-            columns.append(
-                Column(
-                    f"{criterion.upper()} gap",
-                    [f"{one:.1f}" if one < 1e5 else number(one) for one in excess],
-                )
-            )
-    title = (
-        f"Gap to the best model, in {unit or 'loss'} per observation"
-        + ", bias-corrected" * corrected
-    )
-    return Table(title, columns)
+            cells = [f"{gap:.1f}" if gap < 1e5 else number(gap) for gap in excess]
+            columns.append(Column(f"{criterion.upper()} gap", cells))
+    title = f"Gap to the best model, in {unit or 'loss'} per observation"
+    return Table(f"{title}, bias-corrected" if corrected else title, columns)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ladjax.support.report import Column, Report, Reported, Table, counted, data_frame, formatted
 from ladjax.support.storage import Saved
+from ladjax.support.types import Floats, Integers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,9 +29,9 @@ class MixturePosterior(Reported, Saved):
         caveats: Reasons to doubt the result. Each was also issued as a warning.
     """
 
-    k: np.ndarray
-    by_chain: np.ndarray
-    occupied: np.ndarray
+    k: Integers
+    by_chain: Floats
+    occupied: Integers
     r_hat: float
     n: int
     caveats: list[str]
@@ -68,7 +69,7 @@ class MixturePosterior(Reported, Saved):
         ]
         title = f"Posterior on the number of components, from {counted(self.n, 'observation')}"
         table = Table(f"Values with a probability of at least {_LEAST_SHOWN}", columns)
-        notes = [f"The chains agree: {describe_mixing(self)}."] * self.chains_agree
+        notes = [f"The chains agree: {describe_mixing(self)}."] if self.chains_agree else []
         return Report(title, [table], notes, self.caveats)
 
 

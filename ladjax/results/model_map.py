@@ -12,6 +12,7 @@ from ladjax.results.display import MOST_MODELS, NAME_WIDTH, Shown
 from ladjax.support.checks import listing
 from ladjax.support.names import short_names
 from ladjax.support.report import Column, Report, Table, counted, data_frame, number
+from ladjax.support.types import Booleans, Floats, Integers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,14 +39,14 @@ class ModelMap(Shown):
     """
 
     names: list[str]
-    models: np.ndarray
-    observations: np.ndarray
-    clusters: np.ndarray
+    models: Floats
+    observations: Floats
+    clusters: Integers
     representatives: list[str]
     distance: float
-    explained: np.ndarray
-    far_out: np.ndarray
-    mean_loss: np.ndarray
+    explained: Floats
+    far_out: Booleans
+    mean_loss: Floats
     _table: LossTable | None = field(default=None, metadata={"saved": False})
 
     def reduced(self) -> LossTable:
@@ -54,9 +55,7 @@ class ModelMap(Shown):
             raise InputError("A saved map holds no losses. Take its representatives' columns.")
         kept = list(map(self.names.index, self.representatives))
         sliced = ("n_params", "complexity", "effective_params", "integration_error")
-        parts = {
-            one: getattr(table, one)[kept] for one in sliced if getattr(table, one) is not None
-        }
+        parts = {name: v[kept] for name in sliced if (v := getattr(table, name)) is not None}
         return replace(table, names=self.representatives, losses=table.losses[:, kept], **parts)
 
     def telling(self, count: int = 5) -> np.ndarray:
@@ -97,9 +96,8 @@ class ModelMap(Shown):
         if self.far_out.any():
             far = listing(compress(labels, self.far_out))
             notes[0] += f" That is without what lies far out: {far}."
-        notes += [f"Showing the best {MOST_MODELS}. to_frame() has them all."] * (
-            len(sizes) > len(shown)
-        )
+        if len(sizes) > len(shown):
+            notes.append(f"Showing the best {MOST_MODELS}. to_frame() has them all.")
         title = f"{counted(len(self.names), 'model')} in {counted(len(sizes), 'cluster')}"
         heading = (
             f"Within a cluster, losses differ by at most {number(self.distance)} (root mean square)"

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ _NEAR, _NEGLIGIBLE = 0.25, 0.05
 
 
 def model_map(
-    losses: Any,
+    losses: object,
     *,
     clusters: int | None = None,
     distance: float | None = None,
@@ -79,9 +78,9 @@ def model_map(
     elif distance is None:
         distance = _natural_cut(tree, distances)
     distance = float(non_negative_array(finite_number(distance, "distance"), "distance"))
-    found = fcluster(tree, distance, "distance")
-    rank = {label: at for at, label in enumerate(dict.fromkeys(found[mean_loss.argsort()]))}
-    numbers = np.array([rank[label] for label in found])
+    labels = fcluster(tree, distance, "distance")
+    rank = {label: at for at, label in enumerate(dict.fromkeys(labels[mean_loss.argsort()]))}
+    numbers = np.array([rank[label] for label in labels])
     order = np.lexsort((mean_loss, levels, numbers))
     far_out = _far_out(squareform(distances)[best])
     models, observations, explained = _principal_axes(points, ~far_out)

@@ -1,9 +1,9 @@
 """Constrained parameters as a free vector."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,13 @@ from ladjax.errors import InputError
 from ladjax.fitting.candidate import Params
 from ladjax.support.checks import abbreviate, listing
 
+KeyPath = tuple[Hashable, ...]
 
-def as_interval(bounds: Any, subject: str) -> tuple[float, float]:
+
+def as_interval(bounds: object, subject: str) -> tuple[float, float]:
     """`(lower, upper)` as floats, with None for no limit."""
     try:
-        lower, upper = bounds
+        lower, upper = cast(Iterable[float | None], bounds)
         lower = -math.inf if lower is None else float(lower)
         upper = math.inf if upper is None else float(upper)
     except (TypeError, ValueError):
@@ -82,7 +84,7 @@ class Simplex:
 class Layout:
     """The structure of a pytree of parameters, with each leaf's name, shape and constraint."""
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
     constraints: tuple[Interval | Simplex, ...]
@@ -130,7 +132,7 @@ class Layout:
                 )
 
 
-def layout_of(params: Params, constraints: Any, model: str) -> Layout:
+def layout_of(params: Params, constraints: object, model: str) -> Layout:
     """Pair each leaf with its constraint.
 
     `constraints` is one rule for all, or a dict from the keys or positions of `params` to rules or
@@ -157,19 +159,19 @@ def layout_of(params: Params, constraints: Any, model: str) -> Layout:
     return Layout(structure, names, shapes, tuple(rules))
 
 
-def _key(entry: Any) -> Any:
+def _key(entry: object) -> Hashable:
     return next(getattr(entry, field) for field in ("key", "name", "idx") if hasattr(entry, field))
 
 
-def _flatten(constraints: Any, prefix: tuple[Any, ...]) -> list[tuple[tuple[Any, ...], Any]]:
+def _flatten(constraints: object, prefix: KeyPath) -> Iterator[tuple[KeyPath, object]]:
     if isinstance(constraints, Mapping):
-        return [
-            found for key, inner in constraints.items() for found in _flatten(inner, (*prefix, key))
-        ]
-    return [] if constraints is None else [(prefix, constraints)]
+        for key, inner in constraints.items():
+            yield from _flatten(inner, (*prefix, key))
+    elif constraints is not None:
+        yield prefix, constraints
 
 
-def _rule(stated: Any, subject: str) -> Interval | Simplex:
+def _rule(stated: object, subject: str) -> Interval | Simplex:
     if not isinstance(stated, str):
         return Interval(*as_interval(stated, subject))
     if stated not in ("positive", "simplex"):

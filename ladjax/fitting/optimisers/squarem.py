@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 _REACH_GROWTH = 4.0
 UPDATES_PER_CYCLE = 3
@@ -27,7 +28,7 @@ def accelerated_em(
     update: Callable[[Array], tuple[Array, Array]],
     start: Array,
     tolerance: Array | float,
-    max_steps: Array | int,
+    max_steps: ArrayLike,
 ) -> FixedPoint:
     """Iterate until a cycle lowers the objective by less than `tolerance`.
 

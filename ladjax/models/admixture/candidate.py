@@ -1,12 +1,13 @@
 """The admixture model of Pritchard, Stephens and Donnelly (2000)."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import (
@@ -33,6 +34,7 @@ from ladjax.numerics.arrays import matmul
 from ladjax.support.checks import non_negative_array, whole_number
 from ladjax.support.limits import MOST_COMPONENTS, MOST_RESTARTS, MOST_STEPS, require_memory
 from ladjax.support.tracing import pytree, require_shape, static
+from ladjax.support.types import Booleans, Integers
 
 # The cost hardly depends on k, so one padded compilation serves k = 1..10.
 _SLOT_MULTIPLE = 10
@@ -68,7 +70,7 @@ class Admixture(Candidate):
         max_rounds: int = 60,
         effort: int = 1,
         n_alleles: int | Sequence[int] | None = None,
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, ArrayLike | Sequence[ArrayLike]] | None = None,
         name: str | None = None,
     ) -> None:
         self.k = whole_number(k, "k", most=MOST_COMPONENTS)
@@ -115,7 +117,7 @@ class Admixture(Candidate):
     def noise_model(self) -> Candidate:
         return _UNIFORM
 
-    def ancestry(self, params: Params, data: Any) -> np.ndarray:
+    def ancestry(self, params: Params, data: ArrayLike) -> np.ndarray:
         """(individuals, k) posterior mean ancestry proportions, given the fitted `params`."""
         alleles = np.asarray(data)
         fixed = Admixture(
@@ -146,12 +148,11 @@ class Admixture(Candidate):
             raise InputError("Every genotype is missing. Check the file's missing code.")
         return [np.unique(locus[locus >= 0]) for locus in data.swapaxes(0, 1)]
 
-    def _padded(self, params: Mapping[str, Any], sizes: list[int], slots: int) -> Populations:
+    def _padded(self, params: Params, sizes: list[int], slots: int) -> Populations:
         frequencies = [non_negative_array(locus, "frequencies") for locus in params["frequencies"]]
         alpha = non_negative_array(params["alpha"], "alpha")
-        if [locus.shape for locus in frequencies] != [
-            (self.k, size) for size in sizes
-        ] or alpha.shape != (self.k,):
+        shapes = [locus.shape for locus in frequencies]
+        if shapes != [(self.k, size) for size in sizes] or alpha.shape != (self.k,):
             raise InputError(
                 f"Model {self.name!r} needs {self.k} alphas, and ({self.k}, alleles) "
                 "frequencies for each locus of these data."
@@ -182,11 +183,11 @@ _UNIFORM = Baseline("uniform over the alleles", _uniform_loss)
 class AdmixtureFitter(Fitter):
     """Column a of the frequencies is the allele `code[a]` of `locus[a]`. The work is in float32."""
 
-    used: Any
-    code: Any
-    locus: Any
+    used: Booleans
+    code: Integers
+    locus: Integers
     fixed: Populations | None
-    max_rounds: Any
+    max_rounds: np.int32
     restarts: int = static()
     effort: int = static()
 
@@ -195,22 +196,18 @@ class AdmixtureFitter(Fitter):
     def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
         if self.fixed is not None:
             return closed_form(self.fixed)
-        sample = Sample(
-            self._counts(data),
-            weights.astype(jnp.float32),
-            jnp.asarray(self.locus),
-            jnp.asarray(self.used),
-        )
+        locus, used = jnp.asarray(self.locus), jnp.asarray(self.used)
+        sample = Sample(self._counts(data), weights.astype(jnp.float32), locus, used)
         draws = node_count(len(weights))
         search_key, final_key = jax.random.split(key)
 
         def search(key: Array) -> tuple[Populations, Array]:
             start_key, climb_key, judge_key = jax.random.split(key, 3)
-            found = climb(
+            populations = climb(
                 climb_key, sample, rough_start(start_key, sample), draws // 4, _SEARCH_ROUNDS
             ).populations
-            nodes = draw_nodes(judge_key, sample.counts, found, sample.used, draws)
-            return found, mean_loss(sample, nodes, found)
+            nodes = draw_nodes(judge_key, sample.counts, populations, sample.used, draws)
+            return populations, mean_loss(sample, nodes, populations)
 
         starts, values = lax.map(search, jax.random.split(search_key, self.restarts))
         best = best_restart(starts, values, jnp.isfinite(values), 0.0)
@@ -220,12 +217,8 @@ class AdmixtureFitter(Fitter):
         pooled = sample.frequencies(jnp.tile(seen, (len(self.used), 1)))
         frequencies = jnp.where(sample.used.sum() == 1, pooled, final.populations.frequencies)
         status = jnp.where(final.converged, Status.CONVERGED, Status.STEP_LIMIT)
-        return Estimate(
-            final.populations._replace(frequencies=frequencies),
-            status,
-            final.steps,
-            final.gradient_norm,
-        )
+        populations = final.populations._replace(frequencies=frequencies)
+        return Estimate(populations, status, final.steps, final.gradient_norm)
 
     def losses(self, params: Params, data: Data) -> Array:
         return self.integral(params, data).losses
@@ -243,25 +236,17 @@ class AdmixtureFitter(Fitter):
 
     def present(self, params: Params) -> Params:
         frequencies, alpha = (np.asarray(values, np.float64)[self.used] for values in params)
-        order, ends = (
-            np.argsort(-alpha, kind="stable") if self.fixed is None else slice(None),
-            np.cumsum(np.bincount(self.locus)),
-        )
-        return {
-            "alpha": alpha[order],
-            "frequencies": np.split(frequencies[order], ends[:-1], axis=1),
-        }
+        order = np.argsort(-alpha, kind="stable") if self.fixed is None else slice(None)
+        by_locus = np.split(frequencies[order], np.cumsum(np.bincount(self.locus))[:-1], axis=1)
+        return {"alpha": alpha[order], "frequencies": by_locus}
 
     def values_per_row(self) -> int:
         return 2048 + 2 * len(self.locus)
 
     def _counts(self, data: Data) -> Array:
         """(n, alleles) copies of each allele. A missing copy matches none, and so drops out."""
-        return (
-            (jnp.asarray(data)[:, self.locus] == self.code[None, :, None])
-            .sum(axis=2)
-            .astype(jnp.float32)
-        )
+        matches = jnp.asarray(data)[:, self.locus] == self.code[None, :, None]
+        return matches.sum(axis=2).astype(jnp.float32)
 
 
 @jax.jit

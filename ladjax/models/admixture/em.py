@@ -1,5 +1,6 @@
 """Maximise the admixture likelihood, with ancestry integrated out, by Monte Carlo EM."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.nn import logsumexp
 from jax.scipy.special import polygamma
+from jax.typing import ArrayLike
 
 from ladjax.fitting.optimisers.squarem import accelerated_em
 from ladjax.models.admixture.integral import (
@@ -81,7 +83,7 @@ def mean_loss(sample: Sample, nodes: Nodes, populations: Populations) -> Array:
 
 
 def climb(
-    key: Array, sample: Sample, start: Populations, draws: int, max_rounds: Array | int
+    key: Array, sample: Sample, start: Populations, draws: int, max_rounds: ArrayLike
 ) -> Climb:
     """Rounds of EM, each on fresh draws, until several rounds together gain next to nothing.
 
@@ -108,7 +110,7 @@ def climb(
             jax.random.fold_in(key, count), sample.counts, current, sample.used, draws
         )
         pair = jax.tree.map(lambda old, new: jnp.stack([old[0], new]), history, current)
-        (before, now), _, slopes = lax.map(lambda one: _em_update(sample, nodes, one), pair)
+        (before, now), _, slopes = lax.map(partial(_em_update, sample, nodes), pair)
 
         def update(vector: Array) -> tuple[Array, Array]:
             value, following, _ = _em_update(sample, nodes, decode(vector, current.alpha))
@@ -117,9 +119,8 @@ def climb(
         run = accelerated_em(update, encode(current), _TOLERANCE / 30, _UPDATES_PER_ROUND)
         converged = (count >= _MEMORY) & (before - now < _TOLERANCE)
         # Part of each step only chases that round's draws, so near the end steps are averaged.
-        pace = jnp.where((count >= _MEMORY) & (before - now < 20 * _TOLERANCE), 0.5, 1).astype(
-            now.dtype
-        )
+        is_near = (count >= _MEMORY) & (before - now < 20 * _TOLERANCE)
+        pace = jnp.where(is_near, 0.5, 1).astype(now.dtype)
         moved = jax.tree.map(
             lambda old, new: old + pace * (new - old), current, decode(run.vector, current.alpha)
         )
@@ -140,15 +141,10 @@ def _e_step(sample: Sample, nodes: Nodes, populations: Populations) -> tuple[Arr
     """The mean loss, and the (draws, alleles) copies and (draws,) individuals due to each draw."""
     log_sums, terms, sums = weigh(sample.counts, nodes, populations)
     losses = logsumexp(log_prior_weights(nodes, populations.alpha)) - log_sums
-    value = (sample.weights.astype(float) @ losses.astype(float) / sample.weights.sum()).astype(
-        losses.dtype
-    )
-    rows = (
-        jnp.pad(sample.counts, ((0, 0), (0, 1)), constant_values=1)
-        * (sample.weights / sums)[:, None]
-    )
-    expected = matmul(rows.T, terms).T
-    return value, expected[:, :-1], expected[:, -1]
+    value = sample.weights.astype(float) @ losses.astype(float) / sample.weights.sum()
+    padded = jnp.pad(sample.counts, ((0, 0), (0, 1)), constant_values=1)
+    expected = matmul((padded * (sample.weights / sums)[:, None]).T, terms).T
+    return value.astype(losses.dtype), expected[:, :-1], expected[:, -1]
 
 
 def _em_update(
@@ -172,8 +168,5 @@ def _em_update(
         expected - frequencies * expected / sample.frequencies(expected + 1e-30)
     ) / individuals.sum()
     norm = jnp.sqrt(jnp.sum(surplus**2) + jnp.sum((slope * alpha) ** 2))
-    return (
-        value,
-        Populations(sample.frequencies(expected + PSEUDO_COUNT), alpha * jnp.exp(step)),
-        norm,
-    )
+    updated = Populations(sample.frequencies(expected + PSEUDO_COUNT), alpha * jnp.exp(step))
+    return value, updated, norm

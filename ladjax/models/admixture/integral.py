@@ -115,11 +115,8 @@ def integrate(
         nodes = draw_nodes(key, counts, populations, used, node_count(len(counts)))
         log_sums, terms, sums = weigh(counts, nodes, populations)
         log_total = logsumexp(log_prior_weights(nodes, populations.alpha))
-        return (
-            log_sums.astype(float),
-            log_total.astype(float),
-            matmul(terms, nodes.ancestry) / sums[:, None],
-        )
+        ancestry = matmul(terms, nodes.ancestry) / sums[:, None]
+        return log_sums.astype(float), log_total.astype(float), ancestry
 
     batches = _BATCHES * effort
     log_sums, log_totals, ancestries = lax.map(batch, jax.random.split(key, batches))

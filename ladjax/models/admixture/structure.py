@@ -1,7 +1,7 @@
 """Runs of the program STRUCTURE: their losses, and Evanno's table."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def score_structure(runs: Sequence[StructureRun], genotypes: Genotypes, *, effor
     return fit(models, genotypes)
 
 
-def evanno(runs: Any) -> "pd.DataFrame":
+def evanno(runs: "Sequence[StructureRun] | pd.DataFrame") -> "pd.DataFrame":
     """The table of Evanno, Regnaut and Goudet (2005), whose largest `delta_k` suggests a k.
 
     Args:
@@ -71,12 +71,8 @@ def evanno(runs: Any) -> "pd.DataFrame":
         )
     else:
         for run in runs:
-            _require_match(
-                run,
-                runs[0].n_individuals,
-                [list(locus) for locus in runs[0].frequencies],
-                runs[0].path,
-            )
+            alleles = [list(locus) for locus in runs[0].frequencies]
+            _require_match(run, runs[0].n_individuals, alleles, runs[0].path)
         k, ln_prob = [run.k for run in runs], [run.ln_prob for run in runs]
     values = data_frame(
         k=finite_array(k, "k").astype(int), ln_prob=finite_array(ln_prob, "ln_prob")

@@ -1,12 +1,13 @@
 """Nonlinear least squares with a normal likelihood."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Params
@@ -17,6 +18,7 @@ from ladjax.models.curve.fitter import CurveFitter, DeriveBounds, DrawStart, For
 from ladjax.support.checks import finite_number, listing, whole_number
 from ladjax.support.limits import MOST_RESTARTS, MOST_STEPS
 from ladjax.support.tracing import require_shape, traced_shape
+from ladjax.support.types import PyTree
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -108,7 +110,7 @@ class Curve(Candidate):
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> CurveFitter:
         x, y = jax.tree.map(_float_shape, curve_data(data, self.name))
         alike = [p for p in (*peers, self) if isinstance(p, Curve) and p._effort == self._effort]
-        forms = tuple(dict.fromkeys(one._form(x, y) for curve in alike for one in curve._chain))
+        forms = tuple(dict.fromkeys(link._form(x, y) for curve in alike for link in curve._chain))
         stages = [curve._stage(forms, x, y) for curve in self._chain]
         unused = max(len(curve._chain) for curve in alike) - len(stages)
         free = int(np.less(*stages[-1].box.T).sum())
@@ -121,7 +123,7 @@ class Curve(Candidate):
             max_steps=self.max_steps,
         )
 
-    def _stage(self, forms: tuple[Form, ...], x: Any, y: Any) -> Stage:
+    def _stage(self, forms: tuple[Form, ...], x: PyTree, y: jax.ShapeDtypeStruct) -> Stage:
         form = self._form(x, y)
         output = self._trace(self.mean, "mean", dict.fromkeys(form.names, np.float64(1)), x)
         need = f"Model {self.name!r}: mean must give shape {y.shape}, like y"
@@ -146,7 +148,7 @@ class Curve(Candidate):
                     "which is outside its bounds. Widen them, or leave out contains."
                 )
         return Stage(
-            which=np.int32(forms.index(form)),
+            which=np.array(forms.index(form), np.int32),
             start=np.pad(start, (0, spare)),
             box=np.pad(box, ((0, spare), (0, 0))),
             is_amplitude=np.pad([name == self.amplitude for name in form.names], (0, spare)),
@@ -159,19 +161,19 @@ class Curve(Candidate):
     def check(self, data: Data) -> None:
         check_curve_data(data, self.name)
 
-    def predict(self, params: Params, x: Any) -> Any:
+    def predict(self, params: Params, x: PyTree) -> Array:
         given = {name: jnp.asarray(value) for name, value in params.items() if name != SD}
         return self.mean(given, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x))
 
     def noise_model(self) -> Candidate:
         return CONSTANT_MEAN
 
-    def _form(self, x: Any, y: Any) -> Form:
+    def _form(self, x: PyTree, y: jax.ShapeDtypeStruct) -> Form:
         draw = self.init if callable(self.init) else None
         derive = self.bounds if callable(self.bounds) else None
         if not self._names:
-            started: Any = self.init
-            bounded: Any = self.bounds
+            started: Iterable[str] = () if callable(self.init) else self.init
+            bounded: Iterable[str] = () if callable(self.bounds) else self.bounds
             if draw is not None:
                 started = self._trace(
                     lambda *data: dict(draw(jax.random.key(0), *data)), "init", x, y, y
@@ -179,7 +181,8 @@ class Curve(Candidate):
             if derive is not None:
                 bounded = self._trace(lambda *data: dict(derive(*data)), "bounds", x, y, y)
             self._names = self._checked_names(tuple(started), (*bounded, *self._overrides))
-        return Form(self._names, self.mean, draw, derive, tuple(self._overrides) * bool(derive))
+        stated = tuple(self._overrides) if derive else ()
+        return Form(self._names, self.mean, draw, derive, stated)
 
     def _checked_names(self, names: tuple[str, ...], bounded: tuple[str, ...]) -> tuple[str, ...]:
         if not names or SD in names:
@@ -198,7 +201,7 @@ class Curve(Candidate):
         pairs = ((given.get(name, (None, None)), f"The bounds of {name!r}") for name in names)
         return np.array([as_interval(*pair) for pair in pairs])
 
-    def _trace(self, function: Callable[..., Any], role: str, *arguments: Any) -> Any:
+    def _trace(self, function: Callable[..., PyTree], role: str, *arguments: PyTree) -> PyTree:
         return traced_shape(function, *arguments, subject=f"Model {self.name!r}: {role}")
 
     def _checked_start(self, init: Mapping[str, float], box: np.ndarray) -> np.ndarray:
@@ -214,5 +217,5 @@ class Curve(Candidate):
         return start
 
 
-def _float_shape(leaf: Any) -> jax.ShapeDtypeStruct:
+def _float_shape(leaf: np.ndarray) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, jnp.result_type(float))

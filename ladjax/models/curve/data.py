@@ -1,7 +1,6 @@
 """The data of a curve, and the two ends of tau's scale: a constant mean, and one at each x."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,12 @@ from ladjax.fitting.candidate import Baseline, weighted_mean
 from ladjax.fitting.data import Columns, Data, numeric, own_columns, require_rows
 from ladjax.models.gaussian import fitted_sd, normal_loss
 from ladjax.support.tracing import require_shape
+from ladjax.support.types import PyTree
 
 SD = "residual_sd"
 
 
-def curve_data(data: Data, model: str) -> tuple[Any, Any]:
+def curve_data(data: Data, model: str) -> tuple[PyTree, np.ndarray]:
     """`(x, y)`, from a pair, a table with those names, or a table of two columns."""
     data = own_columns(data)
     if isinstance(data, Mapping) and {"x", "y"} <= set(data):
@@ -40,7 +40,7 @@ def check_curve_data(data: Data, model: str) -> None:
             require_rows(values, np.isfinite(values), f"For model {model!r}, {name}", "finite")
 
 
-def float_curve_data(data: Data) -> tuple[Any, Array]:
+def float_curve_data(data: Data) -> tuple[PyTree, Array]:
     """`(x, y)` in floating point, since powers of integers overflow without a word."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), curve_data(data, ""))
 

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from ladjax.fitting.candidate import Coordinates, Estimate, Fitter, Params
 from ladjax.fitting.data import Data
@@ -17,10 +19,13 @@ from ladjax.fitting.status import Status, first_that_holds
 from ladjax.models.curve.data import SD, float_curve_data
 from ladjax.models.gaussian import fitted_sd, normal_loss, rounding_variance
 from ladjax.support.tracing import pytree, static
+from ladjax.support.types import NumpyOrJax, PyTree
 
-Mean = Callable[[dict[str, Array], Any], Array]
-DrawStart = Callable[[Array, Any, Array, Array], Mapping[str, Any]]
-DeriveBounds = Callable[[Any, Array, Array], Mapping[str, tuple[Any, Any]]]
+Limits = tuple[Array | float | None, Array | float | None]
+# Each takes x, which is one array or several.
+Mean = Callable[[dict[str, Array], PyTree], Array]
+DrawStart = Callable[[Array, PyTree, Array, Array], Mapping[str, ArrayLike]]
+DeriveBounds = Callable[[PyTree, Array, Array], Mapping[str, Limits]]
 
 _LARGEST_PERTURBATION = 1.5
 # An amplitude beyond this or its inverse would overflow, or round to 0, in the curve's own formula.
@@ -37,18 +42,18 @@ class Form:
     derive_bounds: DeriveBounds | None
     stated_bounds: tuple[str, ...]
 
-    def means(self, vector: Array, x: Any, y: Array) -> Array:
+    def means(self, vector: Array, x: PyTree, y: Array) -> Array:
         params = {name: vector[index] for index, name in enumerate(self.names)}
         return jnp.broadcast_to(self.mean(params, x), y.shape).astype(y.dtype)
 
-    def start(self, given: Array, key: Array, *data: Any) -> Array:
+    def start(self, given: Array, key: Array, *data: PyTree) -> Array:
         if self.draw_start is None:
             return given
         drawn = self.draw_start(key, *data)
         padding = [0.0] * (len(given) - len(self.names))
         return jnp.array([*(drawn[name] for name in self.names), *padding], given.dtype)
 
-    def box(self, given: Array, *data: Any) -> Array:
+    def box(self, given: Array, *data: PyTree) -> Array:
         if self.derive_bounds is None:
             return given
         for name, pair in self.derive_bounds(*data).items():
@@ -65,12 +70,12 @@ class Stage(NamedTuple):
     position `inherited` there, or where that is -1, its own in `special`.
     """
 
-    which: Any
-    start: Any
-    box: Any
-    is_amplitude: Any
-    inherited: Any
-    special: Any
+    which: NumpyOrJax
+    start: NumpyOrJax
+    box: NumpyOrJax
+    is_amplitude: NumpyOrJax
+    inherited: NumpyOrJax
+    special: NumpyOrJax
 
 
 @pytree
@@ -82,8 +87,8 @@ class CurveFitter(Fitter):
     """
 
     stages: Stage
-    first: Any
-    n_params: Any
+    first: np.int32
+    n_params: np.int32
     forms: tuple[Form, ...] = static()
     restarts: int = static()
     max_steps: int = static()
@@ -95,7 +100,7 @@ class CurveFitter(Fitter):
         return Stage(*(part[-1] for part in self.stages))
 
     def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
-        def advance(index: Any, previous: Array) -> Estimate:
+        def advance(index: Array | int, previous: Array) -> Estimate:
             stage = Stage(*(jnp.asarray(part)[index] for part in self.stages))
             nested = jnp.where(stage.inherited < 0, stage.special, previous[stage.inherited])
             return self._fit_stage(stage, nested, index > self.first, key, data, weights)
@@ -108,7 +113,13 @@ class CurveFitter(Fitter):
         return lax.fori_loop(self.first, depth, lambda i, last: advance(i, last.params), blank)
 
     def _fit_stage(
-        self, stage: Stage, nested: Array, has_nested: Any, key: Array, data: Data, weights: Array
+        self,
+        stage: Stage,
+        nested: Array,
+        has_nested: Array | np.bool_,
+        key: Array,
+        data: Data,
+        weights: Array,
     ) -> Estimate:
         x, y = float_curve_data(data)
         root_weights, is_amplitude = jnp.sqrt(weights / weights.sum()), stage.is_amplitude
@@ -181,7 +192,7 @@ class CurveFitter(Fitter):
                 + how
             ]
         advice = f" Give {how}" if estimate.status == Status.ON_BOUND else ""
-        return [one + advice for one in super().explain(estimate)]
+        return [doubt + advice for doubt in super().explain(estimate)]
 
     def present(self, params: Params) -> Params:
         return dict(zip(self.labels(), map(float, params), strict=False)) | {SD: float(params[-1])}
@@ -189,6 +200,6 @@ class CurveFitter(Fitter):
     def values_per_row(self) -> int:
         return 8 * self.restarts * len(self.own.start)
 
-    def _switch(self, stage: Stage, method: Callable[..., Array], *arguments: Any) -> Array:
+    def _switch(self, stage: Stage, method: Callable[..., Array], *arguments: PyTree) -> Array:
         branches = [lambda *values, form=form: method(form, *values) for form in self.forms]
         return lax.switch(stage.which, branches, *jax.tree.map(jnp.asarray, arguments))

@@ -5,7 +5,8 @@ outside the range on which its formula is defined.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +18,12 @@ from ladjax.fitting.candidate import Candidate, weighted_mean
 from ladjax.fitting.data import Data, require_rows
 from ladjax.models.curve.candidate import Bounds, Curve
 from ladjax.models.curve.data import MEAN_AT_EACH_X, curve_data
+from ladjax.models.curve.fitter import DeriveBounds, DrawStart, Limits, Mean
 from ladjax.support.checks import abbreviate, listing
 from ladjax.support.tracing import require_shape
 
-Values = dict[str, Any]
+Values = dict[str, Array]
+Start = dict[str, Array | float]
 
 _ZERO_CELSIUS = 273.15
 _GAS_CONSTANT = 1.987  # cal / (mol K)
@@ -50,17 +53,24 @@ def thermal_curves(
     """
     if not isinstance(bounds := {} if bounds is None else bounds, Mapping):
         raise InputError(f'bounds must be like {{"t_pk": (10, 45)}}, not {abbreviate(bounds)}.')
-    curves: dict[Any, Curve] = {}
+    curves: dict[Mean, Curve] = {}
     known: dict[str, None] = {}
+    make = partial(_ThermalCurve, restarts=restarts, max_steps=max_steps)
 
-    def add(mean: Any, names: str, start: Any, limits: Any, amplitude: Any, **more: Any) -> None:
-        more |= {"restarts": restarts, "max_steps": max_steps, "amplitude": amplitude}
+    def add(
+        mean: Mean,
+        names: str,
+        start: Mapping[str, float] | DrawStart,
+        limits: Bounds | DeriveBounds | None,
+        amplitude: str | None,
+        contains: tuple[Curve, Mapping[str, float]] | None = None,
+    ) -> None:
         keys = {key: name for name in names.split() for key in (name, f"{mean.__name__}.{name}")}
         known.update(dict.fromkeys(keys))
-        curve = _ThermalCurve(mean.__name__, mean, start, limits, **more)
+        curve = make(mean.__name__, mean, start, limits, amplitude=amplitude, contains=contains)
         curves[mean] = curve.with_bounds({keys[key]: bounds[key] for key in keys if key in bounds})
 
-    def positive(*names: str) -> Values:
+    def positive(*names: str) -> dict[str, tuple[float | None, float | None]]:
         return dict.fromkeys(names, _POSITIVE)
 
     add(eubank, "a b t_pk", _eubank_start, positive("a", "b") | _PEAK, "a")
@@ -113,7 +123,7 @@ def mitchell_angilletta(p: Values, t: Array) -> Array:
 
 
 def briere1(p: Values, t: Array) -> Array:
-    return extended_briere(p | _BRIERE_POWERS, t)
+    return extended_briere(cast(Values, p | _BRIERE_POWERS), t)
 
 
 def weibull(p: Values, t: Array) -> Array:
@@ -184,8 +194,8 @@ def _active(t: Array, rate: Array, weights: Array) -> tuple[Array, Array]:
     return _limits(t, weights * ((rate > _NEGLIGIBLE_RATE * highest) | (highest <= 0)))
 
 
-def _from_sketch(start: Callable[[_Sketch], Values]) -> Callable[..., Values]:
-    def draw(key: Array, t: Array, rate: Array, weights: Array) -> Values:
+def _from_sketch(start: Callable[[_Sketch], Start]) -> DrawStart:
+    def draw(key: Array, t: Array, rate: Array, weights: Array) -> Start:
         coldest, hottest = _limits(t, weights)
         span = jnp.maximum(hottest - coldest, 1)
         excess = rate - rate.min(where=weights > 0, initial=jnp.inf)
@@ -200,49 +210,45 @@ def _from_sketch(start: Callable[[_Sketch], Values]) -> Callable[..., Values]:
 
 
 @_from_sketch
-def _eubank_start(s: _Sketch) -> Values:
+def _eubank_start(s: _Sketch) -> Start:
     return {"a": 1, "b": (s.span * s.between(0, 0.05, 1)) ** 2, "t_pk": s.peak}
 
 
 @_from_sketch
-def _gaussian_start(s: _Sketch) -> Values:
+def _gaussian_start(s: _Sketch) -> Start:
     return {"a": s.span * s.between(0, 0.1, 1), "b_pk": 1, "t_pk": s.peak}
 
 
 @_from_sketch
-def _mitchell_start(s: _Sketch) -> Values:
+def _mitchell_start(s: _Sketch) -> Start:
     return {"a": 1, "b": s.span * s.between(0, 0.4, 2), "t_pk": s.peak}
 
 
 @_from_sketch
-def _briere_start(s: _Sketch) -> Values:
+def _briere_start(s: _Sketch) -> Start:
     return _briere_limits(s)
 
 
 @_from_sketch
-def _weibull_start(s: _Sketch) -> Values:
+def _weibull_start(s: _Sketch) -> Start:
     c = 1 + s.between(0, 0.1, 10)
     width = s.span * c * s.between(1, 0.1, 0.6)
     return {"b": jnp.where(s.uniforms[2] < 0.5, -width, width), "c": c, "b_pk": 1, "t_pk": s.peak}
 
 
 @_from_sketch
-def _modified_start(s: _Sketch) -> Values:
-    return {
-        "a": s.span * s.between(0, 0.1, 0.6),
-        "b": s.between(1, 1, 8),
-        "b_pk": 1,
-        "t_pk": s.peak,
-    }
+def _modified_start(s: _Sketch) -> Start:
+    width = s.span * s.between(0, 0.1, 0.6)
+    return {"a": width, "b": s.between(1, 1, 8), "b_pk": 1, "t_pk": s.peak}
 
 
 @_from_sketch
-def _extended_start(s: _Sketch) -> Values:
+def _extended_start(s: _Sketch) -> Start:
     return _briere_limits(s) | {"b": s.between(2, 0.2, 4), "c": s.between(3, 0.2, 4)}
 
 
 @_from_sketch
-def _schoolfield_start(s: _Sketch) -> Values:
+def _schoolfield_start(s: _Sketch) -> Start:
     # An enthalpy of this size changes a rate by a factor of e over the data's range.
     unit = _GAS_CONSTANT * (s.peak + _ZERO_CELSIUS) ** 2 / s.span
     activation = unit * s.between(0, 2, 30)
@@ -257,19 +263,17 @@ def _schoolfield_start(s: _Sketch) -> Values:
     }
 
 
-def _briere_limits(s: _Sketch) -> Values:
-    t_min, t_max = (
-        s.active[0] - s.span * s.between(0, 0.01, 1),
-        s.active[1] + s.span * s.between(1, 0.005, 0.5),
-    )
+def _briere_limits(s: _Sketch) -> Start:
+    t_min = s.active[0] - s.span * s.between(0, 0.01, 1)
+    t_max = s.active[1] + s.span * s.between(1, 0.005, 0.5)
     return {"a": 1, "t_min": t_min, "t_max": t_max}
 
 
-def _briere_bounds(t: Array, rate: Array, weights: Array) -> Values:
+def _briere_bounds(t: Array, rate: Array, weights: Array) -> dict[str, Limits]:
     """The paper's t_min < t < t_max where there is growth. The margin keeps slopes finite."""
     coldest, hottest = _active(t, rate, weights)
     return {"a": _POSITIVE, "t_min": (None, coldest - 1e-6), "t_max": (hottest + 1e-6, None)}
 
 
-def _extended_bounds(t: Array, rate: Array, weights: Array) -> Values:
+def _extended_bounds(t: Array, rate: Array, weights: Array) -> dict[str, Limits]:
     return _briere_bounds(t, rate, weights) | {"b": _POSITIVE, "c": _POSITIVE}

@@ -11,6 +11,7 @@ from ladjax.models.formula.factors import require_columns
 from ladjax.models.formula.terms import Factor, Statement, parse, subsets_of
 from ladjax.models.glm.candidate import MOST_SUBSET_COLUMNS, FamilyName, Glm
 from ladjax.support.checks import one_of
+from ladjax.support.types import NumpyOrJax
 
 
 class Formula(Candidate):
@@ -51,8 +52,8 @@ class Formula(Candidate):
         link: str | None = None,
         trials: str | int | None = None,
         df: float | None = None,
-        context: Mapping[str, Any] | None = None,
-        columns: Iterable[Any] | None = None,
+        context: Mapping[str, object] | None = None,
+        columns: Iterable[object] | None = None,
         name: str | None = None,
     ) -> None:
         self._statement = formula if isinstance(formula, Statement) else parse(formula, columns)
@@ -78,22 +79,23 @@ class Formula(Candidate):
             require_columns(factor, names, self.context)
         return [name for name in names if name in read]
 
-    def bound_to(self, source: Any, shared: dict[Any, Any]) -> Candidate:
+    def bound_to(self, source: object, shared: dict[object, Any]) -> Candidate:
         if Formula not in shared:
             shared[Formula] = Design(), as_table(source)
         (design, table), statement = shared[Formula], self._statement
         design.learn(self._factors, table, self.context)
-        trials: Any = self.trials
+        trials = self.trials
         if isinstance(trials, str):
             trials = design.add_sum((Factor(trials, True),), "trials")
         elif len(statement.responses) == 2:
             trials = design.add_sum(statement.responses, "trials")
         is_binary = self.family in ("bernoulli", "binomial") and trials is None
+        role = "binary response" if is_binary else "response"
         return _BoundFormula(
             self,
             design,
             design.add_terms(statement),
-            response=design.add_sum(statement.responses[:1], "binary " * is_binary + "response"),
+            response=design.add_sum(statement.responses[:1], role),
             offset=design.add_sum(statement.offsets, "offset") if statement.offsets else None,
             intercept=statement.intercept,
             trials=trials,
@@ -104,9 +106,8 @@ class Formula(Candidate):
 
     @property
     def _factors(self) -> list[Factor]:
-        return self._statement.factors + [Factor(str(self.trials), True)] * isinstance(
-            self.trials, str
-        )
+        trials = [Factor(self.trials, True)] if isinstance(self.trials, str) else []
+        return self._statement.factors + trials
 
 
 class _BoundFormula(Glm):
@@ -119,27 +120,27 @@ class _BoundFormula(Glm):
         self.stated, self.derive = stated, design
         self._coders = [design.coders[factor] for factor in stated._factors]
 
-    def bound_to(self, source: Any, shared: dict[Any, Any]) -> Candidate:
+    def bound_to(self, source: object, shared: dict[object, Any]) -> Candidate:
         return self.stated.bound_to(source, shared)
 
     def variables(self) -> Collection[str]:
         return self.stated.variables()
 
     def pooled_terms(self) -> list[str]:
-        return [str(one.factor) for one in self._coders if one.has_knots or not one.is_row_wise]
+        return [str(c.factor) for c in self._coders if c.has_knots or not c.is_row_wise]
 
     def check_held_out(self, data: Data, fitted: Data) -> None:
         self._require_row_wise()
         super().check_held_out(data, fitted)
 
-    def predict(self, params: Params, x: Any) -> Any:
+    def predict(self, params: Params, x: Data) -> NumpyOrJax:
         self._require_row_wise()
         return super().predict(params, x)
 
     def _require_row_wise(self) -> None:
-        if found := [str(one.factor) for one in self._coders if not one.is_row_wise]:
+        if pooled := [coder.factor for coder in self._coders if not coder.is_row_wise]:
             raise InputError(
-                f"{found[0]} depends on the whole column, so it would mean something else on new "
+                f"{pooled[0]} depends on the whole column, so it would mean something else on new "
                 "rows. Use center() or scale(), which remember the fitted data, or write the "
                 "number into the formula."
             )
@@ -151,7 +152,7 @@ def formula_candidates(
     *,
     subsets: Literal["nested", "all"] = "nested",
     always: Iterable[str] = (),
-    columns: Iterable[Any] | None = None,
+    columns: Iterable[object] | None = None,
     **options: Any,
 ) -> list[Formula]:
     """Formulas on subsets of the terms, from none of them up. `ladjax.fit` runs them as one batch.

@@ -6,43 +6,41 @@ from dataclasses import dataclass, field
 from functools import cache, reduce
 from itertools import product
 from operator import add, mul
-from typing import Any
 
 from ladjax.errors import InputError
 from ladjax.fitting.data import Columns, columns_of
-from ladjax.models.formula.factors import MOST_COLUMNS, Coder
+from ladjax.models.formula.factors import MOST_COLUMNS, Coder, Table
 from ladjax.models.formula.terms import Factor, Statement, Term
 from ladjax.support.checks import listing
+from ladjax.support.types import NumpyOrJax
 
 # A column is a sum of products of the factors' own columns, which go by name.
-Recipe = tuple[tuple[str, ...], ...]
+ColumnProducts = tuple[tuple[str, ...], ...]
 
 
 @dataclass(eq=False)
 class Design:
     """It grows as formulas are added, and then derives their columns from any table."""
 
-    context: dict[str, Any] = field(default_factory=dict)
+    context: dict[str, object] = field(default_factory=dict)
     coders: dict[Factor, Coder] = field(default_factory=dict)
-    predictors: dict[str, Recipe] = field(default_factory=dict)
-    responses: dict[str, Recipe] = field(default_factory=dict)
+    predictors: dict[str, ColumnProducts] = field(default_factory=dict)
+    responses: dict[str, ColumnProducts] = field(default_factory=dict)
     predicting: set[Factor] = field(default_factory=set)
 
-    def __call__(self, source: Any, *, response: bool = True) -> Columns:
+    def __call__(self, source: object, *, response: bool = True) -> Columns:
         table = as_table(source)
-        parts: dict[str, Any] = {}
+        parts: dict[str, NumpyOrJax] = {}
         for factor, coder in self.coders.items():
             if response or factor in self.predicting:
                 parts |= coder.columns(table)
-        recipes = self.predictors | self.responses if response else self.predictors
+        wanted = self.predictors | self.responses if response else self.predictors
         return Columns(
-            (name, reduce(add, (reduce(mul, map(parts.get, one)) for one in recipe)))
-            for name, recipe in recipes.items()
+            (name, reduce(add, (reduce(mul, (parts[part] for part in term)) for term in products)))
+            for name, products in wanted.items()
         )
 
-    def learn(
-        self, factors: list[Factor], table: dict[str, Any], context: Mapping[str, Any]
-    ) -> None:
+    def learn(self, factors: list[Factor], table: Table, context: Mapping[str, object]) -> None:
         if clash := [
             name
             for name, value in context.items()
@@ -62,7 +60,7 @@ class Design:
             self.predicting.update(term)
             for piece in pieces:
                 own = [
-                    self.coders[f].codings[piece.get(f, False)][0]
+                    self.coders[f].codings[piece.get(f, False)].names
                     for f in term
                     if f in piece or not self._is_categorical(f)
                 ]
@@ -81,12 +79,12 @@ class Design:
         parts = []
         for factor in factors:
             coder = self.coders[factor]
-            names = coder.codings[True][0]
-            is_number = not coder.levels or all(isinstance(one, bool) for one in coder.levels)
+            names = coder.codings[True].names
+            is_number = not coder.levels or all(isinstance(level, bool) for level in coder.levels)
             if len(names) > 1 or not (is_number or role == "binary response"):
-                found = f"the levels {listing(coder.levels)}" if coder.levels else "several columns"
+                held = f"the levels {listing(coder.levels)}" if coder.levels else "several columns"
                 raise InputError(
-                    f"The {role} {factor} has {found}. It must be one column of numbers; a "
+                    f"The {role} {factor} has {held}. It must be one column of numbers; a "
                     "binomial response may also have two levels."
                 )
             parts.append((names[0],))
@@ -104,19 +102,19 @@ class Design:
         That depends only on the terms with the same numeric factors, so subsets share the work.
         """
         alike: dict[frozenset[Factor], list[Term]] = {}
-        for term in [()] * statement.intercept + list(statement.terms):
+        for term in ((), *statement.terms) if statement.intercept else statement.terms:
             numeric = frozenset(f for f in term if not self._is_categorical(f))
             alike.setdefault(numeric, []).append(term)
-        found = {}
+        coded = {}
         for numeric, terms in alike.items():
             factors = list(dict.fromkeys(f for term in terms for f in term if f not in numeric))
             pattern = tuple(tuple(factors.index(f) for f in t if f not in numeric) for t in terms)
             for term, pieces in zip(terms, _reduced_factors(pattern), strict=True):
-                found[term] = [{factors[i]: reduced for i, reduced in piece} for piece in pieces]
-        return {term: found[term] for term in statement.terms}
+                coded[term] = [{factors[i]: reduced for i, reduced in piece} for piece in pieces]
+        return {term: coded[term] for term in statement.terms}
 
 
-def as_table(source: Any) -> dict[str, Any]:
+def as_table(source: object) -> Table:
     if (table := columns_of(source)) is None:
         raise InputError(
             f"A formula takes a data frame or a dict of columns, not a {type(source).__name__}."
@@ -134,7 +132,7 @@ def _reduced_factors(terms: tuple[tuple[int, ...], ...]) -> list[list[list[tuple
         return [[[]]]
     frame = pd.DataFrame({f"f{i}": pd.Categorical([0, 1]) for term in terms for i in term})
     texts = [":".join(f"f{i}" for i in term) or "1" for term in terms]
-    spec: Any = formulaic.Formula(texts, _ordering="none").get_model_matrix(frame).model_spec
+    spec = formulaic.Formula(texts, _ordering="none").get_model_matrix(frame).model_spec
     return [
         [[(int(f.factor.expr[1:]), f.reduced) for f in piece.factors] for piece in row.scoped_terms]
         for row in spec.structure

@@ -2,11 +2,11 @@
 
 import ast
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,14 @@ from ladjax.errors import InputError
 from ladjax.models.formula.terms import Factor
 from ladjax.support.checks import abbreviate, listing
 from ladjax.support.report import counted
+from ladjax.support.types import NumpyOrJax
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A user's columns by name, and one of them as `_as_column` leaves it.
+Table = Mapping[str, object]
+Values: TypeAlias = "NumpyOrJax | pd.Categorical"
 
 MOST_COLUMNS = 2000
 _FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "sin", "cos", "tanh")
@@ -24,9 +32,16 @@ _FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "
 class _Categories(NamedTuple):
     """Stands in for formulaic's `C`, which cannot hold traced values."""
 
-    values: Any
-    contrasts: Any = None
-    levels: Any = None
+    values: Values
+    contrasts: object = None
+    levels: Iterable[Hashable] | None = None
+
+
+class Coding(NamedTuple):
+    """The names of a factor's columns, and if it is categorical, their (levels, columns) values."""
+
+    names: list[str]
+    matrix: np.ndarray = np.empty((0, 0))
 
 
 @dataclass
@@ -36,40 +51,37 @@ class Coder:
     Attributes:
         state: Of its transforms, such as a spline's knots.
         levels: None for a numeric factor.
-        codings: By whether the rank is reduced: the names of its columns, and for a categorical
-            factor their (levels, columns) values.
+        codings: By whether the rank is reduced.
         is_row_wise: Whether a row's values depend on that row and the state alone.
     """
 
     factor: Factor
-    context: Mapping[str, Any]
-    state: dict[str, Any] = field(default_factory=dict)
-    levels: list[Any] | None = None
-    codings: dict[bool, tuple[list[str], Any]] = field(default_factory=dict)
+    context: Mapping[str, object]
+    state: dict[str, object] = field(default_factory=dict)
+    levels: list[Hashable] | None = None
+    codings: dict[bool, Coding] = field(default_factory=dict)
     is_row_wise: bool = True
 
     @classmethod
-    def learn(cls, factor: Factor, table: dict[str, Any], context: Mapping[str, Any]) -> "Coder":
+    def learn(cls, factor: Factor, table: Table, context: Mapping[str, object]) -> "Coder":
         coder = cls(factor, context)
         values = coder._evaluate(table, coder.state)
         if isinstance(values, _Categories):
             coder.levels = _levels(values, factor)
             coder.codings = {r: _coding(factor, values, coder.levels, r) for r in (False, True)}
         else:
-            names = [f"{factor.text}[{key}]" for key in values]
-            coder.codings = dict.fromkeys(
-                (False, True), ([factor.text] if None in values else names, None)
-            )
+            names = [factor.text] if None in values else [f"{factor.text}[{key}]" for key in values]
+            coder.codings = dict.fromkeys((False, True), Coding(names))
         coder.is_row_wise = factor.is_name or coder._keeps_to_each_row(table)
         return coder
 
     @property
     def has_knots(self) -> bool:
         """Whether a spline placed its knots by the data."""
-        learned = any("knots" in one for one in self.state.values() if isinstance(one, Mapping))
+        learned = any("knots" in own for own in self.state.values() if isinstance(own, Mapping))
         return learned and "knots" not in self.factor.text
 
-    def _keeps_to_each_row(self, table: dict[str, Any]) -> bool:
+    def _keeps_to_each_row(self, table: Table) -> bool:
         """Tried on a few rows alone, where any mean or median of a column comes out otherwise."""
         read = {name: table[name] for name in self.factor.code[1].values() if name in table}
         if any(isinstance(values, jax.core.Tracer) for values in read.values()):
@@ -84,7 +96,7 @@ class Coder:
                 return False
         return True
 
-    def columns(self, table: dict[str, Any]) -> dict[str, Any]:
+    def columns(self, table: Table) -> dict[str, NumpyOrJax]:
         """Every column of its codings."""
         values = self._evaluate(table, deepcopy(self.state))
         if isinstance(values, _Categories) != (self.levels is not None):
@@ -93,9 +105,9 @@ class Coder:
                 f"{self.factor} held {kinds[0]} when fitted, but holds {kinds[1]} here."
             )
         if not isinstance(values, _Categories):
-            return dict(zip(self.codings[False][0], values.values(), strict=True))
+            return dict(zip(self.codings[False].names, values.values(), strict=True))
         position = self._positions(values.values)
-        columns: dict[str, Any] = {}
+        columns: dict[str, NumpyOrJax] = {}
         for names, matrix in self.codings.values():
             # The row after the levels' makes a value that is none of them a failed replicate.
             padded = np.vstack([matrix, np.full(len(names), np.nan)]).T
@@ -103,24 +115,26 @@ class Coder:
             columns |= dict(zip(names, rows, strict=True))
         return columns
 
-    def _positions(self, values: Any) -> Any:
+    def _positions(self, values: Values) -> NumpyOrJax:
         import pandas as pd
 
         levels = self.levels or []
         if isinstance(values, jax.Array):
             matches = values[None] == np.array(levels)[:, None]
             return jnp.where(matches.any(axis=0), matches.argmax(axis=0), len(levels))
-        codes, found = pd.factorize(values)
+        codes, distinct = pd.factorize(values)
         known = {level: position for position, level in enumerate(levels)}
-        if unknown := [_plain(level) for level in found if level not in known]:
+        if unknown := [_plain(level) for level in distinct if level not in known]:
             raise InputError(
                 f"{self.factor} has the level {listing(unknown)}, which is not among "
                 f"{listing(levels)}. A model cannot score a level that it was not fitted to: leave "
                 "out those rows, or in a study list every level, as in C(site, levels=[1, 2, 3])."
             )
-        return np.array([*(known[level] for level in found), len(levels)])[codes]
+        return np.array([*(known[level] for level in distinct), len(levels)])[codes]
 
-    def _evaluate(self, table: dict[str, Any], state: dict[str, Any]) -> Any:
+    def _evaluate(
+        self, table: Table, state: dict[str, object]
+    ) -> _Categories | dict[Hashable, NumpyOrJax]:
         """Categories, or numeric columns by key, which is None if there is only one."""
         code, names = self.factor.code
         is_traced = any(isinstance(table.get(name), jax.core.Tracer) for name in names.values())
@@ -152,12 +166,18 @@ class Coder:
             return _Categories(values, levels=[False, True])
         if isinstance(values, jax.Array):
             return {None: values.astype(float)}
-        if not _is_numeric(values):
+        if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
             _refuse_spoilt_numbers(values, self.factor)
             return _Categories(values)
         return {None: np.asarray(values, float)}
 
-    def _run(self, code: str, known: dict[str, Any], given: dict[str, Any], state: Any) -> Any:
+    def _run(
+        self,
+        code: str,
+        known: dict[str, object],
+        given: dict[str, Values],
+        state: dict[str, object],
+    ) -> Any:
         import pandas as pd
         from formulaic.utils.stateful_transforms import stateful_eval
 
@@ -179,30 +199,33 @@ class Coder:
                     'NumPy generator and generator="numpy".'
                 ) from error
             hint = " Write a power as x**2." if "^" in code else ""
-            hint += " Give your own functions in context." * isinstance(error, NameError)
-            hint += ' To go beyond them, give it extrapolation="extend".' * ("bound" in str(error))
+            if isinstance(error, NameError):
+                hint += " Give your own functions in context."
+            if "bound" in str(error):
+                hint += ' To go beyond them, give it extrapolation="extend".'
             detail = " ".join(str(error).split())[:200].rstrip(".")
             raise InputError(f"{self.factor} cannot be computed: {detail}.{hint}") from error
 
 
-def _agree(few: Any, whole: Any, count: int) -> bool:
+def _agree(few: NumpyOrJax, whole: NumpyOrJax, count: int) -> bool:
     rounding = 1e-6 * np.abs(np.nan_to_num(whole, posinf=0, neginf=0)).max()
     return len(few) == len(whole[:count]) and np.allclose(few, whole[:count], 0, rounding, True)
 
 
-def require_columns(factor: Factor, columns: Collection[str], context: Mapping[str, Any]) -> None:
+def require_columns(
+    factor: Factor, columns: Collection[str], context: Mapping[str, object]
+) -> None:
     known = () if factor.is_name else {*_functions(False), *context}
     if absent := [n for n in factor.code[1].values() if n not in known and n not in columns]:
+        hint = "" if factor.is_name else " Give a module or a function of your own in context."
         raise InputError(
             f"The formula needs the column {listing(absent)}, but the data have "
-            f"{listing(columns)}. Put a name that has spaces or dots in backticks."
-            + " Give a module or a function of your own in context."
-            * (not factor.is_name)
+            f"{listing(columns)}. Put a name that has spaces or dots in backticks.{hint}"
         )
 
 
 @cache
-def _functions(is_traced: bool) -> dict[str, Any]:
+def _functions(is_traced: bool) -> dict[str, object]:
     from formulaic.transforms import TRANSFORMS
 
     module = jnp if is_traced else np
@@ -220,7 +243,7 @@ def _apart_from_functions(code: str, variables: tuple[str, ...]) -> str:
     return ast.unparse(tree)
 
 
-def _as_column(values: Any, name: str) -> Any:
+def _as_column(values: Any, name: str) -> Values:
     """Floats, booleans, a pandas Categorical or objects. Whole numbers would overflow unsaid."""
     import pandas as pd
 
@@ -247,11 +270,7 @@ def _as_column(values: Any, name: str) -> Any:
     return array.astype(float, copy=False) if array.dtype.kind in "iuf" else array
 
 
-def _is_numeric(values: Any) -> bool:
-    return isinstance(values, np.ndarray) and values.dtype.kind == "f"
-
-
-def _refuse_spoilt_numbers(values: Any, factor: Factor) -> None:
+def _refuse_spoilt_numbers(values: Values, factor: Factor) -> None:
     """Numbers that were read as text would become a factor with a level for each value."""
     import pandas as pd
 
@@ -260,32 +279,32 @@ def _refuse_spoilt_numbers(values: Any, factor: Factor) -> None:
     texts = pd.Series(pd.unique(values[~pd.isna(values)])).astype(str)
     is_number = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").notna()
     if is_number.mean() > 0.5:
-        odd = f", among them {listing(texts[~is_number])}" * (not is_number.all())
+        odd = f", among them {listing(texts[~is_number])}" if not is_number.all() else ""
         raise InputError(
             f"{factor} holds numbers as text{odd}. Convert it to numbers, or for a factor write "
             f"C({factor})."
         )
 
 
-def _levels(categories: _Categories, factor: Factor) -> list[Any]:
+def _levels(categories: _Categories, factor: Factor) -> list[Hashable]:
     """As stated; or else those that occur, in a Categorical's own order or sorted."""
     import pandas as pd
 
     if categories.levels is not None:
         return list(dict.fromkeys(map(_plain, categories.levels)))
-    found = pd.Categorical(categories.values).remove_unused_categories().categories
-    if not 2 <= len(found) <= min(MOST_COLUMNS, len(categories.values) - 1):
+    distinct = pd.Categorical(categories.values).remove_unused_categories().categories
+    if not 2 <= len(distinct) <= min(MOST_COLUMNS, len(categories.values) - 1):
         raise InputError(
-            f"{factor} has {counted(len(found), 'level')} in {len(categories.values):,} "
+            f"{factor} has {counted(len(distinct), 'level')} in {len(categories.values):,} "
             f"rows. A factor needs from 2 to {MOST_COLUMNS:,}, and fewer than the rows. Leave it "
             "out, or merge levels."
         )
-    return list(map(_plain, found))
+    return list(map(_plain, distinct))
 
 
 def _coding(
-    factor: Factor, categories: _Categories, levels: list[Any], reduced: bool
-) -> tuple[list[str], np.ndarray]:
+    factor: Factor, categories: _Categories, levels: list[Hashable], reduced: bool
+) -> Coding:
     import pandas as pd
     from formulaic.transforms import encode_contrasts
 
@@ -303,9 +322,9 @@ def _coding(
         ) from error
     pattern = coded.__formulaic_metadata__.get_format()
     names = [pattern.format(name=factor.text, field=column) for column in coded.columns]
-    return names, np.asarray(coded, float)
+    return Coding(names, np.asarray(coded, float))
 
 
-def _plain(level: Any) -> Any:
+def _plain(level: Hashable) -> Hashable:
     level = level.item() if isinstance(level, np.generic) else level
     return int(level) if isinstance(level, float) and level.is_integer() else level

@@ -4,10 +4,13 @@ import ast
 import re
 from collections.abc import Iterable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ladjax.errors import InputError
 from ladjax.support.checks import abbreviate
+
+if TYPE_CHECKING:
+    import formulaic
 
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\((["'])(.*?)\2\)""")
 
@@ -39,7 +42,8 @@ class Statement(NamedTuple):
     intercept: bool
 
     def __str__(self) -> str:
-        parts = ["0"] * (not self.intercept) + [":".join(map(str, term)) for term in self.terms]
+        terms = [":".join(map(str, term)) for term in self.terms]
+        parts = terms if self.intercept else ["0", *terms]
         offsets = [f"offset({offset})" for offset in self.offsets]
         left = " + ".join(map(str, self.responses))
         return f"{left} ~ {' + '.join([*(parts or ['1']), *offsets])}"
@@ -50,7 +54,7 @@ class Statement(NamedTuple):
         return list(dict.fromkeys([*self.responses, *inner, *self.offsets]))
 
 
-def parse(formula: Any, columns: Iterable[Any] | None = None) -> Statement:
+def parse(formula: object, columns: Iterable[object] | None = None) -> Statement:
     """`columns` are what a dot on the right stands for."""
     import formulaic
 
@@ -62,7 +66,7 @@ def parse(formula: Any, columns: Iterable[Any] | None = None) -> Statement:
         {} if columns is None else {"__formulaic_variables_available__": list(map(str, columns))}
     )
     try:
-        parsed: Any = formulaic.Formula(formula, _context=known)
+        parsed = formulaic.Formula(formula, _context=known)
     except (formulaic.errors.FormulaicError, SyntaxError, ValueError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         if "`.` operator" in reason:
@@ -85,9 +89,9 @@ def parse(formula: Any, columns: Iterable[Any] | None = None) -> Statement:
             "write it inside I(), as in I(a * b)."
         )
     return Statement(
-        tuple(part for (one,) in responses for part in _arguments(one, "cbind") or [one]),
+        tuple(part for (whole,) in responses for part in _arguments(whole, "cbind") or [whole]),
         tuple(term for term in terms if term and term not in offsets),
-        tuple(part for (one,) in offsets for part in _arguments(one, "offset")),
+        tuple(part for (whole,) in offsets for part in _arguments(whole, "offset")),
         () in terms,
     )
 
@@ -97,24 +101,24 @@ def subsets_of(
 ) -> list[tuple[Term, ...]]:
     """Sets that hold an interaction only with the terms inside it, from the fewest terms up."""
     required = [set(term) for term in always]
-    fixed = tuple(term for term in terms if any(set(term) <= one for one in required))
+    fixed = tuple(term for term in terms if any(set(term) <= needed for needed in required))
     optional = [term for term in terms if term not in fixed]
     if nested:
         return [(*fixed, *optional[:size]) for size in range(len(optional) + 1)]
-    found: list[tuple[Term, ...]] = [()]
+    subsets: list[tuple[Term, ...]] = [()]
     for term in optional:  # They come in order of degree, so a term follows those inside it.
         inside = {other for other in optional if set(other) < set(term)}
-        found += [(*some, term) for some in found if inside <= set(some)]
-        if len(found) > most:
+        subsets += [(*some, term) for some in subsets if inside <= set(some)]
+        if len(subsets) > most:
             raise InputError(
                 f"{len(optional)} terms have more than {most:,} subsets, which is the limit. Move "
                 "some to always, or take nested subsets."
             )
-    found.sort(key=lambda some: (len(some), list(map(optional.index, some))))
-    return [(*fixed, *some) for some in found]
+    subsets.sort(key=lambda some: (len(some), list(map(optional.index, some))))
+    return [(*fixed, *some) for some in subsets]
 
 
-def _factors(term: Any, formula: str) -> Term:
+def _factors(term: "formulaic.parser.types.Term", formula: str) -> Term:
     """The intercept has none."""
     numbers = [factor.expr for factor in term.factors if factor.eval_method.value == "literal"]
     if numbers and (numbers != ["1"] or len(term.factors) > 1):

@@ -1,7 +1,7 @@
 """Gaussian mixtures in one or more dimensions."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ from ladjax.support.checks import one_of, positive_number, whole_number
 from ladjax.support.limits import MOST_COMPONENTS, MOST_RESTARTS, MOST_STEPS, require_memory
 from ladjax.support.report import counted
 from ladjax.support.tracing import pytree, static
+from ladjax.support.types import Booleans
 
 # Mixtures are padded to a multiple of this many components, so that k = 1..10 compiles twice.
 _SLOT_MULTIPLE = 5
@@ -80,9 +81,8 @@ class GaussianMixture(Candidate):
         self.covariance = one_of(covariance, "covariance", ("full", "diagonal"))
         self.prior = one_of(prior, "prior", ("total", "within"))
         self.max_steps = whole_number(max_steps, "max_steps", most=MOST_STEPS)
-        self.name = (
-            f"k={self.k}{' diagonal' * (covariance == 'diagonal')}" if name is None else str(name)
-        )
+        own_name = f"k={self.k} diagonal" if covariance == "diagonal" else f"k={self.k}"
+        self.name = own_name if name is None else str(name)
 
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "MixtureFitter":
         dimension = dimension_of(data, self.name)
@@ -115,7 +115,7 @@ class GaussianMixture(Candidate):
     def check_held_out(self, data: Data, fitted: Data) -> None:
         finite_observations(data, self.name)
 
-    def predict(self, params: Params, x: Any) -> Any:
+    def predict(self, params: Params, x: Data) -> np.ndarray | float:
         from scipy.stats import Covariance, multivariate_normal
 
         points, k = finite_observations(x, self.name), len(params["weights"])
@@ -152,9 +152,9 @@ _UNIFORM = Baseline("uniform over the range", _uniform_loss)
 class MixtureFitter(Fitter):
     """Its parameters are `Components` for the data less `centre`, divided by `unit`."""
 
-    used: Any
-    prior_dof: Any
-    max_steps: Any
+    used: Booleans
+    prior_dof: np.float64
+    max_steps: np.int32
     dimension: int = static()
     full: bool = static()
     restarts: int = static()
@@ -208,10 +208,8 @@ class MixtureFitter(Fitter):
         def refine(best: FixedPoint, key_and_last: tuple[Array, Array]) -> tuple[FixedPoint, None]:
             """Move one component and keep the result if it is better; or, last of all, polish."""
             key, is_last = key_and_last
-            moved = ravel_pytree(relocate(key, unravel(best.vector), standard, weights, self.used))[
-                0
-            ]
-            start = jnp.where(is_last, best.vector, moved)
+            moved = relocate(key, unravel(best.vector), standard, weights, self.used)
+            start = jnp.where(is_last, best.vector, ravel_pytree(moved)[0])
             tolerance = jnp.where(
                 is_last, _FINAL_TOLERANCE + 8 * jnp.finfo(x.dtype).eps, _SEARCH_TOLERANCE
             )
@@ -246,15 +244,18 @@ class MixtureFitter(Fitter):
             if self.within
             else 'If clusters lie far apart, give prior="within", or --components-prior within.'
         )
-        doubts = [
-            "has components that the prior makes much wider than their rows, so the prior decides "
-            f"its loss. {remedy}"
-        ] * bool(prior_decides)
-        doubts += [
-            "has an empty component, so it is a smaller mixture with more parameters counted. "
-            "Lower k, or raise restarts."
-        ] * bool(has_empty)
-        return super().explain(estimate) + doubts
+        doubts = super().explain(estimate)
+        if prior_decides:
+            doubts.append(
+                "has components that the prior makes much wider than their rows, so the prior "
+                f"decides its loss. {remedy}"
+            )
+        if has_empty:
+            doubts.append(
+                "has an empty component, so it is a smaller mixture with more parameters counted. "
+                "Lower k, or raise restarts."
+            )
+        return doubts
 
     def _within_clusters(self, prior: MixturePrior, shares: Array, x: Array) -> MixturePrior:
         """The paper's scale is a guess at the covariance within components. This measures it."""

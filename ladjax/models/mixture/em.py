@@ -16,6 +16,7 @@ from jax import Array
 from ladjax.models.gaussian import HALF_LOG_TWO_PI
 from ladjax.numerics.arrays import matmul
 from ladjax.numerics.linalg import cholesky, inverse_cholesky
+from ladjax.support.types import NumpyOrJax
 
 MEAN_STRENGTH = 0.01
 _FEWEST_JUDGED_ROWS, _KMEANS_STEPS = 15, 20
@@ -50,8 +51,8 @@ class MixturePrior(NamedTuple):
     """
 
     scale: Array
-    df: Array
-    used: Array
+    df: Array | float
+    used: NumpyOrJax
     strength: Array | float = MEAN_STRENGTH
 
 
@@ -161,16 +162,15 @@ def _precision(components: Components) -> tuple[Array, Array]:
     if not components.is_full:
         return root**-2, jnp.log(jnp.abs(root)).sum(axis=1)
     inverse = jax.vmap(inverse_cholesky)(matmul(root, root.mT))
-    return matmul(inverse.mT, inverse), jnp.log(jnp.abs(jnp.diagonal(root, axis1=1, axis2=2))).sum(
-        axis=1
-    )
+    diagonal = jnp.diagonal(root, axis1=1, axis2=2)
+    return matmul(inverse.mT, inverse), jnp.log(jnp.abs(diagonal)).sum(axis=1)
 
 
 def _times(precision: Array, mean: Array) -> Array:
     return matmul(precision, mean[..., None])[..., 0] if precision.ndim == 3 else precision * mean
 
 
-def random_shares(key: Array, x: Array, weights: Array, used: Array) -> Array:
+def random_shares(key: Array, x: Array, weights: Array, used: NumpyOrJax) -> Array:
     """(slots, n) weights: the rows shared among kernels of random widths around random rows.
 
     Mixed widths let a start put a narrow component on top of a broad one, which a partition cannot.
@@ -183,7 +183,7 @@ def random_shares(key: Array, x: Array, weights: Array, used: Array) -> Array:
 
 
 def relocate(
-    key: Array, components: Components, x: Array, weights: Array, used: Array
+    key: Array, components: Components, x: Array, weights: Array, used: NumpyOrJax
 ) -> Components:
     """Replace a random component by a random kernel, which escapes most local optima."""
     uniforms = jax.random.uniform(key, (3,))

@@ -11,7 +11,7 @@ are those of `telescoping`.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,9 @@ def jump(key: Array, chain: Chain, x: Array, proposals: int) -> Chain:
     def heights(values: Array) -> Array:
         return values[0] * lax.rsqrt(values[2])
 
-    def attempt(state: tuple[Array, Array], step: tuple[Array, _Noise]) -> tuple[Any, None]:
+    def attempt(
+        state: tuple[Array, Array], step: tuple[Array, _Noise]
+    ) -> tuple[tuple[Array, Array], None]:
         (table, density), (move, noise) = state, step
         kinds = _split, _merge, _reshape, _add, _remove
         branches = [partial(kind, n=len(x)) for kind in kinds]
@@ -103,8 +105,8 @@ def _reshape(table: Array, scale: Array, noise: _Noise, n: int) -> _Proposal:
     slots = _any_pair(table, noise.uniforms)
     whole, coordinates = _combine(table[:, slots])
     pair = _divide(whole, coordinates + noise.normals * jnp.array(_RESHAPE_STEP))
-    after, before = (_log_pair(one, slots, scale) for one in (table.at[:, slots].set(pair), table))
-    return _proposal(slots, pair, after - before, _count(table) > 1)
+    gain = _log_pair(table.at[:, slots].set(pair), slots, scale) - _log_pair(table, slots, scale)
+    return _proposal(slots, pair, gain, _count(table) > 1)
 
 
 def _add(table: Array, scale: Array, noise: _Noise, n: int) -> _Proposal:

@@ -1,12 +1,12 @@
 """The ordinary Bayesian posterior on the number of mixture components, to compare LaD with."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from ladjax.engine.keys import Seed, Stream, replicate_key, seed_words, stream_root
 from ladjax.engine.progress import progress_bar
@@ -25,6 +25,7 @@ from ladjax.models.mixture.telescoping import (
 from ladjax.results.mixture_posterior import MixturePosterior, describe_mixing
 from ladjax.support.checks import whole_number
 from ladjax.support.limits import MOST_COMPONENTS, require_memory
+from ladjax.support.types import NumpyOrJax
 
 # Between segments the progress bar moves, and Ctrl-C is heard.
 _SEGMENT_STEPS = 500
@@ -32,7 +33,7 @@ _JUMPS, _MOST_JUMPS = 12, 10_000
 
 
 def mixture_posterior(
-    data: Any,
+    data: ArrayLike,
     *,
     max_components: int = 30,
     chains: int = 4,
@@ -85,8 +86,8 @@ def mixture_posterior(
             trace, collapsed = [], False
             with progress_bar(steps, "steps with jumps" if proposals else "steps", progress) as bar:
                 for segment in numbers:
-                    state, found = run(np.uint32(segment), state)
-                    trace.append(np.asarray(found))
+                    state, occupied = run(np.uint32(segment), state)
+                    trace.append(np.asarray(occupied))
                     collapsed |= bool((np.asarray(state.variances) <= LEAST_VARIANCE).any())
                     bar.update(_SEGMENT_STEPS)
             result = _summarise(
@@ -123,20 +124,25 @@ def _summarise(occupied: np.ndarray, log_components: np.ndarray, n: int) -> Mixt
 
 
 def _advance(
-    root: Any, x: Any, log_components: Array, jumps: int, segment: Any, state: Chain
-) -> tuple[Chain, Any]:
+    root: NumpyOrJax,
+    x: NumpyOrJax,
+    log_components: Array,
+    jumps: int,
+    segment: np.uint32,
+    state: Chain,
+) -> tuple[Chain, Array]:
     """One segment: of all chains as a batch, or with jumps, of each on a thread of its own."""
     if not jumps:
         return advance_chains(root, segment, state, x, log_components)
 
-    def advance(chain: int) -> Any:
+    def advance(chain: int) -> tuple[Chain, Array]:
         own = jax.tree.map(lambda leaf: np.asarray(leaf)[chain], state)
         return jax.device_get(
             advance_with_jumps(root, segment, chain, own, x, log_components, jumps)
         )
 
-    found = [output for _, output in map_on_threads(advance, range(len(state.scale)))]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+    outputs = [output for _, output in map_on_threads(advance, range(len(state.scale)))]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
 
 @partial(jax.jit, static_argnums=6)
@@ -179,7 +185,7 @@ def advance_chains(
     return jax.vmap(advance)(keys, state)
 
 
-def _scaled(data: Any) -> np.ndarray:
+def _scaled(data: ArrayLike) -> np.ndarray:
     """The priors follow the data's range, so this changes no probability."""
     x = finite_observations(as_data(data), "mixture_posterior")
     if x.shape[1] != 1:
