@@ -20,6 +20,7 @@ from benchmarks.measure import (
 )
 from benchmarks.peers.regression import numpy_regression_study, subset_losses, subset_masks
 from benchmarks.workloads import Regression
+from ladjax.engine.programs import clear_programs
 
 _VARIANTS = {
     "correlation 0.8": {"correlation": 0.8, "replicates": 1024},
@@ -74,7 +75,7 @@ def _against_numpy(study: Regression, work: str, repeats: int = 5) -> Measuremen
     stack, counts = _checked_losses(study)
     sweep = partial(ladjax.sweep, n_params=counts, delta=study.delta)
     draws, details = draws_for_equal_error(sweep, stack, (128, 192, 256, 384, 512, 768))
-    jax.clear_caches()
+    clear_programs()
     design = {"n": study.n, "replicates": study.replicates, "delta": study.delta}
     scoring = {"methods": ["lad_soft"], "sampler": "shared", "draws": draws, "keep_scores": True}
     ours = partial(ladjax.simulate, study, study.candidates(), **design, **scoring)

@@ -4,7 +4,6 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import ladjax
@@ -21,6 +20,7 @@ from benchmarks.measure import (
 )
 from benchmarks.peers.scoring import numpy_sweep
 from benchmarks.workloads import DELTA, N_PARAMS, standard_stack
+from ladjax.engine.programs import clear_programs
 from ladjax.studies import sparse_normal
 
 
@@ -33,10 +33,10 @@ def many_models() -> list[Measurement]:
     run = partial(ladjax.compare, delta=DELTA, draws=4000)
     small = partial(run, standard_stack(1, 5000)[0], n_params=N_PARAMS)
     small()
-    jax.clear_caches()
+    clear_programs()
     small_compiling = first_call(small)[2]
 
-    jax.clear_caches()
+    clear_programs()
     ours, tuned = (
         partial(run, losses, n_params=counts),
         partial(numpy_sweep, losses[None], counts, DELTA, 4000),
@@ -44,7 +44,7 @@ def many_models() -> list[Measurement]:
     result, _, compiling = first_call(ours)
     require_same_scores(result.scores[None], tuned(), 4000, "Tuned NumPy")
     times = median_times(ours, tuned, repeats=5)
-    jax.clear_caches()
+    clear_programs()
     apart_compiling = first_call(partial(ours, complexity=np.arange(1024)))[2]
     work = "K = 1,024, n = 5,000, 4,000 draws"
     return [

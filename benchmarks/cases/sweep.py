@@ -1,6 +1,7 @@
 """The standard sweep: 2,048 loss matrices, n = 500, K = 7, 1,000 draws, 101 deltas."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +23,7 @@ from benchmarks.workloads import DELTA, DRAWS, N_PARAMS, shared_file, standard_s
 from ladjax.engine.chunks import Execution, collect
 from ladjax.engine.job import Job
 from ladjax.engine.keys import replicate_key
+from ladjax.engine.programs import clear_programs
 
 _SCIPY_REPLICATES = 64
 
@@ -63,18 +65,22 @@ def _read_and_generate(stack: jax.Array, index: jax.Array) -> tuple[jax.Array, j
     )
 
 
-def _floor(stack: np.ndarray) -> None:
-    def compute(index: jax.Array, rows: jax.Array) -> dict[str, jax.Array]:
-        return {"sums": jax.block_until_ready(_read_and_generate(rows, index))[0]}
+class _Sums(NamedTuple):
+    sums: jax.Array
 
-    collect(Job(compute, len(stack), 128, stack), Execution())
+
+def _floor(stack: np.ndarray) -> None:
+    def compute(index: jax.Array, rows: jax.Array) -> _Sums:
+        return _Sums(jax.block_until_ready(_read_and_generate(rows, index))[0])
+
+    collect(Job(compute, len(stack), 128, _Sums, stack), Execution())
 
 
 def shared() -> list[Measurement]:
     stack = standard_stack()
     run = partial(ladjax.sweep, n_params=N_PARAMS, delta=DELTA)
     draws, details = draws_for_equal_error(run, stack[:256], range(128, DRAWS, 32))
-    jax.clear_caches()
+    clear_programs()
     ours = partial(run, stack, draws=draws, sampler="shared")
     tuned = partial(numpy_sweep, stack, N_PARAMS, DELTA, DRAWS)
     result, _, compiling = first_call(ours)

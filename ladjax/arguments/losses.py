@@ -7,6 +7,7 @@ import numpy as np
 from ladjax.errors import InputError, warned
 from ladjax.fitting.fits import Fits, GroupedFits
 from ladjax.io.adapters.arviz import from_arviz, is_arviz_result
+from ladjax.io.adapters.mixed import from_mixed, holds_fits
 from ladjax.io.adapters.statsmodels import from_statsmodels, is_statsmodels_result
 from ladjax.io.loss_table import LOG_LIKELIHOOD_SIGN, LossTable, as_loss_table, row_blocks
 from ladjax.support.alignment import is_frame
@@ -22,7 +23,9 @@ def as_table(source: Data, names: Sequence[str] | None, ndim: int = 2) -> LossTa
         raise InputError(
             "These are the fits of several groups. Compare one at a time: fits[label]."
         )
-    if isinstance(source, Mapping) and any(map(is_arviz_result, source.values())):
+    if ndim == 2 and holds_fits(source):
+        source = from_mixed(source)
+    elif isinstance(source, Mapping) and any(map(is_arviz_result, source.values())):
         source = from_arviz(source)
     elif isinstance(source, Mapping) and any(map(is_statsmodels_result, source.values())):
         source = from_statsmodels(source)

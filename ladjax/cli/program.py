@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 import ladjax
-from ladjax.cli.cache import absorb_cache_warning, enable_cache
 from ladjax.cli.examples import demo, study
 from ladjax.cli.fit import fit
 from ladjax.cli.score import compare, sweep
@@ -48,8 +47,7 @@ def _stop_now() -> None:
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    if not absorb_cache_warning(str(message)):
-        click.echo(f"Warning: {visible(str(message))}", err=True)
+    click.echo(f"Warning: {visible(str(message))}", err=True)
 
 
 @click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"]})
@@ -65,8 +63,9 @@ def main(no_cache: bool) -> None:
 
     Finds the simplest model that is within a tolerance of the best. Start with `ladjax demo`.
     """
-    if not no_cache:
-        enable_cache()
+    if no_cache and not os.environ.get("LADJAX_NO_CACHE"):
+        os.environ["LADJAX_NO_CACHE"] = "1"
+        click.get_current_context().call_on_close(lambda: os.environ.pop("LADJAX_NO_CACHE"))
 
 
 main.add_command(compare)

@@ -30,7 +30,7 @@ class AlignedView:
 
 
 def aligned_view(part: NumpyOrJax) -> AlignedView | NumpyOrJax:
-    """`part` as an `AlignedView`, if it is a NumPy array bound for a CPU. It is copied only if need be."""
+    """A view of a NumPy array that is bound for a CPU. It is copied only if need be."""
     if not isinstance(part, np.ndarray) or not on_cpu():
         return part
     whole, spare = part.base, _ALIGNMENT // part.itemsize

@@ -106,7 +106,7 @@ class Checkpoint:
         )
 
     def record(self, study: Description, probe: Content) -> None:
-        """Start the folder, or add any new jobs to it. `probe` has the first replicates' results."""
+        """Start the folder, or add any new jobs. `probe` has the first replicates' results."""
         saved = self.manifest
         for name, hint in study.hints.items():
             if saved.get("hints", {}).get(name, hint) != hint:

@@ -19,9 +19,12 @@ def device_count() -> int:
 
 def devices_for(rows: PyTree) -> tuple[jax.Device, ...]:
     """All the devices if each can have an equal part of these rows, and otherwise the default."""
-    if device_count() > 1 and rows is not None:
-        if len(jax.tree.leaves(rows)[0]) % device_count() == 0:
-            return tuple(jax.local_devices())
+    if (
+        device_count() > 1
+        and rows is not None
+        and len(jax.tree.leaves(rows)[0]) % device_count() == 0
+    ):
+        return tuple(jax.local_devices())
     default = jax.config.jax_default_device
     return (jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default,)
 

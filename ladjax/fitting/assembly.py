@@ -15,7 +15,7 @@ from ladjax.fitting.fits import ByModel, Fits, GroupedFits
 from ladjax.fitting.grouping import Groups
 from ladjax.fitting.held_out import Fitted, FittedModels
 from ladjax.fitting.model_set import ModelSet
-from ladjax.fitting.rows import Observations
+from ladjax.fitting.rows import Observations, common_unit
 from ladjax.fitting.stacks import Outcome
 from ladjax.fitting.status import Status
 from ladjax.support.checks import listing
@@ -79,6 +79,7 @@ class FitsByPosition(Sequence[Fits]):
             f"{'Each of the models' if len(which) > 1 else 'Model'} {listing(which)} {ending}"
             for ending, which in endings.items()
         ]
+        caveats += (text for fitter, params in fitted[:count] for text in fitter.caveats(params))
         if models.options.correction == "sandwich" and no_trace.any():
             caveats.append(sandwich_fallback(listing(compress(names, no_trace))))
 
@@ -103,6 +104,7 @@ class FitsByPosition(Sequence[Fits]):
             integration_error=np.array([r.outcome.integration_error[position] for r in own]),
             noise=least_loss(noise),
             floor=least_loss(slice(noise.stop, None)),
+            unit=common_unit(models.candidates),
             caveats=caveats,
             candidates=models.candidates,
             notes=self.given.notes,

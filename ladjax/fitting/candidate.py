@@ -116,6 +116,10 @@ class Fitter(ABC):
         flagged = () if estimate.flagged is None else compress(self.labels(), estimate.flagged)
         return [Status(int(estimate.status)).explain(listing(flagged))]
 
+    def caveats(self, params: Params) -> Sequence[str]:
+        """Any other doubts about one fit, as whole sentences."""
+        return ()
+
     def present(self, params: Params) -> Params:
         """The parameters as the user should see them: NumPy, named and without padding."""
         return params
@@ -131,12 +135,12 @@ class Candidate(ABC):
     Attributes:
         derive: For a model that reads columns computed from the user's table, what computes them.
         learns_from_data: Whether `bound_to` takes levels or knots from the rows, and so needs many.
-        has_n_params: False if only its held-out losses make sense.
+        unit: What its losses are, if that is known.
     """
 
     name: str
     learns_from_data: bool = False
-    has_n_params: bool = True
+    unit: str | None = "nats"
     derive: Derive | None = None
 
     def bound_to(self, source: Data, shared: Shared) -> "Candidate":
@@ -173,7 +177,7 @@ class Candidate(ABC):
         return None
 
     def functions(self) -> tuple[object, ...]:
-        """Its plain Python, whose change a checkpoint warns of."""
+        """Its plain Python, if it is fitted by that. It then observes data in the user's form."""
         return ()
 
     def noise_model(self) -> "Candidate | None":

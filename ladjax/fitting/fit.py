@@ -92,8 +92,8 @@ def fit(  # type: ignore[misc]
         data = as_data(with_derived(given.source, derivation(bound)))
         models = ModelSet.of(bound, data, options, baselines)
         models.check(data)
-    if derivation(bound):
-        common_response(bound, data)
+    if derivation(bound) or not models.is_compiled:
+        common_response(bound, data, given.source)
 
     by, folds = given.labels
     groups, state = Groups.from_labels(by, count_rows(data)), as_seed_state(seed)

@@ -75,6 +75,7 @@ class Fits(Reported, Saved):
         floor: The mean loss of the family's flexible model, or None.
         caveats: What went wrong, by model. Each was also issued as a warning.
         notes: What was done on request, such as leaving out rows with missing values.
+        unit: What the losses are, if that is known and is not nats.
         candidates: The models. None after loading from a file, which holds no code.
         data: The data as arrays. None after loading from a file.
         rows: The data's pandas index, by which `groups` and `noise` are matched, or None.
@@ -94,6 +95,7 @@ class Fits(Reported, Saved):
     floor: float | None
     caveats: list[str]
     notes: tuple[str, ...] = ()
+    unit: str | None = None
     candidates: list[Candidate] | None = field(default=None, metadata={"saved": False})
     data: Data = field(default=None, metadata={"saved": False})
     rows: "pd.Index | None" = field(default=None, metadata={"saved": False})
@@ -149,7 +151,7 @@ class Fits(Reported, Saved):
         losses, errors = map(np.array, zip(*scored, strict=True))
         noise = [model.on(rows, given.source)[0].mean() for model in fitted.noise]
         return replace(
-            self._table(rows),
+            self._table(rows, given.source),
             losses=losses.T,
             effective_params=None,
             held_out=True,
@@ -168,9 +170,9 @@ class Fits(Reported, Saved):
                 "the rows that were fitted, for want of n_params. Give folds to ladjax.fit, or "
                 "compare losses_on new rows."
             )
-        return self._table(self.data)
+        return self._table(self.data, self._fitted and self._fitted.source)
 
-    def _table(self, data: Data) -> LossTable:
+    def _table(self, data: Data, source: Data) -> LossTable:
         return LossTable(
             names=self.names,
             losses=self.losses,
@@ -183,7 +185,8 @@ class Fits(Reported, Saved):
             integration_error=self.integration_error if self.integration_error.any() else None,
             caveats=tuple(self.caveats),
             rows=self.rows,
-            response=common_response(self.candidates or [], data),
+            response=common_response(self.candidates or [], data, source),
+            unit=self.unit,
             notes=self.notes,
         )
 

@@ -17,6 +17,7 @@ from ladjax.engine.effort import Effort
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Estimate, Fitter, Params, Peers
 from ladjax.fitting.plain import PlainFitter
+from ladjax.fitting.rows import common_unit
 from ladjax.fitting.stacks import Correction, DataSets, Outcome, Stack, alike_positions
 from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import on_cpu
@@ -278,6 +279,7 @@ def check_candidates(candidates: Sequence[Candidate] | Candidate) -> list[Candid
             f"candidates must be a list of models from ladjax.models, not {abbreviate(candidates)}."
         )
     distinct_names(candidate.name for candidate in listed)
+    common_unit(listed)
     return listed
 
 

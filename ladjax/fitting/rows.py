@@ -1,9 +1,8 @@
 """From the data as the user gave them to the rows that are fitted."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
-from functools import reduce
 from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -69,12 +68,26 @@ def variables_read(models: list[Candidate]) -> Collection[str] | None:
     return None if None in each else {name for names in each for name in names or ()}
 
 
-def common_response(models: list[Candidate], data: Data) -> Data:
+def common_response(models: list[Candidate], data: Data, source: Data) -> Data:
     """What the models predict, if they say. Models of different responses are refused."""
-    observed = {model.name: model.observed(data) for model in models}
+    observed = {
+        model.name: model.observed(source if model.functions() else data) for model in models
+    }
     responses = {name: values for name, values in observed.items() if values is not None}
     compare_responses(responses, own_losses=False)
     return next(iter(responses.values()), None)
+
+
+def common_unit(models: list[Candidate]) -> str | None:
+    """What the losses are, if that is known and is not nats. Different units are refused."""
+    units = {model.unit: model.name for model in models if model.unit is not None}
+    if len(units) > 1:
+        (first, one), (second, other), *_ = units.items()
+        raise InputError(
+            f"The losses of model {one!r} are in {first}, and those of {other!r} in {second}. "
+            "Give every model the same loss."
+        )
+    return next((unit for unit in units if unit != "nats"), None)
 
 
 def usable_rows(given: Observations, models: list[Candidate], missing: Missing) -> Observations:
@@ -179,29 +192,3 @@ def copy_of(source: Data) -> Data:
     if isinstance(source, Mapping):
         return {name: copy_of(column) for name, column in source.items()}
     return source.copy() if hasattr(source, "copy") else copy(source)
-
-
-def stacked_rows(sources: Sequence[Data]) -> Data:
-    """Data sets of one form, one below the other."""
-    first = sources[0]
-    if hasattr(first, "iloc"):
-        import pandas as pd
-
-        return pd.concat(sources, ignore_index=True)
-    if hasattr(first, "tocsr"):
-        from scipy import sparse
-
-        return sparse.vstack(sources, "csr")
-    if hasattr(first, "vstack"):  # A frame of polars.
-        return reduce(type(first).vstack, sources)
-    if (columns := columns_of(first)) is not None:
-        tables = [columns_of(source) or {} for source in sources]
-        return {name: stacked_rows([table[name] for table in tables]) for name in columns}
-    if hasattr(first, "categories"):
-        import pandas as pd
-
-        return stacked_rows(list(map(pd.Series, sources)))
-    if isinstance(first, tuple) and not all(map(np.isscalar, first)):
-        parts = map(stacked_rows, zip(*sources, strict=True))
-        return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
-    return np.concatenate(sources)

@@ -2,16 +2,24 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Self
 
 from numpy.typing import ArrayLike
 
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Params
-from ladjax.fitting.plain import Ending, PlainFitter
+from ladjax.fitting.plain import Ending, PlainFitter, Raised
 from ladjax.fitting.status import Status
+from ladjax.io.adapters.predictions import RowLoss
+from ladjax.io.adapters.scipy_fitter import ScipyFitter
+from ladjax.io.adapters.sklearn_fitter import SklearnFitter
+from ladjax.io.adapters.statsmodels_fitter import StatsmodelsFitter
 from ladjax.support.checks import abbreviate, non_negative_array
-from ladjax.support.types import Data
+from ladjax.support.types import Data, NumpyOrJax
+
+Recipe = StatsmodelsFitter | SklearnFitter | ScipyFitter
 
 
 class External(Candidate):
@@ -41,6 +49,9 @@ class External(Candidate):
         ['Laplace']
     """
 
+    unit: str | None = None
+    _recipe: Recipe | None = None
+
     def __init__(
         self,
         name: str,
@@ -58,18 +69,84 @@ class External(Candidate):
         ):
             if not callable(function):
                 raise InputError(
-                    f"Model {self.name!r}: {argument} must be a function, not {abbreviate(function)}."
+                    f"Model {self.name!r}: {argument} must be a function, not "
+                    f"{abbreviate(function)}."
                 )
         if not callable(n_params):
             _count(n_params)
-        self.n_params, self.has_n_params = n_params, n_params is not None
+        self.n_params = n_params
+
+    @classmethod
+    def statsmodels(cls, name: str, build: Callable[[Data], object], **options: object) -> Self:
+        """A statsmodels model, scored as `ladjax.from_statsmodels` scores it, on any rows.
+
+        Args:
+            name: The model's name.
+            build: `build(data)` makes the unfitted model, as `lambda d: smf.poisson("y ~ x", d)`.
+            **options: For the model's `fit`, such as `maxiter`.
+        """
+        return cls._of(StatsmodelsFitter(build, options, str(name)))
+
+    @classmethod
+    def sklearn(
+        cls,
+        name: str,
+        estimator: object,
+        *,
+        features: str | Sequence[str] | None = None,
+        target: str | None = None,
+        loss: str | RowLoss = "log",
+        least_probability: float | None = None,
+    ) -> Self:
+        """A scikit-learn estimator, cloned for each fit, and scored as by `ladjax.cross_validate`.
+
+        Args:
+            name: The model's name.
+            estimator: Unfitted. Set its `random_state` if it draws random numbers.
+            features: The predictors' columns, if the data are a table. By default all but `target`.
+            target: The response's column, if the data are a table and not `(X, y)`.
+            loss: As for `ladjax.cross_validate`.
+            least_probability: As for `ladjax.cross_validate`.
+        """
+        return cls._of(
+            SklearnFitter(estimator, features, target, loss, least_probability, str(name))
+        )
+
+    @classmethod
+    def scipy(
+        cls, name: str, distribution: object, *, column: str | None = None, **options: object
+    ) -> Self:
+        """A continuous distribution of `scipy.stats`.
+
+        Args:
+            name: The model's name.
+            distribution: Without its parameters, such as `scipy.stats.gamma`.
+            column: The variable's column, if the data are a table of several.
+            **options: For the distribution's `fit`. Parameters fixed by `floc=0` and the like are
+                not counted.
+        """
+        return cls._of(ScipyFitter(distribution, column, options, str(name)))
+
+    @classmethod
+    def _of(cls, recipe: Recipe) -> Self:
+        model = cls(
+            recipe.name, recipe.fit, recipe.losses, recipe.n_params, converged=recipe.converged
+        )
+        model._recipe, model.unit = recipe, recipe.unit
+        return model
+
+    def observed(self, data: Data) -> NumpyOrJax | None:
+        # Whatever is wrong with the data, the fit says so.
+        with suppress(Exception):
+            return self._recipe and self._recipe.response(data)
+        return None
 
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "ExternalFitter":
         stated = math.nan if callable(self.n_params) else _count(self.n_params)
         return ExternalFitter(self.name, self, stated)
 
     def functions(self) -> tuple[object, ...]:
-        return self.fit, self.losses, self.n_params
+        return self.fit, self.losses, self.n_params, getattr(self._recipe, "build", None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +164,14 @@ class ExternalFitter(PlainFitter):
 
     def losses(self, params: Params, data: Data) -> ArrayLike:  # type: ignore[override]
         return self.model.losses(params, data)
+
+    def present(self, params: Params) -> Params:
+        """A recipe's record starts with the library's own result."""
+        return params[0] if self.model._recipe and not isinstance(params, Raised) else params
+
+    def caveats(self, params: Params) -> Sequence[str]:
+        recipe = self.model._recipe
+        return recipe.caveats(params) if recipe and not isinstance(params, Raised) else ()
 
     def count_params(self) -> float:
         return self.stated_count

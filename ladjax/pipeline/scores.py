@@ -1,4 +1,4 @@
-"""The one way from summaries to scores. Each step is a program of its own, shared by all callers."""
+"""The one way from summaries to scores. Each step is a program that all callers share."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -157,7 +157,7 @@ class _Grading:
 @stage
 def draws_stage(spec: ScoringSpec, rows: Summaries) -> Drawn:
     """Summaries, posteriors, draws. Nothing here depends on n."""
-    (index, summary), scoring = rows, spec.scoring
+    index, scoring = rows[0], spec.scoring
     inference = _inferred(scoring, rows)
     gaps = draw(inference, index, spec.root, scoring, with_level=False).swapaxes(0, 1)
     unit, deltas = _tolerances(spec, rows)

@@ -17,7 +17,7 @@ from ladjax.engine.programs import Program
 from ladjax.io.loss_table import row_blocks
 from ladjax.numerics.arrays import on_cpu
 from ladjax.pipeline.moments import LossSummary, RowDependence
-from ladjax.pipeline.sketch import Sketch
+from ladjax.pipeline.row_sample import RowSample
 
 _BLOCK_VALUES = 2**20
 _FEWEST_BLOCK_ROWS = 1024
@@ -26,26 +26,28 @@ _FEWEST_MODELS_ON_HOST, _HOST_BLOCK_ROWS = 256, 2048
 _summarise_whole, _serial_moments = Program(RowDependence.summary), Program(serial_moments)
 
 
-def summarise_table(request: Request) -> tuple[LossSummary, Sketch]:
-    """The summary of the one data set that `compare` takes, and a sketch of its rows."""
+def summarise_table(request: Request) -> tuple[LossSummary, RowSample]:
+    """The summary of the one data set that `compare` takes, and a sample of its rows."""
     losses, sign = request.table.losses, request.sign
     rows = RowDependence.of(request.scoring, request.clusters)
-    sketch = Sketch(losses.shape[1], sign, rows.serial, stays=request.blocks is None)
+    row_sample = RowSample(losses.shape[1], sign, rows.serial, stays=request.blocks is None)
     if request.clusters is not None:
-        sketch.add(losses)
+        row_sample.add(losses)
         bias = overfitting_bias(request.correction, request.n)
-        return _summarise_whole(rows, np.multiply(losses, sign, dtype=np.float64), bias), sketch
+        return _summarise_whole(rows, np.multiply(losses, sign, dtype=np.float64), bias), row_sample
 
-    parts = sketch.watch(request.blocks or [losses])
+    parts = row_sample.watch(request.blocks or [losses])
     data, information = stream_moments(parts, request.n or None, losses.shape[1], sign), None
-    check_row_count(sketch.n)
+    check_row_count(row_sample.n)
     data = jax.device_get(data)
     if rows.serial:
-        data, information = _serial_moments(data, sketch.run_sums(int(data.reference)))
-    summary = LossSummary(data, overfitting_bias(request.correction, sketch.n), None, information)
+        data, information = _serial_moments(data, row_sample.run_sums(int(data.reference)))
+    summary = LossSummary(
+        data, overfitting_bias(request.correction, row_sample.n), None, information
+    )
     if rows.scaled_prior:
-        summary = rows.completed(jax.device_get(summary), sketch.notable_rows()[1])
-    return summary, sketch
+        summary = rows.completed(jax.device_get(summary), row_sample.notable_rows()[1])
+    return summary, row_sample
 
 
 def stream_moments(

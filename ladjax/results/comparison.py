@@ -26,8 +26,8 @@ from ladjax.errors import warned
 from ladjax.io.loss_table import BOUNDED_UNITS
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.pipeline.kept_draws import KeptDraws
+from ladjax.pipeline.row_sample import RowSample
 from ladjax.pipeline.scores import Described
-from ladjax.pipeline.sketch import Sketch
 from ladjax.results.answer import OUTSIDE, Standings, outside_check
 from ladjax.results.caveats import integration_caveats, require_in_range
 from ladjax.results.diagnostics import (
@@ -413,7 +413,7 @@ def _one_tolerance(delta: float) -> float:
 
 
 def gather_comparison(
-    request: Request, sketch: Sketch, described: Described, repeats: Iterable[np.ndarray]
+    request: Request, row_sample: RowSample, described: Described, repeats: Iterable[np.ndarray]
 ) -> Comparison:
     """The result, from what the pipeline kept. `repeats` are for the spread of Sobol scores."""
     require_in_range(described.in_range)
@@ -439,10 +439,10 @@ def gather_comparison(
         sobol_spread=np.std(repeated, axis=0, ddof=1) if repeated else None,
         mean_draws=draws.mean_draws,
         mean_loss=np.array(described.mean_loss),
-        bias=overfitting_bias(request.correction, sketch.n),
+        bias=overfitting_bias(request.correction, row_sample.n),
         complexity=request.complexity,
         n_params=request.n_params,
-        n=sketch.n,
+        n=row_sample.n,
         n_groups=None if clusters is None else clusters.total,
         explainable=None if explainable is None else float(explainable),
         posterior=described.posterior,
@@ -458,10 +458,10 @@ def gather_comparison(
         caveats=caveats,
     )
     drowned = prior_decides(described.influence, described.gaps, delta, scoring.classes.of_model)
-    rows = None if scoring.dependence or clusters else sketch.samples()[-1]
+    rows = None if scoring.dependence or clusters else row_sample.samples()[-1]
     findings = replace(result._findings(), scaled_prior=scoring.scaled_prior, rows=rows)
-    checks = size_checks(request, sketch.n, np.asarray(drowned))
-    checks += row_checks(sketch, findings, bool(scoring.dependence), bool(clusters))
+    checks = size_checks(request, row_sample.n, np.asarray(drowned))
+    checks += row_checks(row_sample, findings, bool(scoring.dependence), bool(clusters))
     checks += [*result_checks(findings), outside_check(draws, delta, result.scores, result.names)]
     failed = warned([check.caveat for check in checks if check.caveat])
     return replace(result, checks=checks, caveats=caveats + failed)

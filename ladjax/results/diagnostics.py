@@ -14,8 +14,8 @@ from ladjax.arguments.request import Request
 from ladjax.core.clusters import cluster_df
 from ladjax.core.diagnostics import dominant_row, persistence, tail_length, tail_shape
 from ladjax.core.units import TEMPERATURE_EXPONENT
+from ladjax.pipeline.row_sample import RowSample
 from ladjax.pipeline.scores import Scored
-from ladjax.pipeline.sketch import Sketch
 from ladjax.results.caveats import prior_caveat
 
 _MOST_TESTED, _MOST_TAILS, _SAMPLED_REPLICATES = 8, 2, 5
@@ -85,14 +85,16 @@ def matters(at_delta: np.ndarray) -> bool:
     return bool(at_delta.any() if len(at_delta) <= _MOST_TESTED else at_delta.mean() > 0.25)
 
 
-def row_checks(sketch: Sketch, findings: Findings, serial: bool, grouped: bool) -> list[Check]:
+def row_checks(
+    row_sample: RowSample, findings: Findings, serial: bool, grouped: bool
+) -> list[Check]:
     """Those that look at the rows' differences from the best model."""
     rivals, best = findings.rivals_of_best(), findings.best
-    if not len(rivals) or sketch.n < 20:
+    if not len(rivals) or row_sample.n < 20:
         return []
     tested = rivals[:_MOST_TESTED]
-    samples = [(rows[:, tested] - rows[:, [best]]).T for rows in sketch.samples()]
-    checks = [_one_row(sketch, findings, rivals)]
+    samples = [(rows[:, tested] - rows[:, [best]]).T for rows in row_sample.samples()]
+    checks = [_one_row(row_sample, findings, rivals)]
     checks += [] if findings.is_bounded else [_tail(samples[-1], findings, tested)]
     if serial:
         return [_persistence(samples[-1]), *checks]
@@ -147,22 +149,22 @@ def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[
     for done, replicate in enumerate(sample):
         if max(failures.values(), default=0) + len(sample) - done < majority:
             break
-        sketch, mean = Sketch(scoring.n_models, request.sign), outputs.mean_loss[replicate]
-        sketch.add(stack[replicate])
+        row_sample, mean = RowSample(scoring.n_models, request.sign), outputs.mean_loss[replicate]
+        row_sample.add(stack[replicate])
         findings = Findings(
             request.table.names,
             request.complexity,
             request.n_params,
             n,
             mean - mean.min(),
-            partial(_errors_from_rows, sketch.samples()[-1], n),
+            partial(_errors_from_rows, row_sample.samples()[-1], n),
             delta if delta.ndim == 1 else delta[replicate],
             outputs.scores[replicate],
             outputs.within_factor[replicate],
             None if scoring.scaled_prior or scoring.within == "hard" else float(temperature),
             scoring.scaled_prior,
         )
-        checks = row_checks(sketch, findings, serial, grouped)
+        checks = row_checks(row_sample, findings, serial, grouped)
         for check in checks if serial or grouped else checks + result_checks(findings):
             if check.caveat:
                 failures[check.name] += 1
@@ -209,9 +211,9 @@ def _persistence(sample: np.ndarray) -> Check:
     return Check("effective rows", effective, _FEWEST_EFFECTIVE_ROWS, caveat if fails else "")
 
 
-def _one_row(sketch: Sketch, findings: Findings, rivals: np.ndarray) -> Check:
+def _one_row(row_sample: RowSample, findings: Findings, rivals: np.ndarray) -> Check:
     """Any difference can fail on a glaring row, and a deciding one on half its sum of squares."""
-    (index, rows), n = sketch.notable_rows(), sketch.n
+    (index, rows), n = row_sample.notable_rows(), row_sample.n
     if len(rivals) > _MOST_TESTED:
         # Of the others, only those whose own range stands out need a closer look.
         others = rivals[_MOST_TESTED:]

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -15,11 +16,13 @@ from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.model_set import FitOptions, ModelSet
 from ladjax.fitting.plain import PlainFitter
-from ladjax.fitting.rows import bind, common_response, derivation, stacked_rows
+from ladjax.fitting.rows import bind, common_response, derivation
 from ladjax.fitting.stacks import DataSets
+from ladjax.fitting.status import Status
 from ladjax.simulation.design import Condition
 from ladjax.simulation.generators import Generate, Generator, Kind, make_generators
 from ladjax.simulation.truth import Truth
+from ladjax.support.alignment import stacked_rows
 from ladjax.support.limits import require_memory
 from ladjax.support.types import Data
 
@@ -88,8 +91,9 @@ class Cell:
         A JAX generator makes a `block` of them, to share the study's program.
         """
         index = np.arange(block if self.generator.is_compiled else 1, dtype=np.uint32)
-        data = jax.tree.map(lambda leaf: np.asarray(leaf)[0], self.generate(index).arrays)
-        common_response(self.models.candidates, data)
+        first = self.generate(index)
+        data = jax.tree.map(lambda leaf: np.asarray(leaf)[0], first.arrays)
+        common_response(self.models.candidates, data, next(iter(first.sources), None))
         try:
             if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(data)):
                 self.models.check(data)
@@ -133,42 +137,53 @@ def make_cells(
     return cells
 
 
-def check_complexity(complexity: PerModel, cells: list[Cell]) -> tuple[np.ndarray, list[str]]:
-    """The complexities, which are by default the parameter counts, and any doubt about those."""
+def check_complexity(
+    complexity: PerModel, cells: list[Cell], needs_counts: str
+) -> tuple[np.ndarray, list[str]]:
+    """The complexities, which are by default the parameter counts, and any doubt about those.
+
+    `needs_counts` says what would need every model's count, and what to do if one has none.
+    """
     names = [model.name for model in cells[0].models.candidates]
-    if complexity is not None:
-        return per_model(complexity, "complexity", names), []
     levels, caveats = cells[0].models.n_params[: len(names)].copy(), []
-    for cell in cells:
+    for cell in cells if complexity is None else ():
         if not np.array_equal(cell.models.n_params[: len(names)], levels, equal_nan=True):
             raise InputError(
                 f"The models' parameter counts at {cell.condition} differ from those at "
                 f"{cells[0].condition}. Give complexity, so that it means the same in every cell."
             )
     for model in np.flatnonzero(np.isnan(levels)):
-        counts = np.concatenate([_pilot_counts(cell, model) for cell in cells])
+        counts, failure = _pilot_counts(cells, model)
+        if np.isnan(counts).any() and (needs_counts or complexity is None):
+            remedy = needs_counts or "Give complexity."
+            raise InputError(f"Model {names[model]!r} has no n_params. {remedy}")
+        if complexity is not None:
+            continue
+        if not counts:
+            raise InputError(f"In each of the first replicates, model {names[model]!r} {failure}")
         levels[model] = np.quantile(counts, 0.5, method="lower")
         if np.ptp(counts):
             caveats.append(
                 f"The parameter count of model {names[model]!r} varies by replicate, so its "
                 f"complexity is a typical one, {levels[model]:g}. Give complexity to choose it."
             )
-    return levels, caveats
+    return (levels if complexity is None else per_model(complexity, "complexity", names)), caveats
 
 
-def _pilot_counts(cell: Cell, model: int) -> np.ndarray:
-    """The counts of a model in plain Python in the first replicates."""
-    fitter = cell.models.fitters[model]
-    assert isinstance(fitter, PlainFitter)
-    outcome = fitter.fit_each(cell.generate(np.arange(_PILOT_FITS, dtype=np.uint32)), 0)
-    counts = np.ravel(outcome.n_params)  # type: ignore[arg-type]
-    if np.isnan(counts).all():
-        ending = fitter.explain(jax.tree.map(lambda leaf: leaf[0, 0], outcome.estimate))
-        raise InputError(
-            f"Model {fitter.name!r} has no parameter count to serve as its complexity. "
-            + (f"At {cell.condition} it {ending[0]}" if ending else "Give complexity.")
-        )
-    return counts[~np.isnan(counts)]
+def _pilot_counts(cells: list[Cell], model: int) -> tuple[list[float], str]:
+    """The counts of a model in plain Python in the first replicates, and why any raised."""
+    counts, failure = list[float](), ""
+    for replicate, cell in product(range(_PILOT_FITS), cells):
+        fitter, data = cell.models.fitters[model], cell.generate(np.array([replicate], np.uint32))
+        assert isinstance(fitter, PlainFitter)
+        outcome = jax.tree.map(lambda leaf: leaf[0, 0], fitter.fit_each(data, 0))
+        if outcome.estimate.status == Status.RAISED:
+            failure = fitter.explain(outcome.estimate)[0]
+            continue
+        counts.append(outcome.n_params)
+        if np.isnan(outcome.n_params) or len(counts) >= max(_PILOT_FITS, len(cells)):
+            break
+    return counts, failure
 
 
 def _bound(
@@ -178,7 +193,7 @@ def _bound(
     if generator.is_compiled and not learns:
         return candidates
     count = min(-(-_PILOT_ROWS // condition.n), _MOST_PILOT_SETS) if learns else 1
-    return bind(candidates, stacked_rows(generator.sources(keys.data, count)))
+    return bind(candidates, stacked_rows(generator.sources(keys.data, count), renumber=True))
 
 
 def _layout(shapes: Data) -> Hashable:

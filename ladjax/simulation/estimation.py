@@ -17,11 +17,11 @@ from ladjax.engine.cluster import Client
 from ladjax.engine.job import Job
 from ladjax.engine.progress import progress_bar
 from ladjax.errors import InputError
-from ladjax.fitting.rows import stacked_rows
 from ladjax.fitting.stacks import DataSets
 from ladjax.fitting.status import has_converged
 from ladjax.simulation.cell import Cell
 from ladjax.simulation.truth import ERRORS_IN_A_TIE, FEWEST_ROUNDS, FEWEST_ROWS, Truth
+from ladjax.support.alignment import stacked_rows
 from ladjax.support.checks import listing
 
 _MOST_VALUES = 2**25
@@ -82,7 +82,7 @@ class _Rounds:
             (np.arange(used) < used // 2).astype(float)[None],
             cell.keys.truth_fits,
             index[:1],
-            [stacked_rows(sources)] if sources else [],
+            [stacked_rows(sources, renumber=True)] if sources else [],
             [used],
         )
         # Padded to one length, the cells of every n share the compiled fits.

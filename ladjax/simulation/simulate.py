@@ -16,9 +16,10 @@ from ladjax.engine.cluster import Client, connected
 from ladjax.engine.effort import Effort
 from ladjax.engine.job import Job, block_size
 from ladjax.engine.keys import Seed, as_seed_state
-from ladjax.errors import InputError, warned
+from ladjax.errors import warned
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.model_set import FitOptions, check_candidates
+from ladjax.fitting.rows import common_unit
 from ladjax.fitting.stacks import Correction
 from ladjax.pipeline.moments import RowDependence
 from ladjax.pipeline.running import RunOptions
@@ -133,14 +134,15 @@ def simulate(
     grid = stated.check_tolerances(delta, tau)
     with Effort.LEAST.applied():
         cells = make_cells(generate, generator, conditions, models, fitting, tau is not None, state)
-        levels, notes = check_complexity(complexity, cells)
-    _require_counts(cells[0], rules, stated.is_estimated)
+        levels, notes = check_complexity(
+            complexity, cells, _need_of_counts(rules, stated.is_estimated)
+        )
     options = Options(
         complexity=complexity,
         delta=delta,
         draws=draws,
         seed=seed,
-        prior=prior,
+        prior="scaled" if prior is None and common_unit(models) else prior,
         temperature=temperature,
         sampler=sampler,
         dependence=dependence,
@@ -213,19 +215,14 @@ def simulate(
     return replace(gather_study(settings, records, list(totals.values())), _data_of=data_of)
 
 
-def _require_counts(cell: Cell, rules: Rules, estimates_truth: bool) -> None:
-    """Refuse what would score a model in-sample with no correction."""
-    uncounted = [model.name for model in cell.models.candidates if not model.has_n_params]
-    if uncounted and (needy := [name for name, method in rules.methods.items() if method.n_params]):
-        raise InputError(
-            f"Model {uncounted[0]!r} has no n_params, which {listing(needy)} would need. Give "
-            "folds, and methods that use held-out losses, such as 'lad_soft' and 'cv_5'."
+def _need_of_counts(rules: Rules, estimates_truth: bool) -> str:
+    """What would score a model in-sample, and so needs its count for the correction."""
+    if needy := [name for name, method in rules.methods.items() if method.n_params]:
+        return (
+            f"{listing(needy)} would need it. Give folds, and methods that use held-out losses, "
+            "such as 'lad_soft' and 'cv_5'."
         )
-    if uncounted and estimates_truth:
-        raise InputError(
-            f"Model {uncounted[0]!r} has no n_params, so its least loss cannot be estimated. Give "
-            "true_losses as numbers."
-        )
+    return "An estimate of the truth needs it. Give true_losses." if estimates_truth else ""
 
 
 def _effort(

@@ -202,7 +202,8 @@ def apply_in_numpy(
     """One replicate at a time. It is NaN where a fit failed, and where the function raises."""
     cell, fits, delta = block.cell, block.fits, block.delta
     losses, bias = np.asarray(fits.losses), fits.bias(cell.n)
-    shape = () if is_measure else (delta.shape[1], losses.shape[1])
+    count = losses.shape[1]
+    shape = () if is_measure else (delta.shape[1], count)
     values = np.full((len(losses), *shape), np.nan, float if is_measure else np.float32)
     positions = tuple(tuple(part.positions.tolist()) for part in cell.models.parts)
     by_part = [jax.tree.map(np.asarray, outcome.estimate.params) for outcome in fits.outcomes]
@@ -217,7 +218,12 @@ def apply_in_numpy(
         own = jax.tree.map(lambda leaf, row=row: leaf[row].copy(), by_part)
         arrays = losses[row].T, bias[row], fits.n_params[row], block.analysis.complexity, delta[row]
         key = np.append(cell.keys.methods, block.data.index[row])
-        params = _by_model(positions, own, losses.shape[1])
+        params = [
+            fitted if fitter.is_compiled else fitter.present(fitted)
+            for fitter, fitted in zip(
+                cell.models.fitters, _by_model(positions, own, count), strict=False
+            )
+        ]
         trial = Trial._make((*map(np.copy, arrays), copy_of(source), params, key))
         trial._extras = Extras(cell.condition.factors, partial(held_out, row))  # type: ignore[arg-type]
         try:

@@ -1,7 +1,10 @@
 """Match up the rows of pandas objects by their index, without importing pandas."""
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, TypeGuard, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar
+
+import numpy as np
 
 from ladjax.errors import InputError, warn
 from ladjax.support.checks import listing
@@ -78,3 +81,33 @@ def _flat(index: "pd.Index") -> "pd.Index":
         if index.nlevels > 1 or index.dtype.kind not in "iuf"
         else index
     )
+
+
+def stacked_rows(parts: Sequence[Any], renumber: bool = False) -> Any:
+    """A copy of each part's rows in turn, in the form and with the categories of the last."""
+    last = parts[-1]
+    if isinstance(last, tuple) and not all(map(np.isscalar, last)):
+        items = [stacked_rows(alike, renumber) for alike in zip(*parts, strict=True)]
+        return type(last)(*items) if hasattr(last, "_fields") else tuple(items)
+    if isinstance(last, Mapping):
+        return {name: stacked_rows([part[name] for part in parts], renumber) for name in last}
+    if hasattr(last, "tocsr"):
+        from scipy import sparse
+
+        return sparse.vstack(parts, "csr")
+    if hasattr(last, "vstack"):  # polars
+        return reduce(type(last).vstack, parts)
+    if not hasattr(last, "iloc") and not hasattr(last, "categories"):
+        return np.ma.concatenate(parts) if np.ma.isMaskedArray(last) else np.concatenate(parts)
+    import pandas as pd
+
+    if isinstance(last, pd.Categorical):
+        return stacked_rows(list(map(pd.Series, parts))).array
+    rows = pd.concat(parts, ignore_index=renumber)
+    if rows.ndim == 2:
+        for name, before, after in zip(last, last.dtypes, rows.dtypes[last.columns], strict=True):
+            if isinstance(before, pd.CategoricalDtype) and after != before:
+                rows[name] = stacked_rows([part[name] for part in parts]).array
+    elif isinstance(last.dtype, pd.CategoricalDtype) and rows.isin(last.cat.categories).all():
+        return rows.astype(last.dtype)
+    return rows

@@ -29,9 +29,11 @@ def require_shape(value: object, *shapes: tuple[int | None, ...], need: str, fix
     """Refuse `value`, saying what we `need`, unless it has one of `shapes`. None is any length."""
     actual = getattr(value, "shape", None)
     for shape in shapes:
-        if actual is not None and len(shape) == len(actual):
-            if all(wanted in (None, length) for wanted, length in zip(shape, actual, strict=True)):
-                return
+        has_rank = actual is not None and len(shape) == len(actual)
+        if has_rank and all(
+            want in (None, got) for want, got in zip(shape, actual or (), strict=True)
+        ):
+            return
     raise InputError(f"{need}, not {getattr(value, 'shape', abbreviate(value))}. {fix}".strip())
 
 

@@ -144,8 +144,7 @@ def test_absurd_requests_under_a_memory_cap_leave_the_output_alone(file, tmp_pat
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="The cache folder is moved the Linux way.")
 def test_the_cache_is_used_can_be_turned_off_and_survives_damage(file, tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", raising=False)
+    monkeypatch.delenv("LADJAX_CACHE_DIR")
 
     def run(*first, cache=tmp_path / "cache"):
         done = command(*first, "compare", file, "--n-params", COUNTS, XDG_CACHE_HOME=str(cache))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ladjax.engine.lapack_guard import has_batched_lapack
+from ladjax.engine.lapack_guard import LapackUse, lapack_use
 from ladjax.numerics import linalg
 from tests.helpers import correlated_scale
 
@@ -19,8 +19,8 @@ def test_factorisations_are_right_and_never_batched_lapack(size, x64):
     ):
         batched = jax.jit(jax.vmap(function))
         assert_allclose(batched(stack), expected, atol=1e-10)
-        assert not has_batched_lapack(batched.trace(stack).jaxpr)
-    assert has_batched_lapack(jax.jit(jnp.linalg.cholesky).trace(stack).jaxpr)
+        assert lapack_use(batched.trace(stack).jaxpr) is not LapackUse.BATCHED
+    assert lapack_use(jax.jit(jnp.linalg.cholesky).trace(stack).jaxpr) is LapackUse.BATCHED
 
 
 @pytest.mark.parametrize("size", [1, 5, 26])

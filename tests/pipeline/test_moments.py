@@ -103,7 +103,8 @@ def test_a_stacks_moments_keep_their_digits(kind, x64):
     stack = awkward(kind)
     evidence, _ = summarise_stack(
         Reading(-1.0, np.zeros(7), RowDependence(None, 0, False, False), True),
-        (np.arange(6), (-stack, None)),
+        np.arange(6),
+        (-stack, None),
     )
     (_, means, scatters), references = jax.device_get(evidence.data)
     for losses, mean, scatter, reference in zip(stack, means, scatters, references, strict=True):

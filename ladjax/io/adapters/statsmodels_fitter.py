@@ -11,8 +11,7 @@ import copy
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -28,7 +27,7 @@ from ladjax.io.adapters.statsmodels import (
 )
 from ladjax.io.adapters.statsmodels_glm import glm_response
 from ladjax.io.joining import Scored
-from ladjax.support.alignment import first_index
+from ladjax.support.alignment import first_index, stacked_rows
 from ladjax.support.checks import listing
 
 if TYPE_CHECKING:
@@ -77,7 +76,7 @@ class StatsmodelsFitter:
                 raise InputError(
                     f"is of a class that ladjax cannot score on other rows: {_OWN_FUNCTIONS}."
                 )
-            both = self.build(_stacked(data, training))
+            both = self.build(stacked_rows([data, training]))
             _require_every_row(both, _row_count(data) + len(scored.losses))
             model = _on_new_rows(result.model, both, _design(result, both))
             losses = at_estimates(result, model, scored.scale).losses
@@ -110,7 +109,7 @@ class StatsmodelsFitter:
             return glm_response(model) if "GLM" in kinds else np.asarray(model.endog)
 
     def _built(self, data: UserData) -> Model:
-        model = self.build(_stacked(data))  # A copy, since `build` may write to it.
+        model = self.build(stacked_rows([data]))  # A copy, since `build` may write to it.
         if "Model" not in (kinds := kinds_of(model)):
             raise InputError(
                 f"The function of model {self.name!r} gave a {type(model).__name__}. It must give "
@@ -144,32 +143,6 @@ def _require_every_row(model: Model, count: int) -> None:
             "function's argument, and first remove from the data any rows that are truncated or "
             "have missing values."
         )
-
-
-def _stacked(*parts: Any) -> Any:
-    """The rows of each in turn, in the form and with the categories of the last."""
-    import pandas as pd
-
-    last = parts[-1]
-    if isinstance(last, tuple):
-        items = [_stacked(*alike) for alike in zip(*parts, strict=True)]
-        return type(last)(*items) if hasattr(last, "_fields") else tuple(items)
-    if isinstance(last, Mapping):
-        return {name: _stacked(*(part[name] for part in parts)) for name in last}
-    if isinstance(last, pd.Categorical):
-        return _stacked(*map(pd.Series, parts)).array
-    if hasattr(last, "vstack"):  # polars
-        return reduce(type(last).vstack, parts)
-    if not hasattr(last, "iloc"):
-        return np.concatenate(parts)
-    rows = pd.concat(parts)
-    if rows.ndim == 2:
-        for name, before, after in zip(last, last.dtypes, rows.dtypes[last.columns], strict=True):
-            if isinstance(before, pd.CategoricalDtype) and after != before:
-                rows[name] = _stacked(*(part[name] for part in parts)).array
-    elif isinstance(last.dtype, pd.CategoricalDtype) and rows.isin(last.cat.categories).all():
-        return rows.astype(last.dtype)
-    return rows
 
 
 def _design(result: Results, both: Model) -> np.ndarray | None:

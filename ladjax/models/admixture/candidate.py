@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from ladjax.engine.programs import Program
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import (
     Baseline,
@@ -17,7 +18,6 @@ from ladjax.fitting.candidate import (
     Fitter,
     Params,
     closed_form,
-    weighted_mean,
 )
 from ladjax.fitting.data import Data, numeric
 from ladjax.fitting.optimisers.restarts import best_restart
@@ -173,7 +173,7 @@ class Admixture(Candidate):
 def _uniform_loss(data: Data, weights: Array) -> Array:
     ordered = jnp.sort(jnp.moveaxis(data, 1, 0).reshape(data.shape[1], -1))
     alleles = (jnp.diff(ordered, prepend=-1) > 0).sum(axis=1)
-    return weighted_mean((data >= 0).sum(axis=2) @ jnp.log(jnp.maximum(alleles, 1)), weights)
+    return (data >= 0).sum(axis=2) @ jnp.log(jnp.maximum(alleles, 1))
 
 
 _UNIFORM = Baseline("uniform over the alleles", _uniform_loss)
@@ -249,6 +249,6 @@ class AdmixtureFitter(Fitter):
         return matches.sum(axis=2).astype(jnp.float32)
 
 
-@jax.jit
+@Program
 def _ancestry(fitter: AdmixtureFitter, alleles: Array) -> Array:
     return fitter.integral(fitter.fixed, alleles).ancestry

@@ -48,7 +48,7 @@ def float_curve_data(data: Data) -> tuple[PyTree, Array]:
 def _constant_mean(data: Data, weights: Array) -> Array:
     y = float_curve_data(data)[1]
     residuals = y - weighted_mean(y, weights)
-    return weighted_mean(normal_loss(residuals, fitted_sd(residuals, y, weights)[0]), weights)
+    return normal_loss(residuals, fitted_sd(residuals, y, weights)[0])
 
 
 def _mean_at_each_x(data: Data, weights: Array) -> Array:

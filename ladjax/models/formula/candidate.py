@@ -44,6 +44,8 @@ class Formula(Candidate):
         ['gaussian: y ~ site']
     """
 
+    learns_from_data = True
+
     def __init__(
         self,
         formula: str | Statement,

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from ladjax.engine.effort import Effort
 from ladjax.engine.keys import Seed, Stream, as_seed_state, replicate_key, stream_root
+from ladjax.engine.programs import Program
 from ladjax.engine.progress import progress_bar
 from ladjax.engine.threads import map_on_threads
 from ladjax.errors import InputError, warned
@@ -81,7 +83,7 @@ def mixture_posterior(
     require_memory(needed, f"Running {chains:,} chains of {steps:,} steps", "Ask for fewer.")
     rounds = (0, _JUMPS) if jumps is None else (whole_number(jumps, "jumps", 0, _MOST_JUMPS),)
 
-    with jax.enable_x64(True):
+    with Effort.FULL.applied():
         state, log_components = start_chains(root, x, chains, most)
         for done, proposals in enumerate(rounds):
             numbers = range(done * segments + 1, (done + 1) * segments + 1)
@@ -148,7 +150,7 @@ def _advance(
     return jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
 
-@partial(jax.jit, static_argnums=6)
+@partial(Program, static=(6,))
 def advance_with_jumps(
     root: Array,
     segment: Array,
@@ -166,7 +168,7 @@ def advance_with_jumps(
     return lax.scan(step, state, jax.random.split(key, _SEGMENT_STEPS))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@partial(Program, static=(2, 3))
 def start_chains(root: Array, x: Array, chains: int, most: int) -> tuple[Chain, Array]:
     """Chains empty a component far sooner than they fill a new one, so none starts with few."""
     components = jnp.ceil(jnp.linspace(most / 3, most, chains))
@@ -175,7 +177,7 @@ def start_chains(root: Array, x: Array, chains: int, most: int) -> tuple[Chain, 
     return state, log_components_given_occupied(len(x), most)
 
 
-@jax.jit
+@Program
 def advance_chains(
     root: Array, segment: Array, state: Chain, x: Array, log_components: Array
 ) -> tuple[Chain, Array]:

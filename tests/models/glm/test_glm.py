@@ -3,11 +3,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from ladjax.fitting.batch import stack_fitters
 from numpy.testing import assert_allclose
 
 import ladjax
 from ladjax import InputError, LadjaxWarning, models
+from ladjax.fitting.stacks import Stack
 from tests.helpers import assert_lowers_for_cuda, slow
 
 RNG = np.random.default_rng(0)
@@ -176,7 +176,7 @@ def test_a_set_lowers_for_cuda(family, x64):
         awkward_table("plain", family),
         models.glm_candidates(family, range(5), subsets="all"),
     )
-    (stack,) = stack_fitters([model.fitter(data, candidates) for model in candidates])
+    stack = Stack.of([model.fitter(data, candidates) for model in candidates], "count")
     assert_lowers_for_cuda(
         lambda fitters, data: fitters.fit_stack(jax.random.key(0), data, np.ones(150), 32),
         stack.fitters,

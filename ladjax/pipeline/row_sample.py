@@ -11,7 +11,7 @@ _KEPT_ROWS, _FARTHEST_ROWS = 8192, 64
 _PIECE_VALUES = 2**17
 
 
-class Sketch:
+class RowSample:
     """A short table whole. Of a long one: its start, an even sample, and the rows farthest out.
 
     It does not depend on how the rows were split into blocks. `sign` makes lower better,
