@@ -58,11 +58,13 @@ class Options:
 class Scoring:
     """How to get from moments to scores. Only a change in a static field compiles anew.
 
-    `n_params` is None unless the losses are in-sample.
+    `n_params` is None unless the losses are in-sample. `prior_variance` is None unless the prior's
+    scale is that multiple of the identity.
     """
 
     classes: Classes
     prior: NormalInverseWishart
+    prior_variance: np.float64 | None
     temperature: np.float64 | None
     points: np.ndarray | None
     n_params: np.ndarray | None
@@ -91,10 +93,18 @@ class Scoring:
         each_draw = 64 * (self.n_models if self.sampler == "bartlett" else 1)
         return self.n_models * (each_draw * self.draws + 16 * self.n_models)
 
-    def working_bytes(self, input_values: int, deltas: int) -> int:
+    @property
+    def draws_in_low_rank(self) -> bool:
+        """Whether a summary of low rank can be drawn from as it is."""
+        is_full = self.covariance == "full" and self.sampler != "bartlett"
+        return is_full and self.prior_variance is not None
+
+    def working_bytes(self, input_values: int, deltas: int, is_low_rank: bool = False) -> int:
         """Roughly the memory that one replicate takes while it is being scored."""
         each_draw = 16 * (2 * self.n_models if self.sampler == "bartlett" else 1)
-        each_model = each_draw * self.draws + 48 * self.n_models + 16 * deltas
+        each_model = (
+            each_draw * self.draws + (0 if is_low_rank else 48 * self.n_models) + 16 * deltas
+        )
         return 16 * input_values + self.n_models * each_model
 
 
@@ -117,6 +127,8 @@ def check_scoring(
     whole_number(deltas, "The number of tolerances", most=MOST_TOLERANCES)
 
     prior, scaled = resolve_prior(options.prior, n_models)
+    variances = np.diagonal(prior.scale)
+    is_spherical = np.count_nonzero(prior.scale) == n_models and not np.ptp(variances)
     given, draws = options.temperature, whole_number(draws, "draws", most=MOST_DRAWS)
     sampler = one_of(options.sampler, "sampler", get_args(Sampler))
     if options.dependence is not None:
@@ -129,6 +141,7 @@ def check_scoring(
     return Scoring(
         classes=complexity_classes(complexity, unroll=replicates is not None),
         prior=prior,
+        prior_variance=variances[0] if is_spherical else None,
         temperature=None if given is None else np.float64(positive_number(given, "temperature")),
         points=sobol_points(2 * n_models, draws) if sampler in ("sobol", "shared") else None,
         n_params=None if n_params is None else np.asarray(n_params, np.float64),

@@ -35,16 +35,16 @@ def prior_influence(
     """Compare a prior with the data that updated it. All three are in contrast form."""
     scatter = data.moments.scatter
     others = jnp.arange(len(scatter)) != data.reference
-    distinct = others & ((jnp.diagonal(scatter) > 0) | (data.moments.mean != 0))
-    drowned = distinct & (jnp.diagonal(prior.scale) > jnp.diagonal(scatter))
+    distinct = others & ((scatter.diagonal() > 0) | (data.moments.mean != 0))
+    drowned = distinct & (prior.scale.diagonal() > scatter.diagonal())
 
     def loss_variances(matrix: Array) -> Array:
-        diagonal, with_reference = jnp.diagonal(matrix), matrix[data.reference]
+        diagonal, with_reference = matrix.diagonal(), matrix[data.reference]
         return diagonal + jnp.where(others, 2 * with_reference + diagonal[data.reference], 0)
 
     losses_drowned = loss_variances(prior.scale) > loss_variances(scatter)
-    variance = jnp.diagonal(posterior.scale) / (posterior.strength * marginal_df(posterior))
-    own = jnp.diagonal(scatter)
+    variance = posterior.scale.diagonal() / (posterior.strength * marginal_df(posterior))
+    own = scatter.diagonal()
     if n_params is not None:
         own += jnp.maximum(jnp.abs(n_params - n_params[data.reference]), 1) / 2
     return PriorInfluence(

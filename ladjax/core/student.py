@@ -21,7 +21,7 @@ from ladjax.numerics.polar import independent_t, pairs_for, spherical_t
 
 Covariance = Literal["full", "diagonal"]
 
-_PRINCIPAL_AXES, _POWER_STEPS = 4, 3
+PRINCIPAL_AXES, POWER_STEPS = 4, 3
 
 
 @partial(jax.jit, static_argnames="draws")
@@ -140,20 +140,23 @@ def along_principal_axes(posterior: GapPosterior) -> GapPosterior:
 
     def place_axis(position: Array, rows: Array) -> Array:
         axis, free = 1 / (1.0 + coordinate), coordinate >= position
-        for _ in range(_POWER_STEPS):
+        for _ in range(POWER_STEPS):
             image = matmul(rows, axis * free) * is_gap / unit
             axis = matmul((image - image.sum() / is_gap.sum()) * is_gap, rows) * free / unit
-        length = jnp.copysign(jnp.linalg.norm(axis), axis[position])
-        normal = axis + length * (coordinate == position)
-        normal = jnp.where(
-            length**2 > jnp.finfo(rows.dtype).tiny, normal / jnp.linalg.norm(normal), 0
-        )
+        normal = reflection_onto(axis, position)
         return rows - 2 * matmul(rows, normal)[:, None] * normal[None]
 
     rows = jnp.vstack([posterior.factor, posterior.level_factor[:-1]])
-    rows = lax.fori_loop(0, min(_PRINCIPAL_AXES, len(coordinate) - 1), place_axis, rows)
+    rows = lax.fori_loop(0, min(PRINCIPAL_AXES, len(coordinate) - 1), place_axis, rows)
     level_factor = posterior.level_factor.at[:-1].set(rows[-1])
     return posterior._replace(factor=rows[:-1], level_factor=level_factor)
+
+
+def reflection_onto(axis: Array, position: Array) -> Array:
+    """The unit normal of the reflection that puts `axis` along a coordinate, or zeros."""
+    length = jnp.copysign(jnp.linalg.norm(axis), axis[position])
+    normal = axis + length * (jnp.arange(len(axis)) == position)
+    return jnp.where(length**2 > jnp.finfo(axis.dtype).tiny, normal / jnp.linalg.norm(normal), 0)
 
 
 def uniform_pairs(n_models: int, covariance: Covariance, *, with_level: bool) -> int:

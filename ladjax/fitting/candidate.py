@@ -73,6 +73,11 @@ class Fitter(ABC):
         """Whether a fit takes only a few passes over the rows, so that little compiling will do."""
         return not self.is_compiled
 
+    @property
+    def squared_columns(self) -> int:
+        """How many columns `as_squares` gives, or 0 if the losses are not of that form."""
+        return 0
+
     def fallback(self) -> "Fitter | None":
         """A fitter with estimates of the same form, to try where this one does not converge."""
         return None
@@ -96,6 +101,13 @@ class Fitter(ABC):
     def losses_with_error(self, params: Params, data: Data) -> tuple[Array, Array]:
         """The losses, and the numerical error of their mean if they are not exact."""
         return self.losses(params, data), jnp.zeros(())
+
+    def as_squares(self, params: Params, data: Data) -> tuple[Array, Array]:
+        """For a stack with `squared_columns`: (K, q) coefficients of that many (q, n) columns.
+
+        Each model's loss is a constant plus half the square of its combination of the columns.
+        """
+        raise NotImplementedError
 
     def coordinates(self, params: Params) -> Coordinates | None:
         """What the sandwich correction differentiates by; None if it does not apply."""

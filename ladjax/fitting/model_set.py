@@ -24,6 +24,8 @@ from ladjax.numerics.arrays import on_cpu
 from ladjax.support.checks import abbreviate, distinct_names, one_of
 from ladjax.support.types import Booleans, Data, Floats, Integers, NumpyOrJax
 
+_FEWEST_FOR_LOW_RANK = 128
+
 
 class FitOptions(NamedTuple):
     """The correction of in-sample losses, and whether held-out losses take their place."""
@@ -118,6 +120,13 @@ class ModelSet:
     @property
     def is_compiled(self) -> bool:
         return all(isinstance(part.fitter, Stack) for part in self.parts)
+
+    @property
+    def low_rank_stack(self) -> Stack | None:
+        """The one stack of all the models, if their losses span far fewer dimensions than K."""
+        stack, columns = self.parts[0].fitter, self.fitters[0].squared_columns
+        is_low = columns and len(self.models) >= max(columns * (columns + 1), _FEWEST_FOR_LOW_RANK)
+        return stack if is_low and len(self.parts) == 1 and isinstance(stack, Stack) else None
 
     def check(self, data: Data) -> None:
         """Raise `InputError` if the values of one data set cannot be fitted."""

@@ -13,10 +13,11 @@ from jax import Array, lax
 
 from ladjax.arguments.options import Scoring
 from ladjax.core.bartlett import sample_joint
+from ladjax.core.low_rank import LowRank, draw_low_rank_gaps
 from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart, diagonal_variant
 from ladjax.core.student import along_principal_axes, draw_gaps, draw_means, uniform_pairs
 from ladjax.engine.keys import replicate_key
-from ladjax.numerics.arrays import fusion_barrier, map_rows, take_rows
+from ladjax.numerics.arrays import fusion_barrier, map_in_batches, map_rows, take_rows
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.numerics.philox import replicate_bits, to_uniform
 from ladjax.numerics.polar import independent_t, spherical_t, stretch_to_t
@@ -47,6 +48,11 @@ def draw(
     else:
         own_t = partial(_own_t, root=root, scoring=scoring, pairs=pairs)
         standard = each(own_t, index, gaps.df.astype(jnp.float32))
+    if isinstance(inference.contrasts.scale, LowRank):
+        in_low_rank = partial(draw_low_rank_gaps, along_axes=scoring.points is not None)
+        rows = standard, inference.contrasts, inference.reference
+        values = standard[0].size * 4
+        return map_in_batches(lambda row: in_low_rank(*row), rows, values).swapaxes(0, 1)
     if scoring.points is not None:
         gaps = each(along_principal_axes, gaps)
     return each(draw_means if with_level else draw_gaps, standard, gaps, out_axis=1)

@@ -19,15 +19,17 @@ from ladjax.core.contrasts import (
     moments_from_sums,
     one_pass_sums,
 )
+from ladjax.core.low_rank import LowRank, moments_of_squares
 from ladjax.core.posterior import Information
 from ladjax.core.scaling import largest_deviations
 from ladjax.core.serial import run_sums, serial_moments
 from ladjax.engine.aligned import AlignedView, aligned_view, map_view
 from ladjax.engine.devices import device_count
 from ladjax.engine.programs import stage
-from ladjax.numerics.arrays import map_in_batches
+from ladjax.fitting.candidate import Fitter, Params
+from ladjax.numerics.arrays import map_in_batches, row_sums
 from ladjax.support.tracing import pytree, static
-from ladjax.support.types import NumpyOrJax
+from ladjax.support.types import Data, NumpyOrJax
 
 
 class LossSummary(NamedTuple):
@@ -52,6 +54,16 @@ class LossSummary(NamedTuple):
     def counts(self, scoring: Scoring) -> NumpyOrJax | None:
         """The parameter counts of in-sample losses."""
         return scoring.n_params if self.n_params is None else self.n_params
+
+    @property
+    def is_low_rank(self) -> bool:
+        return isinstance(self.data.moments.scatter, LowRank)
+
+    def dense(self) -> "LossSummary":
+        moments = self.data.moments
+        if isinstance(moments.scatter, LowRank):
+            moments = moments._replace(scatter=moments.scatter.dense())
+        return self._replace(data=self.data._replace(moments=moments))
 
 
 @pytree
@@ -147,5 +159,18 @@ def fits_stage(
 
     def summarise(fits: tuple[Array, Array]) -> LossSummary:
         return rows.summary(fits[0].T, fits[1], moments_by_model(fits[0], is_real))
+
+    return map_in_batches(summarise, chunk, 16 * chunk[0][0].size)
+
+
+@stage
+def squares_stage(fitters: Fitter, chunk: tuple[Array, Array, Params, Data]) -> LossSummary:
+    """The same in low rank, for a stack whose first K models gave these losses."""
+
+    def summarise(fits: tuple[Array, Array, Params, Data]) -> LossSummary:
+        losses, bias, params, data = fits
+        coefficients, columns = fitters.as_squares(params, data)
+        mean = row_sums(losses) / losses.shape[1]
+        return LossSummary(moments_of_squares(mean, coefficients[: len(mean)], columns), bias)
 
     return map_in_batches(summarise, chunk, 16 * chunk[0][0].size)

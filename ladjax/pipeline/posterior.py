@@ -8,7 +8,8 @@ from jax import Array
 from ladjax.arguments.options import Scoring
 from ladjax.core.contrasts import from_contrasts, to_contrasts, transform
 from ladjax.core.influence import PriorInfluence, prior_influence
-from ladjax.core.posterior import NormalInverseWishart, update_posterior, with_fewer_df
+from ladjax.core.low_rank import spherical_in_contrasts, update_low_rank
+from ladjax.core.posterior import NormalInverseWishart, marginal_df, update_posterior, with_fewer_df
 from ladjax.core.scaling import loss_unit, unseen_scatter
 from ladjax.core.student import GapPosterior, gap_posterior
 from ladjax.core.units import default_temperature
@@ -39,6 +40,7 @@ class Inference(NamedTuple):
 
 def infer(summary: LossSummary, scoring: Scoring) -> Inference:
     """Correct the moments for bias, and update the prior with them."""
+    summary = summary.dense()
     moments, reference = summary.data
     largest, information, prior = summary.largest, summary.information, scoring.prior
     units = moments.n if information is None else information.units
@@ -65,4 +67,24 @@ def infer(summary: LossSummary, scoring: Scoring) -> Inference:
         temperature=default_temperature(units) / unit if given is None else jnp.asarray(given),
         influence=prior_influence(stated, posterior, summary.data, summary.counts(scoring)),
         in_range=large_enough & (reach < LARGEST_SCALE) & jnp.isfinite(gaps.level_factor).all(),
+    )
+
+
+def infer_in_low_rank(summary: LossSummary, scoring: Scoring) -> Inference:
+    """The same for independent rows and a spherical prior. The draws find the gaps' factor."""
+    (moments, reference), given = summary.data, scoring.temperature
+    prior = spherical_in_contrasts(scoring.prior, jnp.asarray(scoring.prior_variance), reference)
+    corrected = moments._replace(mean=moments.mean + to_contrasts(summary.bias, reference))
+    posterior = update_low_rank(prior, corrected)
+    influence = prior_influence(prior, posterior, summary.data, summary.counts(scoring))
+    location, none = posterior.mean.at[reference].set(0), jnp.zeros(0)
+    reach = jnp.maximum(jnp.abs(location).max(), influence.gap_scale.max())
+    return Inference(
+        contrasts=posterior,
+        reference=reference,
+        gaps=GapPosterior(location, none, marginal_df(posterior), posterior.mean[reference], none),
+        mean_loss=from_contrasts(corrected.mean, reference),
+        temperature=default_temperature(moments.n) if given is None else jnp.asarray(given),
+        influence=influence,
+        in_range=(reach > SMALLEST_SCALE) & (reach < LARGEST_SCALE),
     )

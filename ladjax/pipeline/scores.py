@@ -28,7 +28,7 @@ from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, lesser, map_rows, row_sum
 from ladjax.numerics.histogram import sort_grid
 from ladjax.pipeline.draws import draw
 from ladjax.pipeline.moments import LossSummary
-from ladjax.pipeline.posterior import Inference, infer
+from ladjax.pipeline.posterior import Inference, infer, infer_in_low_rank
 from ladjax.support.tracing import pytree, static
 from ladjax.support.types import NumpyOrJax, PyTree
 
@@ -158,7 +158,8 @@ class _Grading:
 def draws_stage(spec: ScoringSpec, rows: Summaries) -> Drawn:
     """Summaries, posteriors, draws. Nothing here depends on n."""
     index, scoring = rows[0], spec.scoring
-    inference = _inferred(scoring, rows)
+    stays_low = rows[1].is_low_rank and scoring.draws_in_low_rank
+    inference = _inferred(scoring, rows, infer_in_low_rank if stays_low else infer)
     gaps = draw(inference, index, spec.root, scoring, with_level=False).swapaxes(0, 1)
     unit, deltas = _tolerances(spec, rows)
     decides = partial(prior_decides, rank=scoring.classes.of_model)
@@ -226,7 +227,9 @@ def description_stage(spec: ScoringSpec, rows: Summaries) -> Described:
     return Described._make((draws, inference.mean_loss, inference.in_range, posterior, *scalars))
 
 
-def _inferred(scoring: Scoring, rows: Summaries) -> Inference:
+def _inferred(
+    scoring: Scoring, rows: Summaries, infer: Callable[..., Inference] = infer
+) -> Inference:
     return map_rows(partial(infer, scoring=scoring), rows[1], size=len(rows[0]))
 
 

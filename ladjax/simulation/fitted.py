@@ -8,8 +8,8 @@ import numpy as np
 from ladjax.engine.effort import Effort, current_effort
 from ladjax.fitting.folds import study_folds
 from ladjax.fitting.model_set import FitRecord
-from ladjax.fitting.stacks import DataSets
-from ladjax.pipeline.moments import LossSummary, RowDependence, summarise_fits
+from ladjax.fitting.stacks import DataSets, Stack
+from ladjax.pipeline.moments import LossSummary, RowDependence, squares_stage, summarise_fits
 from ladjax.simulation.cell import Cell
 
 # Where nothing can be explained, every tau stands for a delta of zero.
@@ -23,6 +23,12 @@ class Analysis(NamedTuple):
     grid: np.ndarray
     rows: RowDependence
     folds: int
+
+    def low_rank_stack(self, cell: Cell) -> Stack | None:
+        """The cell's models, if the summaries of their losses are kept in low rank."""
+        return (
+            cell.models.low_rank_stack if self.rows.need_moments_alone and not self.folds else None
+        )
 
 
 class FittedBlock:
@@ -72,7 +78,11 @@ class FittedBlock:
             else self.fits.losses
         )
         counts = None if self.analysis.folds else self.fits.n_params
-        summary = summarise_fits(rows, losses, self._bias, self._length)
+        if stack := self.analysis.low_rank_stack(self.cell):
+            chunk = losses, self._bias, self.fits.outcomes[0].estimate.params, self.data.arrays
+            summary = squares_stage(stack.fitters, chunk)
+        else:
+            summary = summarise_fits(rows, losses, self._bias, self._length)
         return summary._replace(delta_unit=unit, n_params=counts)
 
     def mean_loss(self) -> np.ndarray:

@@ -40,6 +40,7 @@ class Method:
         resamples: Whether it needs the cell's resamples, which are then its second argument.
         n_params: Whether it needs every model's parameter count.
         sources: Whether it needs the data in the user's own form.
+        dense_scatter: Whether it needs a K by K matrix even where the losses have a low rank.
         stated: A built-in's name, or the user's function, by which a checkpoint knows it.
     """
 
@@ -49,6 +50,7 @@ class Method:
     resamples: bool = False
     n_params: bool = False
     sources: bool = False
+    dense_scatter: bool = False
     stated: str | Rule = field(default="", kw_only=True)
 
 
@@ -142,7 +144,7 @@ class _Given:
 def _built_in(name: str, candidates: list[Candidate], folds: int) -> Method:
     def of_posterior(covariance: Covariance, rule: str) -> Method:
         apply = partial(Posteriors.scores, covariance=covariance, rule=rule)  # type: ignore[arg-type]
-        return Method(apply, covariance, n_params=not folds)
+        return Method(apply, covariance, n_params=not folds, dense_scatter=covariance != "full")
 
     def of_trial(
         function: Callable[..., Array], folds: int, *more: Hashable, **needs: bool
@@ -156,7 +158,9 @@ def _built_in(name: str, candidates: list[Candidate], folds: int) -> Method:
         "lad_hard": of_posterior("full", "hard"),
         "lad_diag": of_posterior("diagonal", "soft"),
         "plugin": of_posterior("full", "plugin"),
-        "confidence_set": Method(Posteriors.confidence_sets, "full", n_params=not folds),
+        "confidence_set": Method(
+            Posteriors.confidence_sets, "full", n_params=not folds, dense_scatter=True
+        ),
         "aic": Method(partial(_lowest_criterion, criteria.aic), n_params=True),
         "bic": Method(partial(_lowest_criterion, criteria.bic), n_params=True),
         "bagged_bic": of_trial(_bagged_bic, 0, resamples=True, n_params=True),

@@ -168,13 +168,17 @@ def simulate(
     }
     if grid is not None:
         settings["delta"] = grid.tolist()
+    analysis = Analysis(levels, np.empty(0), RowDependence.of(scoring), folds)
+    is_low_rank = scoring.draws_in_low_rank and all(map(analysis.low_rank_stack, cells))
+    is_low_rank &= not any(method.dense_scatter for method in rules.methods.values())
 
     with connected(client) as client:
         running = RunOptions(chunk_size, progress, client, checkpoint)
         known = None if checkpoint is None else describe_cells(settings, cells)
         store, effort = running.store(known), _effort(cells, rules, scoring, folds, replicates)
         sizes = [
-            running.size_of_chunks(replicates, b) for b in _bytes_each(cells, scoring, n_scores)
+            running.size_of_chunks(replicates, b)
+            for b in _bytes_each(cells, scoring, n_scores, is_low_rank)
         ]
         with effort.applied():
             blocks = [block_size(size, c.bytes_each) for size, c in zip(sizes, cells, strict=True)]
@@ -188,7 +192,7 @@ def simulate(
         notes = warned(notes + truth_caveats(conditions, truths, levels, grid))
         records = [record_cell(cell, levels, grid, stated.by_cell, notes) for cell in cells]
 
-        analysis = Analysis(levels, grid, RowDependence.of(scoring), folds)
+        analysis = analysis._replace(grid=grid)
         with effort.applied():
             runner = StudyRunner(cells, rules.by_layout(cells, analysis), analysis, scoring)
         totals = {
@@ -233,14 +237,14 @@ def _effort(
     return max(effort, Effort.suited_to(replicates * len(cells) * scoring.work))
 
 
-def _bytes_each(cells: list[Cell], scoring: Scoring, n_scores: int) -> list[int]:
+def _bytes_each(cells: list[Cell], scoring: Scoring, n_scores: int, is_low_rank: bool) -> list[int]:
     """What sets each cell's chunk size. Where it is the same, cells share the scoring programs.
 
     Fits run a block at a time and hold no memory by the chunk, so they count for a fraction. Costly
     ones still get small chunks, so that progress shows and an interruption loses little.
     """
     fit_values = min(cell.n * cell.models.values_per_row for cell in cells) // 32
-    working = scoring.working_bytes(fit_values, n_scores)
+    working = scoring.working_bytes(fit_values, n_scores, is_low_rank)
     return [working if c.generator.is_compiled else max(working, c.data_bytes) for c in cells]
 
 

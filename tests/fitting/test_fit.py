@@ -193,7 +193,8 @@ def test_a_users_batched_factorisations_do_not_hang_the_threads():
         assert all(fits.converged.all() for fits in pool.map(lambda _: run(), range(12)))
 
 
-def test_a_fitter_whose_losses_have_the_wrong_shape_is_named(monkeypatch):
+def test_a_fitter_whose_losses_have_the_wrong_shape_is_named(monkeypatch, compilations):
+    monkeypatch.setattr(SparseNormalFitter, "allows_padding", False)
     monkeypatch.setattr(SparseNormalFitter, "losses", lambda self, params, data: data)
     with pytest.raises(InputError, match=r"SparseNormalFitter.losses .* 13 rows, not \(13, 6\)"):
         ladjax.fit(models.SparseNormal([0]), POINTS[:13])

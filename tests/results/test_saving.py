@@ -58,7 +58,7 @@ def test_foreign_damaged_newer_and_pickled_files_are_refused(results, tmp_path):
         path.write_bytes(content)
         with pytest.raises(InputError, match="damaged"):
             ladjax.load(path)
-    for version, message in ((3, "Upgrade ladjax"), (1, "allow_pickle")):
+    for version, message in ((4, "Upgrade ladjax"), (1, "allow_pickle")):
         with zipfile.ZipFile(path, "w") as archive:
             index = {"format_version": version, "kind": "Fits", "content": {"array": "0.npy"}}
             archive.writestr("ladjax.json", json.dumps(index))

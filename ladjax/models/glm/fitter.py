@@ -73,6 +73,20 @@ class GlmFitter(Fitter):
         predictor = matmul(params["coefficients"], raw) + offset
         return self.family.loss(predictor, y, params["log_dispersion"])
 
+    @property
+    def squared_columns(self) -> int:
+        return len(self.source.columns) + 2 if self.distribution.name == "gaussian" else 0
+
+    def as_squares(self, params: Params, data: Data) -> tuple[Array, Array]:
+        """The columns are the predictors and the closest model's residuals."""
+        (raw, y, offset), coefficients = self._arrays(data), params["coefficients"]
+        closest = coefficients[jnp.argmin(params["log_dispersion"])]
+        change, centre = closest[None] - coefficients, raw.mean(axis=1).at[0].set(0)
+        change = change.at[:, 0].add(matmul(change, centre))
+        columns = jnp.vstack([raw - centre[:, None], y - offset - matmul(closest, raw)])
+        with_residuals = jnp.pad(change, ((0, 0), (0, 1)), constant_values=1)
+        return with_residuals * jnp.exp(-params["log_dispersion"])[:, None], columns
+
     def count_params(self) -> int:
         return int(self.included.sum()) + (self.family.n_fitted)
 
