@@ -15,12 +15,14 @@ import click
 from ladjax.support.report import Column, Report, Table
 
 MODULES = {
+    "scripts": ("scripts", "second_compare"),
+    "compiling": ("new_method", "new_n", "many_programs", "many_subsets"),
     "sweep": ("sweep", "shared", "bootstrap"),
     "sampling": ("bartlett",),
     "scaling": ("many_models", "scaling", "streaming", "million", "model_map"),
     "studies": ("brier", "custom"),
-    "regression": ("logistic", "linear", "regression_variants", "formulas"),
-    "rivals": ("mcs", "stacking", "numpy_generator"),
+    "regression": ("logistic", "linear", "subsets", "regression_variants", "formulas"),
+    "rivals": ("mcs", "stacking", "numpy_generator", "external"),
     "fitting": ("mixtures", "regressions", "admixture"),
     "command": ("command", "csv", "untidy_csv"),
 }
@@ -55,6 +57,8 @@ def _run_apart(case: str) -> dict[str, Any]:
     # Pinning OpenBLAS to an old processor would slow the peers.
     pins = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     environment = {name: value for name, value in os.environ.items() if name not in pins}
+    # Every case starts with no compiled code, and leaves none in the user's folder.
+    environment["LADJAX_NO_CACHE"] = "1"
     command = [sys.executable, "-m", "benchmarks", "--inside", case]
     return json.loads(
         subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout

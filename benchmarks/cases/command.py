@@ -21,7 +21,7 @@ def command() -> list[Measurement]:
     with tempfile.TemporaryDirectory() as cache:
 
         def python(*arguments: object) -> None:
-            environment = os.environ | {"XDG_CACHE_HOME": cache}
+            environment = os.environ | {"LADJAX_CACHE_DIR": cache, "LADJAX_NO_CACHE": ""}
             subprocess.run(
                 [sys.executable, *map(str, arguments)],
                 env=environment,

@@ -19,7 +19,7 @@ from benchmarks.measure import (
     time_ratio,
 )
 from benchmarks.peers.regression import numpy_regression_study, subset_losses, subset_masks
-from benchmarks.workloads import Regression
+from benchmarks.regression_design import Regression
 from ladjax.engine.programs import clear_programs
 
 _VARIANTS = {
@@ -44,6 +44,21 @@ def regression_variants() -> list[Measurement]:
         _against_numpy(replace(Regression(family), **changes), f"{kind}, {name}", repeats=3)
         for family, kind in (("bernoulli", "Logistic"), ("gaussian", "Linear"))
         for name, changes in _VARIANTS.items()
+    ]
+
+
+def subsets() -> list[Measurement]:
+    """Linear studies of 256 and of 1,024 models."""
+    return [
+        replace(
+            _against_numpy(
+                Regression("gaussian", count, replicates=replicates),
+                f"Linear, {count} predictors",
+                3,
+            ),
+            at_least=target,
+        )
+        for count, replicates, target in ((8, 512, 7), (10, 64, 15))
     ]
 
 

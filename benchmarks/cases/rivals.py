@@ -1,5 +1,6 @@
 """The rival methods against their own libraries, and what a NumPy generator costs."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -16,7 +17,8 @@ from benchmarks.measure import (
     speed_up,
     time_ratio,
 )
-from benchmarks.workloads import N_PARAMS, Regression, standard_stack
+from benchmarks.regression_design import Regression
+from benchmarks.workloads import N_PARAMS, standard_stack
 from ladjax.core.rivals import stacking_weights
 from ladjax.studies import sparse_normal
 
@@ -103,3 +105,40 @@ def numpy_generator() -> list[Measurement]:
     seconds, *parts = median_times(ours, alone, compiled, repeats=5)
     work, peer = "Linear regression study, NumPy generator", "generator plus compiled study"
     return [time_ratio(work, peer, seconds, sum(parts), at_most=1.3, compile_seconds=compiling)]
+
+
+def external() -> list[Measurement]:
+    """A study of least squares in plain NumPy, against its parts."""
+    warnings.simplefilter("ignore", ladjax.LadjaxWarning)
+    n, replicates, sizes, delta = 200, 2048, range(1, 5), [0.005, 0.02]
+
+    def generate(rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+        x = np.column_stack([np.ones(n), rng.normal(size=(n, 3))])
+        return x, x[:, 1] + 0.2 * x[:, 2] + rng.normal(size=n)
+
+    def fit(size: int, data: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, float]:
+        coefficients, squares, *_ = np.linalg.lstsq(data[0][:, :size], data[1])
+        return coefficients, squares[0] / len(data[1])
+
+    def losses(fitted: tuple[np.ndarray, float], data: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        residuals = data[1] - data[0][:, : len(fitted[0])] @ fitted[0]
+        return (np.log(2 * np.pi * fitted[1]) + residuals**2 / fitted[1]) / 2
+
+    def by_hand() -> np.ndarray:
+        rng, stack = np.random.default_rng(0), np.empty((replicates, n, len(sizes)))
+        for matrix in stack:
+            data = generate(rng, n)
+            for column, size in enumerate(sizes):
+                matrix[:, column] = losses(fit(size, data), data)
+        return ladjax.sweep(stack, n_params=[size + 1 for size in sizes], delta=delta).scores
+
+    candidates = [ladjax.models.External(f"{k}", partial(fit, k), losses, k + 1) for k in sizes]
+    design = {"n": n, "replicates": replicates, "delta": delta, "methods": ["lad_soft"]}
+    ours = partial(
+        ladjax.simulate, generate, candidates, generator="numpy", keep_scores=True, **design
+    )
+    require_same_means(ours().scores[0, :, 0], by_hand(), "The plain loop")
+    times = median_times(ours, by_hand)
+    return [
+        time_ratio("A study of cheap Python fits", "a plain loop, then sweep", *times, at_most=1.3)
+    ]

@@ -1,14 +1,10 @@
 """Simulation studies, with compile time included."""
 
-from functools import partial
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from threadpoolctl import threadpool_limits
 
 import ladjax
+from benchmarks import custom_design
 from benchmarks.measure import Measurement, first_call, require_same_means, speed_up, timed
 from benchmarks.peers.custom import fitted_losses, scipy_custom_study
 from benchmarks.peers.study import numpy_brier
@@ -41,13 +37,12 @@ def brier() -> list[Measurement]:
 
 
 def custom() -> list[Measurement]:
-    start, n, replicates, delta = {"shape": 1.0, "scale": 1.0}, 500, 2000, np.array([0.01])
-    candidates = [
-        ladjax.models.Custom(loss.__name__, loss, start, constraints="positive")
-        for loss in (_gamma, _weibull, _log_logistic)
-    ]
-    design = {"n": n, "replicates": replicates, "delta": delta, "methods": ["lad_soft"]}
-    ours = partial(ladjax.simulate, _lognormal, candidates, keep_scores=True, **design)
+    n, replicates, delta = (
+        custom_design.N,
+        custom_design.REPLICATES,
+        np.array([custom_design.DELTA]),
+    )
+    candidates, ours = custom_design.candidates(), custom_design.study
     study, seconds, compiling = first_call(ours)
     warm_seconds = timed(ours)[1]
     with threadpool_limits(1, "blas"):
@@ -64,22 +59,3 @@ def custom() -> list[Measurement]:
         ),
         speed_up(f"{work}, warm", peer, warm_seconds, peer_seconds),
     ]
-
-
-def _lognormal(key: jax.Array, n: int) -> jax.Array:
-    return jnp.exp(1 + 0.5 * jax.random.normal(key, (n,), "float32"))
-
-
-def _gamma(params: dict[str, jax.Array], x: jax.Array) -> jax.Array:
-    z = jnp.log(x) - jnp.log(params["scale"])
-    return gammaln(params["shape"]) - params["shape"] * z + x / params["scale"] + jnp.log(x)
-
-
-def _weibull(params: dict[str, jax.Array], x: jax.Array) -> jax.Array:
-    z = params["shape"] * (jnp.log(x) - jnp.log(params["scale"]))
-    return jnp.exp(z) - z - jnp.log(params["shape"]) + jnp.log(x)
-
-
-def _log_logistic(params: dict[str, jax.Array], x: jax.Array) -> jax.Array:
-    z = params["shape"] * (jnp.log(x) - jnp.log(params["scale"]))
-    return 2 * jax.nn.softplus(z) - z - jnp.log(params["shape"]) + jnp.log(x)

@@ -18,8 +18,8 @@ from benchmarks.measure import (
     speed_up,
     time_ratio,
 )
-from benchmarks.peers.scoring import numpy_bootstrap, numpy_sweep, scipy_sweep
-from benchmarks.workloads import DELTA, DRAWS, N_PARAMS, shared_file, standard_stack
+from benchmarks.peers.scoring import DRAWS, numpy_bootstrap, numpy_sweep, scipy_sweep
+from benchmarks.workloads import DELTA, N_PARAMS, shared_file, standard_stack
 from ladjax.engine.chunks import Execution, collect
 from ladjax.engine.job import Job
 from ladjax.engine.keys import replicate_key

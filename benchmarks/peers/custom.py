@@ -7,8 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import digamma, expit, gammaln
 
-from benchmarks.peers.scoring import numpy_sweep
-from benchmarks.workloads import DRAWS
+from benchmarks.peers.scoring import DRAWS, numpy_sweep
 
 Gradient = tuple[float, float]
 

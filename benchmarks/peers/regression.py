@@ -1,9 +1,11 @@
 """An all-subsets regression study in batched NumPy, in float64."""
 
+from itertools import combinations
+
 import numpy as np
 
-from benchmarks.peers.scoring import draw_gaps, score_gaps
-from benchmarks.workloads import DRAWS, Regression
+from benchmarks.peers.scoring import DRAWS, draw_gaps, score_gaps
+from benchmarks.regression_design import Regression
 
 _BATCH_VALUES = 2**16
 _DECREMENT_TOLERANCE = 1e-12
@@ -33,8 +35,9 @@ def numpy_regression_study(study: Regression, replicates: int) -> np.ndarray:
 
 def subset_masks(study: Regression) -> np.ndarray:
     """(K, 1 + predictors) ones and zeros, with the intercept first."""
-    names = list(map(str, range(study.predictors)))
-    return np.array([[1.0, *np.isin(names, model.columns)] for model in study.candidates()])
+    columns = range(study.predictors)
+    subsets = (some for size in range(len(columns) + 1) for some in combinations(columns, size))
+    return np.array([[1.0, *(column in some for column in columns)] for some in subsets])
 
 
 def subset_losses(family: str, x: np.ndarray, y: np.ndarray, masks: np.ndarray) -> np.ndarray:

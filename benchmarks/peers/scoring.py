@@ -1,9 +1,8 @@
 """SLC scores with the paper's prior, in tuned NumPy and in plain SciPy."""
 
 import numpy as np
-from scipy import stats
 
-STRENGTH = 0.01
+STRENGTH, DRAWS = 0.01, 1000
 _BATCH_VALUES = 2**17
 
 
@@ -78,6 +77,8 @@ def scipy_sweep(
     stack: np.ndarray, n_params: np.ndarray, delta: np.ndarray, draws: int
 ) -> np.ndarray:
     """The paper's algorithms as they stand: `invwishart.rvs`, then a loop over deltas."""
+    from scipy import stats  # The other peers run as whole scripts, and must not wait for it.
+
     replicates, n, n_models = stack.shape
     rng = np.random.default_rng(2)
     scores = np.empty((replicates, len(delta), n_models))

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import softmax
 
-from benchmarks.peers.scoring import STRENGTH, draw_gaps, score_gaps
-from benchmarks.workloads import DRAWS, MASKS, N_PARAMS
+from benchmarks.peers.scoring import DRAWS, STRENGTH, draw_gaps, score_gaps
+from benchmarks.workloads import MASKS, N_PARAMS
 from ladjax.studies.sparse_normal import DELTA, TRUE_MEAN
 
 TARGETS = np.array([[0, 1, 0, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 0, 1, 0]])

@@ -63,7 +63,9 @@ def test_the_scatter_is_that_of_the_losses(kind, monkeypatch):
     "options",
     [
         {"sampler": "shared"},
-        slow({"sampler": "random", "methods": ["lad_hard", "plugin", "lad_diag", "confidence_set"]}),
+        slow(
+            {"sampler": "random", "methods": ["lad_hard", "plugin", "lad_diag", "confidence_set"]}
+        ),
         slow({"sampler": "sobol", "prior": ladjax.Prior(mean=1.0, scale=0.01, strength=2.0)}),
         slow({"delta": None, "tau": [0.02, 0.2], "true_losses": None}),
     ],
