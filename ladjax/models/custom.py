@@ -1,7 +1,8 @@
 """Any model whose loss can be written in JAX."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +14,20 @@ from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Coordinates, Estimate, Fitter, Params, closed_form
 from ladjax.fitting.data import Data
 from ladjax.fitting.optimisers.constraints import Layout, layout_of
-from ladjax.fitting.optimisers.descent import Descent, Problem, Trouble, minimise
+from ladjax.fitting.optimisers.damped_newton import damped_newton, suits_newton
+from ladjax.fitting.optimisers.descent import minimise
 from ladjax.fitting.optimisers.inspection import Stepper, inspect_optimiser
+from ladjax.fitting.optimisers.problem import Descent, Problem, Trouble, fail_if_run_off
 from ladjax.fitting.optimisers.restarts import best_restart, map_restarts
 from ladjax.fitting.status import Status
 from ladjax.support.checks import positive_number, whole_number
 from ladjax.support.limits import MOST_RESTARTS, MOST_STEPS
 from ladjax.support.tracing import pytree, require_shape, static, traced_shape, users_code
 
-_LBFGS_STEPS, _LBFGS_TOLERANCE = 1000, 1e-5
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+_DEFAULT_STEPS, _DEFAULT_TOLERANCE = 1000, 1e-5
 _OTHER_STEPS, _OTHER_TOLERANCE = 10_000, 1e-2
 _MOST_BATCH = 10**7
 _TROUBLES = {
@@ -37,6 +43,10 @@ _TROUBLES = {
     Trouble.STILL_FALLING: (
         "the loss was still falling. Raise max_steps, with the length of any schedule, or the "
         "learning rate. If stopping early is intended, raise tolerance."
+    ),
+    Trouble.RAN_OFF: (
+        "the parameters ran off to where the loss is only rounding error. Start nearer to the "
+        "data, or bound the parameters with constraints or a penalty."
     ),
 }
 
@@ -56,12 +66,13 @@ class Custom(Candidate):
         optimiser: Any optax optimiser. It sees the parameters in their own structure, so masks
             work, with constrained ones on their free scale. Those that it never moves are not
             counted. If the last iterate has not converged, a late average may take its place. The
-            default is L-BFGS.
+            default is a damped Newton method for up to 16 free parameters, and L-BFGS for more, for
+            a loss without second derivatives, and wherever Newton's method does not converge.
         batch_size: Rows per step, for large data. Needs a stochastic `optimiser`.
         restarts: How many starts. Those after the first perturb `init`, or call it with new keys.
-        max_steps: The default is 1,000 for L-BFGS and 10,000 otherwise.
+        max_steps: The default is 1,000, or 10,000 with an `optimiser`.
         tolerance: The fit has converged when each coordinate of the gradient is below this share
-            of its spread over observations. The default is 1e-5 for L-BFGS and 0.01 otherwise.
+            of its spread over observations. The default is 1e-5, or 0.01 with an `optimiser`.
         n_params: Overrides the count of free parameters, for redundant or penalised ones.
         predict: `predict(params, x)` gives the mean for one row of what `Fits.predict` is given.
             Without it, `Fits.predict` gives the density, exp(-loss).
@@ -82,18 +93,18 @@ class Custom(Candidate):
     def __init__(
         self,
         name: str,
-        loss: Callable[[Params, Any], Any],
+        loss: Callable[[Params, Data], Array],
         init: Params | Callable[[Array, Data], Params],
         *,
         constraints: Any = None,
-        penalty: Callable[[Params], Any] | None = None,
-        optimiser: Any = None,
+        penalty: Callable[[Params], Array | float] | None = None,
+        optimiser: "GradientTransformation | None" = None,
         batch_size: int | None = None,
         restarts: int = 1,
         max_steps: int | None = None,
         tolerance: float | None = None,
         n_params: int | None = None,
-        predict: Callable[[Params, Any], Any] | None = None,
+        predict: Callable[[Params, Data], Array] | None = None,
     ) -> None:
         self._mean = predict
         self.name, self.loss, self.init = str(name), loss, init
@@ -103,7 +114,7 @@ class Custom(Candidate):
         if batch_size is not None and optimiser is None:
             raise InputError("batch_size needs a stochastic optimiser, such as optax.adam(1e-2).")
         defaults = (
-            (_LBFGS_STEPS, _LBFGS_TOLERANCE)
+            (_DEFAULT_STEPS, _DEFAULT_TOLERANCE)
             if optimiser is None
             else (_OTHER_STEPS, _OTHER_TOLERANCE)
         )
@@ -148,6 +159,11 @@ class Custom(Candidate):
                 version += fingerprint(self.penalty, params)
         need = f"Model {self.name!r}: loss must give one number for one observation"
         require_shape(output, (), need=need, fix="Sum over the observation's coordinates.")
+
+        def objective(vector: Array, row: Data) -> Array:
+            params = layout.to_params(vector)
+            return self.loss(params, row) + (0 if self.penalty is None else self.penalty(params))
+
         return CustomFitter(
             start=None if drawn else params,
             draw_start=self.init if drawn else None,
@@ -155,6 +171,7 @@ class Custom(Candidate):
             loss=self.loss,
             penalise=self.penalty,
             stepper=stepper,
+            uses_newton=self.optimiser is None and suits_newton(objective, layout.size, row),
             batch_size=self.batch_size,
             restarts=self.restarts,
             max_steps=self.max_steps,
@@ -163,7 +180,7 @@ class Custom(Candidate):
             version=version,
         )
 
-    def predict(self, params: Params, x: Any) -> Any:
+    def predict(self, params: Params, x: Data) -> Array:
         if self._mean is not None:
             with users_code(f"Model {self.name!r}: predict"):
                 means = jax.vmap(self._mean, (None, 0))(params, x)
@@ -180,9 +197,10 @@ class CustomFitter(Fitter):
     start: Params
     draw_start: Callable[[Array, Data], Params] | None = static()
     layout: Layout = static()
-    loss: Callable[[Params, Any], Any] = static()
-    penalise: Callable[[Params], Any] | None = static()
+    loss: Callable[[Params, Data], Array] = static()
+    penalise: Callable[[Params], Array | float] | None = static()
     stepper: Stepper | None = static()
+    uses_newton: bool = static()
     batch_size: int | None = static()
     restarts: int = static()
     max_steps: int = static()
@@ -205,30 +223,41 @@ class CustomFitter(Fitter):
             weights,
         )
 
-        def descend(key: Array, restart: Array) -> Descent:
+        def descend(key: Array, restart: Array | int) -> Descent:
             start_key, key = jax.random.split(key)
-            if self.draw_start is not None:
-                start = self.layout.to_vector(
-                    self.draw_start(_usual_kind(start_key, self.draw_start, data), data)
-                )
-            else:
-                start = self.layout.to_vector(self.start)
-                if self.restarts > 1:
-                    noise = jax.random.normal(start_key, start.shape) * jnp.maximum(
-                        jnp.abs(start), 1
-                    )
-                    start += (restart > 0) * noise * self._is_free
-            return minimise(
-                key, problem, start, self.stepper, self.batch_size, self.max_steps, self.tolerance
-            )
+            start = self._start(start_key, restart, data)
+            limits = self.max_steps, self.tolerance
+            if self.uses_newton:
+                descent = damped_newton(problem, start, *limits)
+                # Newton's method never steps into rounding error, but a restart may begin there.
+                return descent if self.restarts == 1 else fail_if_run_off(problem, descent)
+            descent = minimise(key, problem, start, self.stepper, self.batch_size, *limits)
+            return fail_if_run_off(problem, descent) if self.stepper is None else descent
 
-        runs = map_restarts(descend, key, self.restarts, len(weights) * self.layout.size)
-        slack = 1e-10 * jnp.abs(jnp.nanmin(runs.value))
-        best = best_restart(runs, runs.value, runs.status == Status.CONVERGED, slack)
+        if self.restarts == 1:
+            best = descend(jax.random.split(key, 1)[0], 0)
+        else:
+            runs = map_restarts(descend, key, self.restarts, len(weights) * self.layout.size)
+            slack = 1e-10 * jnp.abs(jnp.nanmin(runs.value))
+            best = best_restart(runs, runs.value, runs.status == Status.CONVERGED, slack)
         troubles = best.trouble == jnp.arange(len(Trouble))
         return Estimate(
             to_params(best.vector), best.status, best.steps, best.gradient_norm, troubles
         )
+
+    def fallback(self) -> "CustomFitter | None":
+        """The L-BFGS fitter, for data on which Newton's method does not converge."""
+        return replace(self, uses_newton=False) if self.uses_newton else None
+
+    def _start(self, key: Array, restart: Array | int, data: Data) -> Array:
+        if self.draw_start is not None:
+            key = _usual_kind(key, self.draw_start, data)
+            return self.layout.to_vector(self.draw_start(key, data))
+        start = self.layout.to_vector(self.start)
+        if self.restarts == 1:
+            return start
+        noise = jax.random.normal(key, start.shape) * jnp.maximum(jnp.abs(start), 1)
+        return start + (restart > 0) * noise * self._is_free
 
     @property
     def _is_free(self) -> np.ndarray:
@@ -240,9 +269,11 @@ class CustomFitter(Fitter):
         troubles = np.flatnonzero(() if estimate.flagged is None else estimate.flagged)
         if estimate.status == Status.CONVERGED or not len(troubles):
             return super().explain(estimate._replace(flagged=None))
-        if estimate.status == Status.NOT_FINITE:
-            return [f"has no finite loss: {_TROUBLES[Trouble.DIVERGED]}"]
-        return [f"did not converge within its step limit: {_TROUBLES[Trouble(troubles[0])]}"]
+        trouble = Trouble(troubles[0])
+        if estimate.status != Status.NOT_FINITE:
+            return [f"did not converge within its step limit: {_TROUBLES[trouble]}"]
+        cause = trouble if trouble == Trouble.RAN_OFF else Trouble.DIVERGED
+        return [f"has no finite loss: {_TROUBLES[cause]}"]
 
     def losses(self, params: Params, data: Data) -> Array:
         return jax.vmap(self.loss, (None, 0))(params, data).astype(float)

@@ -1,75 +1,43 @@
 """Minimise a mean loss with any optax optimiser, and judge the result by its gradient."""
 
 from collections.abc import Callable
-from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ladjax.fitting.candidate import weighted_mean
-from ladjax.fitting.data import Data
-from ladjax.fitting.optimisers.inspection import Stepper
+from ladjax.fitting.optimisers.inspection import OptimiserState, Stepper
+from ladjax.fitting.optimisers.problem import (
+    AIM,
+    NO_TROUBLE,
+    Descent,
+    Problem,
+    Trouble,
+    least_slope,
+)
 from ladjax.fitting.status import Status, first_that_holds
 
 _PROBES = 4
 _STEPS_BETWEEN_CHECKS = 10
-# The loop aims well below the tolerance that it is judged by, since the last steps are cheap.
-_AIM = 0.01
-_NEGLIGIBLE_SLOPE = 1e-9
 # A gradient above this share of its spread is put down to weight decay only after a second run.
 _STEEP = 0.1
 
 
-class Problem(NamedTuple):
-    """Minimise (sum of `weights * losses(vector, data)` + `penalty(vector)`) / sum of weights."""
-
-    losses: Callable[[Array, Data], Array]
-    penalty: Callable[[Array], Array | float]
-    data: Data
-    weights: Array
-
-    def objective(self, vector: Array) -> Array:
-        mean_loss = weighted_mean(self.losses(vector, self.data), self.weights)
-        return mean_loss + self.penalty(vector) / self.weights.sum()
-
-    def minibatch(self, rows: Array) -> Callable[[Array], Array]:
-        """An unbiased estimate of the objective, from rows drawn with equal probability."""
-        data, weights = jax.tree.map(lambda leaf: leaf[rows], (self.data, self.weights))
-
-        def objective(vector: Array) -> Array:
-            total = (weights * self.losses(vector, data)).mean() * len(self.weights)
-            return (total + self.penalty(vector)) / self.weights.sum()
-
-        return objective
-
-
-class Trouble(IntEnum):
-    """Why a user's optimiser did not converge."""
-
-    DIVERGED = 0
-    STOPPED = 1
-    NOISY = 2
-    STILL_FALLING = 3
-
-
-class Descent(NamedTuple):
-    """`trouble` is a `Trouble` code; for L-BFGS or a bad start it is -1."""
-
-    vector: Array
-    value: Array
-    status: Array
-    steps: Array
-    gradient_norm: Array
-    trouble: Array
-
-
 class _State(NamedTuple):
     vector: Array
-    optimiser: Any
+    optimiser: OptimiserState
     steps: Array
     stalled: Array
+
+
+class _Assessment(NamedTuple):
+    """`ratio` is the largest of the gradient's coordinates, each as a share of its spread."""
+
+    value: Array
+    gradient_norm: Array
+    ratio: Array
 
 
 def minimise(
@@ -88,18 +56,17 @@ def minimise(
     not used, because optax takes a zero step without a word when the search fails.
     """
     probe_key, batch_key = jax.random.split(key)
-    n = len(problem.weights)
+    problem, n_used = _used_rows_first(problem)
     if stepper is None:
         first, step = _lbfgs(problem, start)
     else:
         first, step = _custom(problem, start, stepper, batch_key, batch_size, max_steps)
-    stride = _STEPS_BETWEEN_CHECKS * (1 if batch_size is None else -(-n // batch_size))
-    loss_scale = jnp.minimum(
-        weighted_mean(jnp.abs(problem.losses(start, problem.data)), problem.weights), 1
-    )
-    signs = jax.random.rademacher(probe_key, (_PROBES, n), start.dtype)
+    stride = _STEPS_BETWEEN_CHECKS * (1 if batch_size is None else -(-n_used // batch_size))
+    loss_scale = weighted_mean(jnp.abs(problem.losses(start, problem.data)), problem.weights)
+    # Drawn row by row, so that further rows leave the earlier rows' signs as they are.
+    signs = jax.random.rademacher(probe_key, (len(problem.weights), _PROBES), start.dtype).T
 
-    def assess(vector: Array, is_settled: Array | bool = False) -> tuple[Array, Array, Array]:
+    def assess(vector: Array, is_settled: Array | bool = False) -> _Assessment:
         value, gradient = jax.value_and_grad(problem.objective)(vector)
         # Sums with random signs estimate the spread without an (n, parameters) matrix.
         pull_back = jax.vjp(lambda v: problem.losses(v, problem.data), vector)[1]
@@ -107,33 +74,32 @@ def minimise(
             signs * jnp.sqrt(problem.weights / problem.weights.sum())[None]
         )
         spread = jnp.sqrt(jnp.mean(probes**2, axis=0))
-        # At an exact fit, or a limit at infinity, the spread vanishes with the gradient.
-        flat = jnp.maximum(jnp.abs(gradient), spread) * jnp.maximum(jnp.abs(vector), 1)
-        ratio = jnp.where(flat <= _NEGLIGIBLE_SLOPE * loss_scale, 0, jnp.abs(gradient) / spread)
+        flat = jnp.maximum(jnp.abs(gradient), spread) <= least_slope(vector, loss_scale)
+        ratio = jnp.where(flat, 0, jnp.abs(gradient) / spread)
         if stepper is not None:
             # Under weight decay the loss comes to rest while it still wants larger weights.
             held = stepper.layout.by_coordinate(stepper.decayed) & (gradient * vector < 0)
             excused = stepper.layout.by_coordinate(stepper.frozen) | (held & is_settled)
             gradient, ratio = jnp.where(excused, 0, gradient), jnp.where(excused, 0, ratio)
-        return value, jnp.linalg.norm(gradient), ratio.max(initial=0)
+        return _Assessment(value, jnp.linalg.norm(gradient), ratio.max(initial=0))
 
-    def advance(carry: tuple[_State, Any]) -> tuple[_State, Any]:
+    def advance(carry: tuple[_State, _Assessment]) -> tuple[_State, _Assessment]:
         pause = jnp.minimum(carry[0].steps + stride, max_steps)
         state = lax.while_loop(lambda s: ~s.stalled & (s.steps < pause), step, carry[0])
         return state, assess(state.vector)
 
-    def unfinished(carry: tuple[_State, Any]) -> Array:
+    def unfinished(carry: tuple[_State, _Assessment]) -> Array:
         state, (value, _, ratio) = carry
         return (
             ~state.stalled
             & (state.steps < max_steps)
-            & (ratio > _AIM * tolerance)
+            & (ratio > AIM * tolerance)
             & ~jnp.isnan(value)
         )
 
-    unassessed = (jnp.full((), jnp.inf, start.dtype),) * 3
+    unassessed = _Assessment(*[jnp.full((), jnp.inf, start.dtype)] * 3)
     last, (value, gradient_norm, ratio) = lax.while_loop(unfinished, advance, (first, unassessed))
-    vector, trouble = last.vector, jnp.int32(-1)
+    vector, trouble = last.vector, jnp.int32(NO_TROUBLE)
     if stepper is not None:
         mean, is_settled, trouble = _review(problem, start, last, value, max_steps, tolerance)
         vector = jnp.where(ratio <= tolerance, vector, mean)
@@ -154,6 +120,29 @@ def minimise(
         (jnp.bool_(True), Status.STALLED),
     )
     return Descent(vector, value, status, last.steps, gradient_norm, trouble)
+
+
+def _used_rows_first(problem: Problem) -> tuple[Problem, Array]:
+    """The same problem with the rows of weight 0 last, and the number of the others."""
+    used = problem.weights > 0
+    order = jnp.argsort(~used, stable=True)
+    data, weights = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf)[order], (problem.data, problem.weights)
+    )
+    return problem._replace(data=data, weights=weights), used.sum()
+
+
+def _minibatch(problem: Problem, key: Array, size: int) -> Callable[[Array], Array]:
+    """An unbiased estimate of the objective. The rows of weight 0 must come last."""
+    n_used = (problem.weights > 0).sum()
+    rows = jax.random.randint(key, (size,), 0, n_used)
+    data, weights = jax.tree.map(lambda leaf: leaf[rows], (problem.data, problem.weights))
+
+    def objective(vector: Array) -> Array:
+        total = (weights * problem.losses(vector, data)).mean() * n_used
+        return (total + problem.penalty(vector)) / problem.weights.sum()
+
+    return objective
 
 
 def _review(
@@ -181,7 +170,7 @@ def _review(
         jnp.abs(quarters[1] - last.vector).max() <= 1e-4 * jnp.abs(last.vector - start).max(),
         value - fourth > jnp.minimum(third - fourth, 0),
     ]
-    codes = [-1, Trouble.DIVERGED, Trouble.STOPPED, Trouble.NOISY]
+    codes = [NO_TROUBLE, Trouble.DIVERGED, Trouble.STOPPED, Trouble.NOISY]
     trouble = jnp.select(causes, list(map(jnp.int32, codes)), jnp.int32(Trouble.STILL_FALLING))
     return best, is_settled, trouble
 
@@ -231,10 +220,7 @@ def _custom(
     def step(state: _State) -> _State:
         objective: Callable[[Array], Array] = problem.objective
         if batch is not None:
-            batch_key = jax.random.fold_in(key, state.steps)
-            objective = problem.minibatch(
-                jax.random.randint(batch_key, (batch,), 0, len(problem.weights))
-            )
+            objective = _minibatch(problem, jax.random.fold_in(key, state.steps), batch)
         inner, totals, counts = state.optimiser
         vector, inner, value = stepper.step(objective, state.vector, inner)
         is_now = (max_steps - 1 - state.steps) // -(-max_steps // 4) == jnp.array([1, 0])

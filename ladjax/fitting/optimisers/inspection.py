@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from ladjax.errors import InputError
+from ladjax.fitting.candidate import Params
 from ladjax.fitting.optimisers.constraints import Layout
 from ladjax.support.checks import listing
 from ladjax.support.tracing import users_code
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+OptimiserState = Any  # A pytree of arrays, whose structure is the optimiser's own.
 
 # The trial goes on while any parameter has not moved, since a schedule may release it late.
 _FEWEST_STEPS, _MOST_STEPS = 50, 100_000
@@ -29,22 +35,22 @@ class Stepper(NamedTuple):
         decayed: By leaf, whether it pulls it towards 0 whatever the gradient.
     """
 
-    optimiser: Any
+    optimiser: "GradientTransformation"
     layout: Layout
     sees_tree: bool
     frozen: tuple[bool, ...] = ()
     decayed: tuple[bool, ...] = ()
 
-    def init(self, vector: Array) -> Any:
+    def init(self, vector: Array) -> OptimiserState:
         return self.optimiser.init(self._shown(vector))
 
     def step(
-        self, objective: Callable[[Array], Array], vector: Array, state: Any
-    ) -> tuple[Array, Any, Array]:
+        self, objective: Callable[[Array], Array], vector: Array, state: OptimiserState
+    ) -> tuple[Array, OptimiserState, Array]:
         """The next vector and state, and the objective before the step."""
         import optax
 
-        def of_shown(shown: Any) -> Array:
+        def of_shown(shown: Params) -> Array:
             return objective(_flat(shown))
 
         shown = self._shown(vector)
@@ -54,13 +60,23 @@ class Stepper(NamedTuple):
         )
         return vector + _flat(update), state, value
 
-    def _shown(self, vector: Array) -> Any:
+    def _shown(self, vector: Array) -> Params:
         if not self.sees_tree:
             return vector
         return self.layout.structure.unflatten(self.layout.free_leaves(vector))
 
 
-def inspect_optimiser(optimiser: Any, layout: Layout, max_steps: int, model: str) -> Stepper:
+class _Trial(NamedTuple):
+    steps: Array
+    vectors: Array
+    states: OptimiserState
+    rose: Array
+    fell: Array
+
+
+def inspect_optimiser(
+    optimiser: "GradientTransformation", layout: Layout, max_steps: int, model: str
+) -> Stepper:
     """Refuses one that fails, climbs or does nothing."""
     subject = f"Model {model!r}: the optimiser"
     name, steps = _name_of(optimiser), min(max_steps, _MOST_STEPS)
@@ -69,15 +85,15 @@ def inspect_optimiser(optimiser: Any, layout: Layout, max_steps: int, model: str
     )
     try:
         with users_code(subject, fix):
-            found = _try_out(stepper := Stepper(optimiser, layout, True), steps)
+            moves = _try_out(stepper := Stepper(optimiser, layout, True), steps)
     except InputError as refusal:
         try:
-            found = _try_out(stepper := Stepper(optimiser, layout, False), steps)
+            moves = _try_out(stepper := Stepper(optimiser, layout, False), steps)
         except (AttributeError, LookupError, TypeError, ValueError):
             raise refusal from refusal.__cause__
     rose, fell, decayed = (
-        np.array([leaf.any() for leaf in np.split(np.asarray(one), np.cumsum(layout.sizes))[:-1]])
-        for one in found
+        np.array([leaf.any() for leaf in np.split(np.asarray(move), np.cumsum(layout.sizes))[:-1]])
+        for move in moves
     )
     if (climbs := rose & ~fell).any():
         raise InputError(
@@ -101,31 +117,34 @@ def _try_out(stepper: Stepper, most_steps: Array) -> tuple[Array, Array, Array]:
     starts = jnp.stack([ones, ones, -ones])
 
     @jax.vmap
-    def step(curvature: Array, vector: Array, state: Any) -> tuple[Array, Any]:
+    def step(
+        curvature: Array, vector: Array, state: OptimiserState
+    ) -> tuple[Array, OptimiserState]:
         return stepper.step(lambda at: curvature * (at @ at) / 2, vector, state)[:2]
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, before, state, rose, fell = carry
-        after, state = step(curvatures, before, state)
-        return count + 1, after, state, rose | (after > before)[0], fell | (after < before)[0]
+    def advance(trial: _Trial) -> _Trial:
+        vectors, states = step(curvatures, trial.vectors, trial.states)
+        before, after = trial.vectors[0], vectors[0]
+        rose, fell = trial.rose | (after > before), trial.fell | (after < before)
+        return _Trial(trial.steps + 1, vectors, states, rose, fell)
 
-    def undecided(carry: tuple[Any, ...]) -> Array:
-        count, _, _, rose, fell = carry
-        return (count < _FEWEST_STEPS) | ((count < most_steps) & ~(rose | fell).all())
+    def undecided(trial: _Trial) -> Array:
+        all_moved = (trial.rose | trial.fell).all()
+        return (trial.steps < _FEWEST_STEPS) | ((trial.steps < most_steps) & ~all_moved)
 
-    first = 0, starts, jax.vmap(stepper.init)(starts), ones < 0, ones < 0
-    _, last, _, rose, fell = lax.while_loop(undecided, advance, first)
-    return rose, fell, last[1] - last[2] < 2 - 1e-12
+    first = _Trial(jnp.int32(0), starts, jax.vmap(stepper.init)(starts), ones < 0, ones < 0)
+    last = lax.while_loop(undecided, advance, first)
+    return last.rose, last.fell, last.vectors[1] - last.vectors[2] < 2 - 1e-12
 
 
-def _flat(tree: Any) -> Array:
+def _flat(tree: Params) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
 
 
-def _name_of(optimiser: Any) -> str:
+def _name_of(optimiser: "GradientTransformation") -> str:
     """optax keeps no name, but its functions know which function made them."""
 
-    def makers(init: Any) -> list[str]:
+    def makers(init: object) -> list[str]:
         if not inspect.isfunction(init):
             return [type(optimiser).__name__]
         parts = inspect.getclosurevars(init).nonlocals.get("init_fns")
