@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, fields, is_dataclass
 from enum import Enum
 from functools import cache, partial
+from importlib import metadata
 from itertools import takewhile
 from pathlib import Path
 from types import CodeType, FunctionType
@@ -71,9 +72,38 @@ def trace_afresh(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[C
         return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
 
 
-def has_derivative_rules(program: ClosedJaxpr) -> bool:
-    """Whether its derivatives depend on Python that the trace of its values does not show."""
-    return any(equation.primitive.name in _DERIVATIVE_RULES for equation in _equations(program))
+def any_key() -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(jax.random.key, 0)
+
+
+def fingerprinted(
+    function: Callable[..., PyTree], *arguments: PyTree
+) -> tuple[Fingerprinted, PyTree]:
+    """The function as it is now for arguments like these, and the shapes that it returns."""
+    program, shapes = trace_afresh(function, *arguments)
+    structure = digest([np.array(str(jax.tree.structure(shapes)))])
+    return Fingerprinted.of(function, program, also=structure), shapes
+
+
+def differentiable(
+    function: Callable[..., PyTree], point: PyTree, *more: PyTree
+) -> tuple[Fingerprinted, PyTree]:
+    """The same for a function whose first two derivatives by its first argument are used."""
+
+    def gradient(point: PyTree, *more: PyTree) -> PyTree:
+        return jax.grad(lambda at: jnp.sum(function(at, *more)))(point)
+
+    def curvature(point: PyTree, *more: PyTree) -> PyTree:
+        return jax.jvp(lambda at: gradient(at, *more), (point,), (point,))
+
+    program, shapes = trace_afresh(function, point, *more)
+    traces = [program]
+    # The trace of the values names a custom rule, but does not show what the rule computes.
+    if any(equation.primitive.name in _DERIVATIVE_RULES for equation in _equations(program)):
+        for derivative in (gradient, curvature):
+            with suppress(NotImplementedError, TypeError, ValueError):
+                traces.append(trace_afresh(derivative, point, *more)[0])
+    return Fingerprinted.of(function, *traces), shapes
 
 
 def program_digest(program: ClosedJaxpr) -> str:
@@ -118,7 +148,7 @@ def platform_description(device: jax.Device) -> str:
         first = takewhile(str.strip, lines)
         wanted = ("model", "cpu family", "flags", "Features", "CPU part", "isa")
         processor = [line for line in first if line.startswith(wanted)] or processor
-    versions = [module.__version__ for module in (jax, jaxlib, np)]
+    versions = [module.__version__ for module in (jax, jaxlib, np)] + [metadata.version("optax")]
     system = platform.python_version(), platform.system(), platform.machine()
     return repr([versions, system, processor, device.device_kind, device.client.platform_version])
 

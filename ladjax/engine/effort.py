@@ -19,6 +19,11 @@ _FEWEST_PADDED_ROWS = 256
 
 
 class Effort(IntEnum):
+    """`LEAST` is for this package's own code alone.
+
+    Unoptimised, a value may be rounded differently in two places, and other code may compare them.
+    """
+
     LEAST = 0
     MODEST = 1
     FULL = 2

@@ -19,7 +19,7 @@ from jax.tree_util import PyTreeDef
 from ladjax.engine import kept
 from ladjax.engine.devices import by_replicate, devices_for, spread
 from ladjax.engine.digests import LIBRARY_DIGEST, described, platform_description
-from ladjax.engine.effort import current_effort
+from ladjax.engine.effort import Effort, current_effort
 from ladjax.engine.lapack_guard import LAPACK_TURN, LapackUse, lapack_use, load_lapack
 from ladjax.engine.turns import TRACING
 from ladjax.numerics.arrays import on_cpu
@@ -65,6 +65,7 @@ class Program(Generic[Arguments, Result]):
         static: The positions of hashable arguments that are compiled in.
         is_stage: It takes `(shared, rows)`, and `rows` and its result have a row per replicate.
             Each device then runs it on its own rows, so they never communicate.
+        least_effort: With which it is compiled, however small the job.
     """
 
     def __init__(
@@ -72,8 +73,10 @@ class Program(Generic[Arguments, Result]):
         function: Callable[Arguments, Result],
         static: tuple[int, ...] = (),
         is_stage: bool = False,
+        least_effort: Effort = Effort.LEAST,
     ) -> None:
         self.function, self.static, self.is_stage = function, static, is_stage
+        self.least_effort = least_effort
         update_wrapper(self, function, updated=())
 
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
@@ -82,7 +85,7 @@ class Program(Generic[Arguments, Result]):
                 return self.function(*arguments, **_)
         devices = devices_for(arguments[1] if self.is_stage else None)
         leaves, structure = self.flattened(spread(arguments, devices))
-        settings = devices, current_effort.get(), tuple(jax.config.values.items())
+        settings = devices, self._effort, tuple(jax.config.values.items())
         slot = _slot((self, structure, *map(jax.typeof, leaves), settings))
         with slot.lock:
             if slot.executable is None:
@@ -92,6 +95,10 @@ class Program(Generic[Arguments, Result]):
         with LAPACK_TURN if takes_turns else nullcontext():
             outputs = jax.block_until_ready(run(*leaves)) if takes_turns else run(*leaves)
         return results.unflatten(outputs)
+
+    @property
+    def _effort(self) -> Effort:
+        return max(current_effort.get(), self.least_effort)
 
     def flattened(self, arguments: tuple[PyTree, ...]) -> tuple[list[jax.Array], PyTreeDef]:
         marked = [_Static(a) if place in self.static else a for place, a in enumerate(arguments)]
@@ -121,7 +128,7 @@ class Program(Generic[Arguments, Result]):
         self, leaves: list[jax.Array], structure: PyTreeDef, devices: tuple[jax.Device, ...]
     ) -> _Executable:
         _make_room()
-        options = current_effort.get().cpu_options if on_cpu() else {}
+        options = self._effort.cpu_options if on_cpu() else {}
         settings = [options, jax.config.values, os.environ.get("XLA_FLAGS"), devices]
         settings += [LIBRARY_DIGEST, platform_description(devices[0])]
         settings.append(list(map(jax.typeof, leaves)))
@@ -143,6 +150,11 @@ class Program(Generic[Arguments, Result]):
 def stage(function: Callable[Arguments, Result]) -> Program[Arguments, Result]:
     """A `Program` of `(shared, rows)`, with a row for each replicate."""
     return Program(function, is_stage=True)
+
+
+def users_stage(function: Callable[Arguments, Result]) -> Program[Arguments, Result]:
+    """A `stage` that may hold a user's code, which the least effort does not suit."""
+    return Program(function, is_stage=True, least_effort=Effort.MODEST)
 
 
 def clear_programs() -> None:

@@ -25,6 +25,7 @@ from ladjax.support.checks import abbreviate, distinct_names, one_of
 from ladjax.support.types import Booleans, Data, Floats, Integers, NumpyOrJax
 
 _FEWEST_FOR_LOW_RANK = 128
+_STEPS_OF_AN_OPTIMISER = 4
 
 
 class FitOptions(NamedTuple):
@@ -185,8 +186,11 @@ class ModelSet:
 
     def effort_for(self, rows: int) -> Effort:
         """What suits fitting this many rows in all. An optimiser's many steps repay more effort."""
-        effort = Effort.suited_to(rows * self.values_per_row)
-        return effort if all(fitter.is_quick for fitter in self.fitters) else Effort.FULL
+        if all(fitter.is_quick for fitter in self.fitters):
+            return Effort.suited_to(rows * self.values_per_row)
+        return max(
+            Effort.suited_to(_STEPS_OF_AN_OPTIMISER * rows * self.values_per_row), Effort.MODEST
+        )
 
     def pieces(self, n: int) -> Iterator[tuple["ModelSet", Integers]]:
         """Sets of one part each, small enough to share among cores, and their models' places."""

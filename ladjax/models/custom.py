@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.engine.digests import program_digest, trace_afresh
+from ladjax.engine.digests import Fingerprinted, any_key, differentiable, fingerprinted
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Coordinates, Estimate, Fitter, Params, closed_form
 from ladjax.fitting.data import Data
@@ -22,7 +22,7 @@ from ladjax.fitting.optimisers.restarts import best_restart, map_restarts
 from ladjax.fitting.status import Status
 from ladjax.support.checks import positive_number, whole_number
 from ladjax.support.limits import MOST_RESTARTS, MOST_STEPS
-from ladjax.support.tracing import pytree, require_shape, static, traced_shape, users_code
+from ladjax.support.tracing import pytree, require_shape, static, users_code
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -134,13 +134,10 @@ class Custom(Candidate):
         # A pytree of parameters can itself be callable, as a neural network's module is.
         drawn = callable(self.init) and jax.tree_util.all_leaves([self.init])
         if drawn:
-            params = traced_shape(
-                lambda d: self.init(jax.random.key(0), d),
-                data,
-                subject=f"Model {self.name!r}: init",
-            )
+            with users_code(f"Model {self.name!r}: init"):
+                draw_start, params = fingerprinted(self.init, any_key(), data)
         else:
-            params = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), self.init)
+            draw_start, params = None, jax.tree.map(lambda leaf: np.asarray(leaf, float), self.init)
         layout = layout_of(params, self.constraints, self.name)
         if not drawn:
             layout.check(params, self.name)
@@ -152,11 +149,9 @@ class Custom(Candidate):
 
         row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
         with users_code(f"Model {self.name!r}: loss"):
-            program, output = trace_afresh(self.loss, params, row)
-        version = program_digest(program)
-        if self.penalty is not None:
-            with users_code(f"Model {self.name!r}: penalty"):
-                version += program_digest(trace_afresh(self.penalty, params)[0])
+            loss, output = differentiable(self.loss, params, row)
+        with users_code(f"Model {self.name!r}: penalty"):
+            penalty = self.penalty and differentiable(self.penalty, params)[0]
         need = f"Model {self.name!r}: loss must give one number for one observation"
         require_shape(output, (), need=need, fix="Sum over the observation's coordinates.")
 
@@ -166,10 +161,10 @@ class Custom(Candidate):
 
         return CustomFitter(
             start=None if drawn else params,
-            draw_start=self.init if drawn else None,
+            draw_start=draw_start,
             layout=layout,
-            loss=self.loss,
-            penalise=self.penalty,
+            loss=loss,
+            penalise=penalty,
             stepper=stepper,
             uses_newton=self.optimiser is None and suits_newton(objective, layout.size, row),
             batch_size=self.batch_size,
@@ -177,7 +172,6 @@ class Custom(Candidate):
             max_steps=self.max_steps,
             tolerance=self.tolerance,
             n_params=free if self.n_params is None else self.n_params,
-            version=version,
         )
 
     def predict(self, params: Params, x: Data) -> Array:
@@ -195,10 +189,10 @@ class Custom(Candidate):
 @pytree
 class CustomFitter(Fitter):
     start: Params
-    draw_start: Callable[[Array, Data], Params] | None = static()
+    draw_start: Fingerprinted | None = static()
     layout: Layout = static()
-    loss: Callable[[Params, Data], Array] = static()
-    penalise: Callable[[Params], Array | float] | None = static()
+    loss: Fingerprinted = static()
+    penalise: Fingerprinted | None = static()
     stepper: Stepper | None = static()
     uses_newton: bool = static()
     batch_size: int | None = static()
@@ -206,8 +200,11 @@ class CustomFitter(Fitter):
     max_steps: int = static()
     tolerance: float = static()
     n_params: int = static()
-    # A loss that reads a changed global is the same function, and must still compile anew.
-    version: str = static()
+
+    @property
+    def allows_padding(self) -> bool:
+        """A start that is drawn from the data would see the padding."""
+        return self.draw_start is None
 
     def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
         to_params = self.layout.to_params

@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, Var
 from ladjax.engine.digests import Fingerprinted, digest, trace_afresh
 from ladjax.engine.job import count_distinct
 from ladjax.engine.keys import Seed, Stream, as_seed_state, replicate_key, stream_root
-from ladjax.engine.programs import stage
+from ladjax.engine.programs import users_stage
 from ladjax.engine.turns import PLAIN_PYTHON
 from ladjax.errors import InputError, described_error
 from ladjax.fitting.data import (
@@ -96,7 +96,7 @@ class JaxGenerator:
         )
 
 
-@stage
+@users_stage
 def generate_stage(shared: tuple[JaxGenerator, Array], index: Array) -> Data:
     generator, root = shared
     values = 16 * sum(leaf.size for leaf in jax.tree.leaves(generator.shapes))

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -132,7 +133,7 @@ def simulate(
     threshold, state = probability(threshold, "threshold"), as_seed_state(seed)
     stated = StatedTruth(true_losses, true_explainable, truth_rows, design is not None)
     grid = stated.check_tolerances(delta, tau)
-    with Effort.LEAST.applied():
+    with jax.enable_x64(True):
         cells = make_cells(generate, generator, conditions, models, fitting, tau is not None, state)
         levels, notes = check_complexity(
             complexity, cells, _need_of_counts(rules, stated.is_estimated)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ladjax.engine.digests import Fingerprinted, trace_afresh
 from ladjax.engine.keys import replicate_key
-from ladjax.engine.programs import stage
+from ladjax.engine.programs import users_stage
 from ladjax.engine.turns import PLAIN_PYTHON
 from ladjax.errors import InputError, described_error
 from ladjax.fitting.candidate import Params
@@ -188,7 +188,7 @@ class _Shared:
         return value if rule.is_measure else jnp.atleast_2d(value)
 
 
-@stage
+@users_stage
 def rule_stage(shared: _Shared, rows: _Row) -> Array:
     def apply(row: _Row) -> Array:
         return shared.apply(row, lambda folds: (row.held_out[folds][0].T, row.held_out[folds][1]))  # type: ignore[arg-type, return-value]

@@ -1,6 +1,6 @@
 """What JAX traces: dataclasses that it can take apart, and checks that need shapes alone."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
@@ -9,7 +9,6 @@ import jax
 
 from ladjax.errors import InputError, described_error
 from ladjax.support.checks import abbreviate
-from ladjax.support.types import PyTree
 
 Class = TypeVar("Class", bound=type)
 
@@ -53,9 +52,3 @@ def users_code(
         ) from error
     except (AttributeError, LookupError, NotImplementedError, TypeError, ValueError) as error:
         raise InputError(f"{subject} failed with {described_error(error)}. {fix}") from error
-
-
-def traced_shape(function: Callable[..., PyTree], *arguments: PyTree, subject: str) -> PyTree:
-    """The shapes that `function` returns. Nothing is compiled or computed."""
-    with users_code(subject):
-        return jax.eval_shape(function, *arguments)

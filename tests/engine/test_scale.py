@@ -134,14 +134,16 @@ def test_sweeps_and_bootstraps_resume_and_refuse_other_input(entry, tmp_path):
 @pytest.mark.slow
 def test_four_devices(expected, tmp_path):
     code = """
-from ladjax.engine.devices import spread
+from ladjax.engine.devices import devices_for, spread
 import numpy as np
-assert len(spread(np.arange(8)).sharding.device_set) == 4
+assert len(spread((0, np.arange(8)), devices_for(np.arange(8)))[1].sharding.device_set) == 4
 brier(200, **options | {"chunk_size": 30}).save("study")
 stack = np.random.default_rng(0).normal(size=(10, 50, 3))
 ladjax.sweep(stack, n_params=[1, 2, 2], delta=0.1).save("sweep")
 """
-    run_python(PRELUDE + code, cwd=tmp_path, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
+    # The second run loads the programs that the first kept.
+    for _ in range(2):
+        run_python(PRELUDE + code, cwd=tmp_path, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
     assert_same(ladjax.load(tmp_path / "study"), expected)
     here = ladjax.sweep(
         np.random.default_rng(0).normal(size=(10, 50, 3)), n_params=[1, 2, 2], delta=0.1
@@ -187,7 +189,7 @@ def test_a_dask_cluster_even_when_a_worker_is_killed(expected, tmp_path):
         assert_same(study(200, client=cluster.scheduler_address), expected)
         processes = client.run(os.getpid)
         assert len(set(processes.values()) - {os.getpid()}) == 2
-        assert all(client.run(lambda: "ladjax.simulation.trials" in sys.modules).values())
+        assert all(client.run(lambda: "ladjax.simulation.runner" in sys.modules).values())
 
         def kill_one():
             wait_for_chunks(tmp_path)

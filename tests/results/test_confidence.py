@@ -58,7 +58,7 @@ def test_a_version_1_result_has_them_too():
 
 @pytest.mark.slow
 def test_the_set_holds_the_target_in_a_study(lowers_for_cuda):
-    lowers_for_cuda("draws_stage", "scores_stage")
+    lowers_for_cuda("confidence_stage")
     held, sizes = calibration.paper_sets(500, 512)
     assert held >= 0.94
     assert sizes[[0, 2]].max() < 1.1

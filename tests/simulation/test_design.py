@@ -70,8 +70,10 @@ def test_numeric_factors_share_a_compilation_unless_they_set_a_shape(compilation
 
     design = {"effect": [0.1, 0.2, 0.3], "spare": [0, 1]}
     result = study(generate, generator="jax", design=design, true_losses=None, methods=["aic"])
-    assert compilations.count("jit(trial_stage)") == 2
-    assert (np.diff(result.size[::2, 0, 0]) == 0).all()
+    assert compilations.count("jit(generate_stage)") == 2
+    assert compilations.count("jit(fit_stage)") == 1
+    means = [[result.regenerate(cell, r).mean() for r in range(8)] for cell in range(6)]
+    assert_allclose(np.mean(means, axis=1), np.repeat(design["effect"], 2), atol=3 / 40)
     assert (np.diff(result.frequency[::2, 0, 0, 3]) > 0).all()
 
 
@@ -186,7 +188,7 @@ def test_cross_validation_is_scikit_learns_on_the_same_folds(lowers_for_cuda):
     from sklearn.linear_model import LogisticRegression
     from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
-    lowers_for_cuda("fit_stage", "fits_stage", "rule_stage")
+    lowers_for_cuda("fit_stage", "_fold_bits", "rule_stage")
 
     def generate(rng, n):
         table = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))
@@ -204,7 +206,8 @@ def test_cross_validation_is_scikit_learns_on_the_same_folds(lowers_for_cuda):
     candidates = models.glm_candidates("bernoulli", ["b", "c"], always=["a"])
     methods = ["cv_5", folds, held_out, "stacking", "mcs", "bagged_bic"]
     options = {"n": 60, "delta": np.arange(20), "methods": methods, "keep_scores": True}
-    result = ladjax.simulate(generate, candidates, generator="numpy", replicates=6, **options)
+    with pytest.warns(LadjaxWarning, match="'folds' gave weights outside"):
+        result = ladjax.simulate(generate, candidates, generator="numpy", replicates=6, **options)
     for replicate, (chosen, fold, mean, stacked, kept, bagged) in enumerate(result.scores[0]):
         data, split = result.regenerate(0, replicate), PredefinedSplit(fold.ravel())
         learner = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12)
@@ -266,7 +269,7 @@ def test_failed_replicates_can_be_found_and_remade():
     def generate(rng, n, effect, noise):
         return in_numpy(rng, n, effect, noise) * (np.nan if rng.random() < 0.1 else 1)
 
-    with pytest.warns(LadjaxWarning, match="replicates failed|not finite"):
+    with pytest.warns(LadjaxWarning, match="replicates failed|not finite|hold missing"):
         result = study(generate)
     failures = result.failures()
     assert len(failures) == result.failed[:, 0].sum() > 10

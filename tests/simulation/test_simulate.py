@@ -29,7 +29,15 @@ def own_rule(trial):
 
 @pytest.mark.slow
 def test_every_method_against_an_independent_calculation(lowers_for_cuda):
-    lowers_for_cuda("fit_stage", "fits_stage", "rule_stage", "draws_stage", "scores_stage")
+    lowers_for_cuda(
+        "fit_stage",
+        "fits_stage",
+        "rule_stage",
+        "generate_stage",
+        "draws_stage",
+        "scores_stage",
+        "coverage_stage",
+    )
     methods = [*sparse_normal.METHODS, "one_se", "plugin", own_rule]
     options = {"n": 50, "replicates": 32, "delta": sparse_normal.DELTA, "keep_scores": True}
     options |= {"methods": methods, "true_losses": sparse_normal.true_losses() - 9}

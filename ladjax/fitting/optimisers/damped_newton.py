@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from ladjax.engine.digests import trace_afresh
 from ladjax.fitting.data import Data
 from ladjax.fitting.optimisers.problem import AIM, NO_TROUBLE, Descent, Problem, least_slope
 from ladjax.fitting.status import Status, first_that_holds
@@ -65,7 +66,7 @@ def suits_newton(loss: Callable[[Array, Data], Array], size: int, row: Data) -> 
     if not 0 < size <= MOST_PARAMETERS:
         return False
     try:
-        jax.eval_shape(lambda v, row: _along(lambda at: loss(at, row), v, v, v), np.ones(size), row)
+        trace_afresh(lambda v, row: _along(lambda at: loss(at, row), v, v, v), np.ones(size), row)
     except (NotImplementedError, TypeError, ValueError):
         return False
     return True

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ladjax.engine.digests import Fingerprinted, fingerprinted
+from ladjax.engine.programs import Program
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Params
 from ladjax.fitting.optimisers.constraints import Layout
@@ -26,20 +29,29 @@ OptimiserState = Any  # A pytree of arrays, whose structure is the optimiser's o
 _FEWEST_STEPS, _MOST_STEPS = 50, 100_000
 
 
-class Stepper(NamedTuple):
+@dataclass(frozen=True)
+class Stepper:
     """An optax optimiser on the vector of free parameters. It is hashable, and so can be static.
 
     Attributes:
         sees_tree: Whether it is given the parameters' own structure, as masks need, or the vector.
+        code: One step, by which two optimisers are known to be the same.
         frozen: By leaf, whether it never moves it.
         decayed: By leaf, whether it pulls it towards 0 whatever the gradient.
     """
 
-    optimiser: "GradientTransformation"
+    optimiser: "GradientTransformation" = field(compare=False)
     layout: Layout
     sees_tree: bool
+    code: Fingerprinted | None = None
     frozen: tuple[bool, ...] = ()
     decayed: tuple[bool, ...] = ()
+
+    def with_code(self) -> "Stepper":
+        def first_step(vector: Array) -> object:
+            return self.step(lambda at: jnp.sin(at).sum(), vector, self.init(vector))
+
+        return replace(self, code=fingerprinted(first_step, np.ones(self.layout.size))[0])
 
     def init(self, vector: Array) -> OptimiserState:
         return self.optimiser.init(self._shown(vector))
@@ -85,10 +97,10 @@ def inspect_optimiser(
     )
     try:
         with users_code(subject, fix):
-            moves = _try_out(stepper := Stepper(optimiser, layout, True), steps)
+            moves = _try_out(stepper := Stepper(optimiser, layout, True).with_code(), steps)
     except InputError as refusal:
         try:
-            moves = _try_out(stepper := Stepper(optimiser, layout, False), steps)
+            moves = _try_out(stepper := Stepper(optimiser, layout, False).with_code(), steps)
         except (AttributeError, LookupError, TypeError, ValueError):
             raise refusal from refusal.__cause__
     rose, fell, decayed = (
@@ -106,10 +118,10 @@ def inspect_optimiser(
             f"{subject} ({name}) moves no parameter. Give it a learning rate above 0, and a mask "
             "that leaves some free."
         )
-    return stepper._replace(frozen=tuple((~fell).tolist()), decayed=tuple(decayed.tolist()))
+    return replace(stepper, frozen=tuple((~fell).tolist()), decayed=tuple(decayed.tolist()))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Program, static=(0,))
 def _try_out(stepper: Stepper, most_steps: Array) -> tuple[Array, Array, Array]:
     """By coordinate: whether it ever rose, ever fell, and shrank where there was no gradient."""
     # A bowl, from 1; and no slope at all, from 1 and from -1.

@@ -1,6 +1,6 @@
 """Nonlinear least squares with a normal likelihood."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from typing import Self
 
@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ladjax.engine.digests import any_key, differentiable, fingerprinted
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Params
+from ladjax.fitting.candidate import Candidate, Params, Peers
 from ladjax.fitting.data import Data
 from ladjax.fitting.optimisers.constraints import as_interval
 from ladjax.models.curve.data import CONSTANT_MEAN, SD, check_curve_data, curve_data
 from ladjax.models.curve.fitter import CurveFitter, DeriveBounds, DrawStart, Form, Mean, Stage
 from ladjax.support.checks import finite_number, listing, whole_number
 from ladjax.support.limits import MOST_RESTARTS, MOST_STEPS
-from ladjax.support.tracing import require_shape, traced_shape
+from ladjax.support.tracing import require_shape, users_code
 from ladjax.support.types import PyTree
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -110,8 +111,11 @@ class Curve(Candidate):
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> CurveFitter:
         x, y = jax.tree.map(_float_shape, curve_data(data, self.name))
         alike = [p for p in (*peers, self) if isinstance(p, Curve) and p._effort == self._effort]
-        forms = tuple(dict.fromkeys(link._form(x, y) for curve in alike for link in curve._chain))
-        stages = [curve._stage(forms, x, y) for curve in self._chain]
+        known = peers.shared if isinstance(peers, Peers) else {}
+        links = [link for curve in alike for link in curve._chain]
+        known |= {link: link._form(x, y) for link in dict.fromkeys(links) if link not in known}
+        forms = tuple(dict.fromkeys(known[link] for link in links))
+        stages = [curve._stage(forms, known[curve]) for curve in self._chain]
         unused = max(len(curve._chain) for curve in alike) - len(stages)
         free = int(np.less(*stages[-1].box.T).sum())
         return CurveFitter(
@@ -123,11 +127,7 @@ class Curve(Candidate):
             max_steps=self.max_steps,
         )
 
-    def _stage(self, forms: tuple[Form, ...], x: PyTree, y: jax.ShapeDtypeStruct) -> Stage:
-        form = self._form(x, y)
-        output = self._trace(self.mean, "mean", dict.fromkeys(form.names, np.float64(1)), x)
-        need = f"Model {self.name!r}: mean must give shape {y.shape}, like y"
-        require_shape(output, y.shape, (), need=need)
+    def _stage(self, forms: tuple[Form, ...], form: Form) -> Stage:
         inner, values = (
             ((), {}) if not self.contains else (self.contains[0]._names, self.contains[1])
         )
@@ -169,20 +169,23 @@ class Curve(Candidate):
         return CONSTANT_MEAN
 
     def _form(self, x: PyTree, y: jax.ShapeDtypeStruct) -> Form:
-        draw = self.init if callable(self.init) else None
-        derive = self.bounds if callable(self.bounds) else None
+        """Its functions are known by what they compute, so that no stale program is used."""
+        init, bounds, draw, derive = self.init, self.bounds, None, None
+        started: Iterable[str] = () if callable(init) else init
+        bounded: Iterable[str] = () if callable(bounds) else bounds
+        if callable(init):
+            with users_code(f"Model {self.name!r}: init"):
+                draw, started = fingerprinted(lambda *given: dict(init(*given)), any_key(), x, y, y)
+        if callable(bounds):
+            with users_code(f"Model {self.name!r}: bounds"):
+                derive, bounded = fingerprinted(lambda *given: dict(bounds(*given)), x, y, y)
         if not self._names:
-            started: Iterable[str] = () if callable(self.init) else self.init
-            bounded: Iterable[str] = () if callable(self.bounds) else self.bounds
-            if draw is not None:
-                started = self._trace(
-                    lambda *data: dict(draw(jax.random.key(0), *data)), "init", x, y, y
-                )
-            if derive is not None:
-                bounded = self._trace(lambda *data: dict(derive(*data)), "bounds", x, y, y)
             self._names = self._checked_names(tuple(started), (*bounded, *self._overrides))
-        stated = tuple(self._overrides) if derive else ()
-        return Form(self._names, self.mean, draw, derive, stated)
+        with users_code(f"Model {self.name!r}: mean"):
+            mean, output = differentiable(self.mean, dict.fromkeys(self._names, np.float64(1)), x)
+        need = f"Model {self.name!r}: mean must give shape {y.shape}, like y"
+        require_shape(output, y.shape, (), need=need)
+        return Form(self._names, mean, draw, derive, tuple(self._overrides) if derive else ())
 
     def _checked_names(self, names: tuple[str, ...], bounded: tuple[str, ...]) -> tuple[str, ...]:
         if not names or SD in names:
@@ -200,9 +203,6 @@ class Curve(Candidate):
         given = {**({} if callable(self.bounds) else self.bounds), **self._overrides}
         pairs = ((given.get(name, (None, None)), f"The bounds of {name!r}") for name in names)
         return np.array([as_interval(*pair) for pair in pairs])
-
-    def _trace(self, function: Callable[..., PyTree], role: str, *arguments: PyTree) -> PyTree:
-        return traced_shape(function, *arguments, subject=f"Model {self.name!r}: {role}")
 
     def _checked_start(self, init: Mapping[str, float], box: np.ndarray) -> np.ndarray:
         start = np.array(
