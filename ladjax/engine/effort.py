@@ -58,7 +58,7 @@ class Effort(IntEnum):
         if self is not Effort.FULL:
             options |= {"xla_llvm_disable_expensive_passes": True} | _older_emitters()
             options["xla_backend_optimization_level"] = 0 if self is Effort.LEAST else 1
-            options["xla_cpu_parallel_codegen_split_count"] = 1
+            options["xla_cpu_parallel_codegen_split_count"] = 1 if self is Effort.LEAST else 2
         return options
 
 

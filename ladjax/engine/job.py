@@ -16,7 +16,7 @@ Record: TypeAlias = PyTree  # A named tuple of arrays, any of which may be None.
 Rows = TypeVar("Rows")
 
 # What one step hands to the next stays in a CPU's cache, and in memory that is already mapped.
-_CPU_BLOCK_BYTES, _ACCELERATOR_BLOCK_BYTES = 4 * 2**20, 2**30
+_CPU_BLOCK_BYTES, _ACCELERATOR_BLOCK_BYTES = 16 * 2**20, 2**30
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 from jax.tree_util import PyTreeDef
 
@@ -85,8 +86,8 @@ class Program(Generic[Arguments, Result]):
                 return self.function(*arguments, **_)
         devices = devices_for(arguments[1] if self.is_stage else None)
         leaves, structure = self.flattened(spread(arguments, devices))
-        settings = devices, self._effort, tuple(jax.config.values.items())
-        slot = _slot((self, structure, *map(jax.typeof, leaves), settings))
+        settings = devices, self._effort, tuple(jax.config.values.values())
+        slot = _slot((self, structure, *map(_form, leaves), settings))
         with slot.lock:
             if slot.executable is None:
                 slot.executable = self._load_or_compile(leaves, structure, devices)
@@ -161,6 +162,12 @@ def clear_programs() -> None:
     """Empty the table in memory."""
     with _table_lock:
         _table.clear()
+
+
+def _form(leaf: jax.Array) -> Hashable:
+    """What a program depends on of one argument. `jax.typeof` is slow on NumPy's arrays."""
+    known = leaf if isinstance(leaf, np.ndarray | np.generic) else jax.typeof(leaf)
+    return known.shape, known.dtype, getattr(known, "weak_type", False)
 
 
 def _slot(signature: Hashable) -> _Slot:

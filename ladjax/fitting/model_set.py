@@ -123,11 +123,19 @@ class ModelSet:
         return all(isinstance(part.fitter, Stack) for part in self.parts)
 
     @property
-    def low_rank_stack(self) -> Stack | None:
-        """The one stack of all the models, if their losses span far fewer dimensions than K."""
-        stack, columns = self.parts[0].fitter, self.fitters[0].squared_columns
-        is_low = columns and len(self.models) >= max(columns * (columns + 1), _FEWEST_FOR_LOW_RANK)
-        return stack if is_low and len(self.parts) == 1 and isinstance(stack, Stack) else None
+    def quick_stack(self) -> Stack | None:
+        """The one stack of all the models, if they are quick to fit."""
+        stack = self.parts[0].fitter
+        is_quick = len(self.parts) == 1 and self.fitters[0].is_quick
+        return stack if is_quick and isinstance(stack, Stack) else None
+
+    @property
+    def has_low_rank(self) -> bool:
+        """Whether they are such a stack, and their losses span far fewer dimensions than K."""
+        columns = self.fitters[0].squared_columns if self.quick_stack else 0
+        return columns > 0 and len(self.models) >= max(
+            columns * (columns + 1), _FEWEST_FOR_LOW_RANK
+        )
 
     def check(self, data: Data) -> None:
         """Raise `InputError` if the values of one data set cannot be fitted."""
@@ -137,7 +145,7 @@ class ModelSet:
 
     def fit(self, data: DataSets, length: int = 0) -> FitRecord:
         """Fit every model to every data set. Rows may be padded to `length`, to share a program."""
-        return self._record([part.fitter.fit_each(data, length) for part in self.parts])
+        return self.record([part.fitter.fit_each(data, length) for part in self.parts])
 
     def held_out(self, data: DataSets, fold: Integers, folds: int, length: int = 0) -> FitRecord:
         """Each row's loss under the fit that left out its fold, given (B, n) folds.
@@ -150,15 +158,16 @@ class ModelSet:
                 weights = np.where(fold == number, 0, data.weights)
                 outcome = jax.device_get(fitter.fit_each(data._replace(weights=weights), length))
                 if not number:
-                    losses, worst = np.array(outcome.losses), outcome.estimate
-                np.copyto(losses, outcome.losses, where=(fold == number)[:, None])
+                    losses, worst = np.empty(outcome.losses.shape), outcome.estimate
+                sets, rows = np.nonzero(fold == number)
+                losses[sets, :, rows] = outcome.losses[sets, :, rows]
                 worst = worse_of(worst, outcome.estimate)
             finite = (np.isfinite(losses) | (data.weights == 0)[:, None]).all(axis=2)
             status = np.maximum(
                 worst.status, np.where(finite, 0, Status.NOT_FINITE), dtype=np.int32
             )
             outcomes.append(outcome._replace(estimate=worst._replace(status=status), losses=losses))
-        return self._record(outcomes)
+        return self.record(outcomes)
 
     def without_correction(self) -> "ModelSet":
         """The same models, for fits whose sandwich traces are not wanted."""
@@ -237,8 +246,12 @@ class ModelSet:
         is_compiled = [fitter.is_compiled for fitter in self.fitters[: self.n_candidates]]
         return study._replace(hints={**study.hints, **hints}, is_compiled=is_compiled)
 
-    def _record(self, outcomes: list[Outcome]) -> FitRecord:
+    def record(self, outcomes: list[Outcome]) -> FitRecord:
+        """The parts' outcomes, in the models' order."""
+
         def in_order(by_part: Sequence[NumpyOrJax]) -> np.ndarray:
+            if len(by_part) == 1:
+                return np.asarray(by_part[0])
             whole = np.empty(
                 (len(by_part[0]), len(self.models), *by_part[0].shape[2:]), by_part[0].dtype
             )

@@ -60,7 +60,12 @@ def map_in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, values_ea
     batch = largest_divisor(count, (2**19 if on_cpu() else 2**27) // values_each)
     if batch == count:
         return map_rows(function, rows, size=count)
-    return lax.map(function, rows, batch_size=batch if batch > 1 else None)
+    if batch == 1:
+        return lax.map(function, rows)
+    # The batching of lax.map itself fails on a result of size 0.
+    batches = jax.tree.map(lambda leaf: leaf.reshape(count // batch, batch, *leaf.shape[1:]), rows)
+    results = lax.map(jax.vmap(function), batches)
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
 
 
 def largest_divisor(count: int, most: int) -> int:

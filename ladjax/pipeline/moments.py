@@ -19,17 +19,16 @@ from ladjax.core.contrasts import (
     moments_from_sums,
     one_pass_sums,
 )
-from ladjax.core.low_rank import LowRank, moments_of_squares
+from ladjax.core.low_rank import LowRank
 from ladjax.core.posterior import Information
 from ladjax.core.scaling import largest_deviations
 from ladjax.core.serial import run_sums, serial_moments
 from ladjax.engine.aligned import AlignedView, aligned_view, map_view
 from ladjax.engine.devices import device_count
 from ladjax.engine.programs import stage
-from ladjax.fitting.candidate import Fitter, Params
-from ladjax.numerics.arrays import map_in_batches, row_sums
+from ladjax.numerics.arrays import map_in_batches
 from ladjax.support.tracing import pytree, static
-from ladjax.support.types import Data, NumpyOrJax
+from ladjax.support.types import NumpyOrJax
 
 
 class LossSummary(NamedTuple):
@@ -141,36 +140,19 @@ def stack_stage(
     return LossSummary(data, jnp.tile(reading.bias, (len(index), 1))), inexact
 
 
-def summarise_fits(
-    rows: RowDependence, losses: NumpyOrJax, bias: np.ndarray, length: int
-) -> LossSummary:
-    """Of (B, K, n) losses, which may be padded to `length` to share a program."""
-    n, weights = losses.shape[2], None
+def summarise_fits(rows: RowDependence, losses: NumpyOrJax, length: int) -> LossSummary:
+    """Of (B, K, n) losses, without their bias. They may be padded to `length` to share a program."""
+    n, is_real = losses.shape[2], None
     if length > n and rows.need_moments_alone:
-        losses, weights = np.pad(losses, ((0, 0), (0, 0), (0, length - n))), np.arange(length) < n
-    return fits_stage((rows, weights), (losses, bias))
+        losses, is_real = np.pad(losses, ((0, 0), (0, 0), (0, length - n))), np.arange(length) < n
+    return fits_stage((rows, is_real), losses)
 
 
 @stage
-def fits_stage(
-    shared: tuple[RowDependence, NumpyOrJax | None], chunk: tuple[NumpyOrJax, NumpyOrJax]
-) -> LossSummary:
+def fits_stage(shared: tuple[RowDependence, Array | None], chunk: Array) -> LossSummary:
     rows, is_real = shared
 
-    def summarise(fits: tuple[Array, Array]) -> LossSummary:
-        return rows.summary(fits[0].T, fits[1], moments_by_model(fits[0], is_real))
+    def summarise(losses: Array) -> LossSummary:
+        return rows.summary(losses.T, jnp.zeros(0), moments_by_model(losses, is_real))
 
-    return map_in_batches(summarise, chunk, 16 * chunk[0][0].size)
-
-
-@stage
-def squares_stage(fitters: Fitter, chunk: tuple[Array, Array, Params, Data]) -> LossSummary:
-    """The same in low rank, for a stack whose first K models gave these losses."""
-
-    def summarise(fits: tuple[Array, Array, Params, Data]) -> LossSummary:
-        losses, bias, params, data = fits
-        coefficients, columns = fitters.as_squares(params, data)
-        mean = row_sums(losses) / losses.shape[1]
-        return LossSummary(moments_of_squares(mean, coefficients[: len(mean)], columns), bias)
-
-    return map_in_batches(summarise, chunk, 16 * chunk[0][0].size)
+    return map_in_batches(summarise, chunk, 16 * chunk[0].size)

@@ -67,6 +67,9 @@ class JaxGenerator:
     def shapes(self) -> Data:
         return self.traced.shapes
 
+    def __call__(self, root: Array, index: Array) -> Data:
+        return self.traced.call(root, index, self.factors)
+
     def many(
         self, root: np.ndarray, index: np.ndarray, with_sources: bool
     ) -> tuple[Data, list[Data]]:
@@ -100,9 +103,7 @@ class JaxGenerator:
 def generate_stage(shared: tuple[JaxGenerator, Array], index: Array) -> Data:
     generator, root = shared
     values = 16 * sum(leaf.size for leaf in jax.tree.leaves(generator.shapes))
-    return map_in_batches(
-        lambda i: generator.traced.call(root, i, generator.factors), index, values
-    )
+    return map_in_batches(partial(generator, root), index, values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -202,7 +202,7 @@ def _lowest_criterion(criterion: Callable[..., np.ndarray], block: FittedBlock) 
 
 
 def _cross_validation(folds: int, block: FittedBlock) -> np.ndarray:
-    return criteria.lowest(block.held_out(folds)[0].losses.mean(axis=2))[:, None]  # type: ignore[return-value, type-var]
+    return criteria.lowest(block.held_out(folds)[0].mean(axis=2))[:, None]  # type: ignore[return-value, type-var]
 
 
 def _for_inference(trial: Trial, folds: int) -> tuple[Array, Array]:

@@ -117,8 +117,7 @@ class StudyRunner:
     def _block(
         self, cell: Cell, rules: Rules, counts: Array | None, index: np.ndarray
     ) -> tuple[Applied, dict[str, Floats], LossSummary | None]:
-        data = cell.generate(index, any(method.sources for method in rules.all()))
-        block = FittedBlock(cell, self.analysis, data)
+        block = FittedBlock(cell, self.analysis, index)
 
         def apply(method: Method) -> Floats:
             return method.apply(block, counts) if method.resamples else method.apply(block)  # type: ignore[return-value]
@@ -129,10 +128,10 @@ class StudyRunner:
             measures = list(map(apply, rules.measures.values()))
             needs_summary = len(weights) < len(rules.methods)
             summary = block.summary() if needs_summary else None
-            mean_loss = None if needs_summary else block.mean_loss()
+            mean_loss = None if needs_summary else block.mean_loss[:, : self.scoring.n_models]
         missing = (block.status >= Status.NOT_FINITE).any(axis=1)
         for row in np.flatnonzero(missing):
-            leaves = jax.tree.leaves(data.arrays)
+            leaves = jax.tree.leaves(block.data.arrays)
             missing[row] = not all(np.isfinite(np.asarray(leaf)[row]).all() for leaf in leaves)
         measured = np.column_stack(measures) if measures else None
         endings = block.status, cell.models.fell_back(block.fits), missing, block.raised

@@ -169,8 +169,9 @@ def simulate(
     }
     if grid is not None:
         settings["delta"] = grid.tolist()
-    analysis = Analysis(levels, np.empty(0), RowDependence.of(scoring), folds)
-    is_low_rank = scoring.draws_in_low_rank and all(map(analysis.low_rank_stack, cells))
+    with_sources = any(method.sources for method in rules.all())
+    analysis = Analysis(levels, np.empty(0), RowDependence.of(scoring), folds, with_sources)
+    is_low_rank = scoring.draws_in_low_rank and all(map(analysis.in_low_rank, cells))
     is_low_rank &= not any(method.dense_scatter for method in rules.methods.values())
 
     with connected(client) as client:
@@ -244,7 +245,7 @@ def _bytes_each(cells: list[Cell], scoring: Scoring, n_scores: int, is_low_rank:
     Fits run a block at a time and hold no memory by the chunk, so they count for a fraction. Costly
     ones still get small chunks, so that progress shows and an interruption loses little.
     """
-    fit_values = min(cell.n * cell.models.values_per_row for cell in cells) // 32
+    fit_values = min(cell.n * cell.models.values_per_row for cell in cells) // 128
     working = scoring.working_bytes(fit_values, n_scores, is_low_rank)
     return [working if c.generator.is_compiled else max(working, c.data_bytes) for c in cells]
 

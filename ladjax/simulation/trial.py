@@ -135,14 +135,13 @@ class JaxRule:
     def __call__(self, block: FittedBlock, counts: Array | None = None) -> Array:
         cell, fits, held_out = block.cell, block.fits, {}
         for folds in self.folds or ():
-            record, fold = block.held_out(folds)
-            held_out[folds] = record.losses, fold
+            held_out[folds] = block.held_out(folds)
         params = [
             outcome.estimate.params
             for part, outcome in zip(cell.models.parts, fits.outcomes, strict=True)
             if self.reads_params and isinstance(part.fitter, Stack)
         ]
-        arrays = block.data.index, fits.losses, fits.bias(cell.n), fits.n_params, block.delta
+        arrays = block.index, block.losses, fits.bias(cell.n), fits.n_params, block.delta
         rows = _Row(*arrays, block.data.arrays, params, held_out)
         return rule_stage(self._shared(cell, block.analysis, counts), rows)
 
@@ -201,7 +200,7 @@ def apply_in_numpy(
 ) -> np.ndarray:
     """One replicate at a time. It is NaN where a fit failed, and where the function raises."""
     cell, fits, delta = block.cell, block.fits, block.delta
-    losses, bias = np.asarray(fits.losses), fits.bias(cell.n)
+    losses, bias = np.asarray(block.losses), fits.bias(cell.n)
     count = losses.shape[1]
     shape = () if is_measure else (delta.shape[1], count)
     values = np.full((len(losses), *shape), np.nan, float if is_measure else np.float32)
@@ -209,15 +208,15 @@ def apply_in_numpy(
     by_part = [jax.tree.map(np.asarray, outcome.estimate.params) for outcome in fits.outcomes]
 
     def held_out(row: int, folds: int) -> tuple[np.ndarray, np.ndarray]:
-        record, fold = block.held_out(folds, slice(row, row + 1))
-        return record.losses[row].T.copy(), fold[row].copy()
+        losses, fold = block.held_out(folds, slice(row, row + 1))
+        return np.array(losses[row]).T, fold[row].copy()
 
     for row, source in enumerate(block.data.sources):
         if (fits.status[row] >= Status.NOT_FINITE).any():
             continue
         own = jax.tree.map(lambda leaf, row=row: leaf[row].copy(), by_part)
         arrays = losses[row].T, bias[row], fits.n_params[row], block.analysis.complexity, delta[row]
-        key = np.append(cell.keys.methods, block.data.index[row])
+        key = np.append(cell.keys.methods, block.index[row])
         params = [
             fitted if fitter.is_compiled else fitter.present(fitted)
             for fitter, fitted in zip(

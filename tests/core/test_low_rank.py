@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 import ladjax
 from ladjax import models
 from ladjax.fitting.model_set import ModelSet
-from ladjax.pipeline.moments import squares_stage
 from ladjax.simulation import fitted
+from ladjax.simulation.fused import fused_stage
 from tests.helpers import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
@@ -47,10 +47,10 @@ def least_squares_losses(x, y):
 def test_the_scatter_is_that_of_the_losses(kind, monkeypatch):
     seen = []
     monkeypatch.setattr(
-        fitted, "squares_stage", lambda *given: seen.append(squares_stage(*given)) or seen[-1]
+        fitted, "fused_stage", lambda *given: seen.append(fused_stage(*given)) or seen[-1]
     )
     result = study([kind])
-    (_, _, scatter), references = seen[0].data
+    (_, _, scatter), references = seen[0][1].data
     for replicate, reference in enumerate(np.asarray(references)):
         losses = least_squares_losses(*result.regenerate(0, replicate))
         losses -= losses[:, [reference]] * (np.arange(128) != reference)
@@ -71,12 +71,12 @@ def test_the_scatter_is_that_of_the_losses(kind, monkeypatch):
     ],
 )
 def test_the_draws_are_the_dense_ones(options, monkeypatch, lowers_for_cuda):
-    lowers_for_cuda("squares_stage", "draws_stage")
+    lowers_for_cuda("fused_stage", "draws_stage")
     # Exact ties would leave the reference, and with it the draws, to rounding.
     kinds = [kind for kind in KINDS if kind != "duplicate"]
     options = {"true_losses": np.linspace(0, 0.02, 128)} | options
     low = study(kinds, **options)
-    monkeypatch.setattr(ModelSet, "low_rank_stack", None)
+    monkeypatch.setattr(ModelSet, "has_low_rank", False)
     dense = study(kinds, **options)
     difference = np.abs(low.scores - dense.scores)
     assert dense.scores.max() > 0.5

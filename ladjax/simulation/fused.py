@@ -1,0 +1,70 @@
+"""Generate, fit and summarise in one program, for fits so quick that handing over would dominate.
+
+The losses then never leave the cache. A method that reads them gets them from the parameters.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ladjax.core.contrasts import moments_by_model
+from ladjax.core.low_rank import moments_of_squares
+from ladjax.engine.programs import stage, users_stage
+from ladjax.fitting.candidate import Params
+from ladjax.fitting.data import count_rows
+from ladjax.fitting.stacks import Outcome, Stack
+from ladjax.numerics.arrays import fusion_barrier, map_in_batches, map_rows, row_sums
+from ladjax.pipeline.moments import LossSummary, RowDependence
+from ladjax.simulation.generators import JaxGenerator
+from ladjax.support.tracing import pytree, static
+from ladjax.support.types import Data
+
+
+@pytree
+class FusedSteps:
+    """`generator` is None if the data come with the block. Baselines follow the candidates."""
+
+    generator: JaxGenerator | None
+    data_root: np.ndarray
+    stack: Stack
+    fit_root: np.ndarray
+    rows: RowDependence
+    n: int = static()
+    n_candidates: int = static()
+    in_low_rank: bool = static()
+
+
+@users_stage
+def fused_stage(steps: FusedSteps, rows: tuple[Array, Data]) -> tuple[Outcome, LossSummary]:
+    """Each outcome has the mean losses, as if of one row. The summaries lack their bias."""
+    stack, count = steps.stack, steps.n_candidates
+
+    def of_replicate(row: tuple[Array, Data]) -> tuple[Outcome, LossSummary]:
+        index, data = row
+        if steps.generator is not None:
+            data = fusion_barrier(steps.generator, steps.data_root, index)
+        outcome = stack.fit(steps.fit_root, index, data, jnp.ones(steps.n))
+        means, losses = row_sums(outcome.losses) / steps.n, outcome.losses[:count]
+        if steps.in_low_rank:
+            coefficients, columns = stack.fitters.as_squares(outcome.estimate.params, data)
+            moments = moments_of_squares(means[:count], coefficients[:count], columns)
+        else:
+            moments = moments_by_model(losses)
+        ending = outcome.estimate._replace(steps=None, gradient_norm=None, flagged=None)  # type: ignore[arg-type]
+        summary = steps.rows.summary(losses.T, jnp.zeros(0), moments)
+        return outcome._replace(estimate=ending, losses=means[:, None]), summary
+
+    return map_in_batches(of_replicate, rows, steps.n * stack.count * stack.values_per_row)
+
+
+@stage
+def losses_stage(stack: Stack, rows: tuple[Params, Data]) -> Array:
+    """(replicates, K, n), from the fitted parameters."""
+
+    def of_replicate(row: tuple[Params, Data]) -> Array:
+        params, data = row
+        return map_rows(
+            lambda fitter, own: fitter.losses(own, data), stack.fitters, params, size=stack.count
+        )
+
+    return map_rows(of_replicate, rows, size=count_rows(rows))
