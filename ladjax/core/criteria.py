@@ -56,7 +56,7 @@ def sparse_normal_posterior(
     count = n / (1 + n / alpha)
     shrinkage = precision / (precision + count)
     if_zero = -count / 2 * sample_mean**2
-    if_free = math.log(shrinkage) / 2 + shrinkage * if_zero
+    if_free = jnp.log(shrinkage) / 2 + shrinkage * if_zero
     return jax.nn.softmax(jnp.where(free, if_free[None], if_zero[None]).sum(axis=1))
 
 

@@ -55,10 +55,14 @@ class Effort(IntEnum):
     def cpu_options(self) -> CompilerOptions:
         # XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
         options: CompilerOptions = {"xla_cpu_prefer_vector_width": 512}
-        if self is not Effort.FULL:
-            options |= {"xla_llvm_disable_expensive_passes": True} | _older_emitters()
-            options["xla_backend_optimization_level"] = 0 if self is Effort.LEAST else 1
-            options["xla_cpu_parallel_codegen_split_count"] = 1 if self is Effort.LEAST else 2
+        if self is Effort.MODEST:
+            options |= {
+                "xla_backend_optimization_level": 1,
+                "xla_llvm_disable_expensive_passes": True,
+            }
+        if self is Effort.LEAST:
+            options |= {"xla_backend_optimization_level": 0} | _older_emitters()
+        options["xla_cpu_parallel_codegen_split_count"] = 1 if self is Effort.LEAST else 2
         return options
 
 

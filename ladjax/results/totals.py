@@ -39,6 +39,7 @@ class Totals(NamedTuple):
         out_of_range: (methods,) counts of the replicates with a weight outside 0 to 1.
         failures: Rows of a replicate and a reason.
         errors: What was raised, by replicate.
+        doubt: Why the data should not have been fitted.
         measures: (3, measures) counts, means and centred sums of squares.
         scores: Each replicate's weights, if they are kept.
     """
@@ -57,6 +58,7 @@ class Totals(NamedTuple):
     out_of_range: np.ndarray | int = 0
     failures: np.ndarray = np.empty((0, 2), int)
     errors: dict[int, str] = {}  # noqa: RUF012
+    doubt: str = ""
     measures: np.ndarray | None = None
     brier: np.ndarray | None = None
     brier_squared: np.ndarray | None = None
@@ -234,6 +236,10 @@ def _caveats(
             f"In {counted(missing, 'failed replicate')}, the generated data hold missing or "
             "infinite values. Have generate fill those in, or draw rows until n are complete."
         )
+    doubts = [doubt for doubt in np.ravel(sums.doubt) if doubt]
+    caveats += [
+        f"{doubt} The study went on, but its losses may not be likelihoods." for doubt in doubts[:1]
+    ]
     outside = np.broadcast_to(np.sum(sums.out_of_range, axis=0), len(methods))
     caveats += [
         f"Method {name!r} gave weights outside 0 to 1 in {counted(count, 'replicate')}, so its "

@@ -78,30 +78,26 @@ class Cell:
         """Of one replicate's data and losses."""
         return self.data_bytes + 8 * self.n * len(self.models.models)
 
-    def generate(self, index: np.ndarray, with_sources: bool = False) -> DataSets:
-        """The first step: these replicates' data sets."""
+    def generate(
+        self, index: np.ndarray, with_sources: bool = False, made: Data = None
+    ) -> DataSets:
+        """These replicates' data sets. `made` are their arrays, if another program has made them."""
         with_sources |= not self.models.is_compiled
-        arrays, sources = self.generator.many(self.keys.data, index, with_sources)
+        arrays, sources = made, []
+        if made is None or with_sources:
+            arrays, sources = self.generator.many(self.keys.data, index, with_sources)
         weights, sizes = np.ones((len(index), self.n)), [self.n] * count_distinct(index)
         return DataSets(arrays, weights, self.keys.fits, index, sources, sizes)
 
-    def data_problem(self, block: int) -> str:
-        """Check the first data set. One with missing values is a failed replicate, not a mistake.
-
-        A JAX generator makes a `block` of them, to share the study's program.
-        """
-        index = np.arange(block if self.generator.is_compiled else 1, dtype=np.uint32)
-        first = self.generate(index)
+    def data_problem(self, first: DataSets) -> str:
+        """Why replicate 0 should not be fitted, if so. With missing values it merely fails."""
         data = jax.tree.map(lambda leaf: np.asarray(leaf)[0], first.arrays)
         common_response(self.models.candidates, data, next(iter(first.sources), None))
         try:
             if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(data)):
                 self.models.check(data)
         except InputError as error:
-            message = f"In replicate 0 of the cell {self.condition}: {error}"
-            if not self.generator.is_compiled:
-                raise InputError(message) from error
-            return f"{message} The study went on, but its losses may not be likelihoods."
+            return f"In replicate 0 of the cell {self.condition}: {error}"
         return ""
 
 
@@ -133,7 +129,12 @@ def make_cells(
             raise InputError("tau needs a noise model, and these candidates have none. Give delta.")
         needed = 8 * condition.n * models.values_per_row
         require_memory(needed, f"Fitting at n = {condition.n:,}", "Choose a smaller n.")
-        cells.append(Cell(condition, own_keys, generator, models))
+        cells.append(cell := Cell(condition, own_keys, generator, models))
+        # A JAX generator's data are checked as the study runs, which spares a program.
+        if not generator.is_compiled and (
+            problem := cell.data_problem(cell.generate(np.zeros(1, np.uint32)))
+        ):
+            raise InputError(problem)
     return cells
 
 

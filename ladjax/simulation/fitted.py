@@ -3,17 +3,22 @@
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
 from ladjax.engine.effort import Effort, current_effort
+from ladjax.engine.programs import stage
 from ladjax.fitting.folds import study_folds
 from ladjax.fitting.model_set import FitRecord
 from ladjax.fitting.stacks import DataSets
+from ladjax.models.gaussian import observations
+from ladjax.numerics.arrays import row_sums
 from ladjax.pipeline.moments import LossSummary, RowDependence, summarise_fits
 from ladjax.simulation.cell import Cell
 from ladjax.simulation.fused import FusedSteps, fused_stage, losses_stage
 from ladjax.simulation.generators import JaxGenerator
-from ladjax.support.types import NumpyOrJax
+from ladjax.support.types import Data, NumpyOrJax
 
 # Where nothing can be explained, every tau stands for a delta of zero.
 _NEGLIGIBLE_UNIT = 1e-30
@@ -50,16 +55,15 @@ class FittedBlock:
         # A small study shares its programs with nearby n, and a long one has its own.
         is_small, models = current_effort.get() is Effort.LEAST, cell.models
         self._length = Effort.LEAST.padded_length(cell.n) if is_small else cell.n
-        self._stack, self._summary = models.quick_stack, None
+        self._stack, self._summary, self._generated = models.quick_stack, None, None
         if self._stack and (analysis.in_low_rank(cell) or not (is_small or analysis.folds)):
             generator = cell.generator if isinstance(cell.generator, JaxGenerator) else None
             sizes = cell.n, models.n_candidates, analysis.in_low_rank(cell)
             steps = FusedSteps(
                 generator, cell.keys.data, self._stack, cell.keys.fits, analysis.rows, *sizes
             )
-            outcome, self._summary = fused_stage(
-                steps, (index, None if generator else self.data.arrays)
-            )
+            given = None if generator else self.data.arrays
+            outcome, self._summary, self._generated = fused_stage(steps, (index, given))
             record = models.record([outcome])
         else:
             record = models.fit(self.data, self._length)
@@ -70,7 +74,7 @@ class FittedBlock:
 
     @cached_property
     def data(self) -> DataSets:
-        return self.cell.generate(self.index, self.analysis.with_sources)
+        return self.cell.generate(self.index, self.analysis.with_sources, self._generated)
 
     @cached_property
     def losses(self) -> NumpyOrJax:
@@ -108,6 +112,11 @@ class FittedBlock:
         return summary._replace(bias=self._bias, delta_unit=unit, n_params=counts)
 
     @cached_property
+    def column_means(self) -> Array:
+        """(B, d), of data that are observations in d dimensions."""
+        return _means_stage(None, self.data.arrays)
+
+    @cached_property
     def in_sample_loss(self) -> np.ndarray:
         """(B, K) means, not corrected."""
         return np.asarray(self.fits.losses).mean(axis=2)
@@ -135,3 +144,9 @@ class FittedBlock:
     @property
     def _bias(self) -> np.ndarray:
         return np.zeros(self.status.shape) if self.analysis.folds else self.fits.bias(self.cell.n)
+
+
+@stage
+def _means_stage(shared: None, data_sets: Data) -> Array:
+    x = jax.vmap(observations)(data_sets)
+    return row_sums(x.mT) / x.shape[1]

@@ -35,14 +35,17 @@ class FusedSteps:
 
 
 @users_stage
-def fused_stage(steps: FusedSteps, rows: tuple[Array, Data]) -> tuple[Outcome, LossSummary]:
-    """Each outcome has the mean losses, as if of one row. The summaries lack their bias."""
+def fused_stage(steps: FusedSteps, rows: tuple[Array, Data]) -> tuple[Outcome, LossSummary, Data]:
+    """Each outcome has the mean losses, as if of one row. The summaries lack their bias.
+
+    The data sets are returned if they were generated here.
+    """
     stack, count = steps.stack, steps.n_candidates
 
-    def of_replicate(row: tuple[Array, Data]) -> tuple[Outcome, LossSummary]:
-        index, data = row
+    def of_replicate(row: tuple[Array, Data]) -> tuple[Outcome, LossSummary, Data]:
+        (index, data), generated = row, None
         if steps.generator is not None:
-            data = fusion_barrier(steps.generator, steps.data_root, index)
+            data = generated = fusion_barrier(steps.generator, steps.data_root, index)
         outcome = stack.fit(steps.fit_root, index, data, jnp.ones(steps.n))
         means, losses = row_sums(outcome.losses) / steps.n, outcome.losses[:count]
         if steps.in_low_rank:
@@ -52,7 +55,7 @@ def fused_stage(steps: FusedSteps, rows: tuple[Array, Data]) -> tuple[Outcome, L
             moments = moments_by_model(losses)
         ending = outcome.estimate._replace(steps=None, gradient_norm=None, flagged=None)  # type: ignore[arg-type]
         summary = steps.rows.summary(losses.T, jnp.zeros(0), moments)
-        return outcome._replace(estimate=ending, losses=means[:, None]), summary
+        return outcome._replace(estimate=ending, losses=means[:, None]), summary, generated
 
     return map_in_batches(of_replicate, rows, steps.n * stack.count * stack.values_per_row)
 

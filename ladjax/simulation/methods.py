@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, update_wrapper
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from ladjax.core import criteria, rivals
 from ladjax.core.student import Covariance
+from ladjax.engine.programs import stage
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate
-from ladjax.models.gaussian import observations
 from ladjax.models.sparse_normal import SparseNormal
 from ladjax.pipeline.scores import Posteriors
 from ladjax.simulation.fitted import FittedBlock
@@ -186,13 +187,13 @@ def _built_in(name: str, candidates: list[Candidate], folds: int) -> Method:
             f"{', '.join(named)}, bayes; or cv_5, stacking_10, mcs_90 or coarsened_10 with "
             "any number of folds, level or alpha."
         )
-    free = tuple(model.free for model in candidates if isinstance(model, SparseNormal))
+    free = [model.free for model in candidates if isinstance(model, SparseNormal)]
     if len(free) < len(candidates):
         raise InputError(
             f"{name!r} is built in for SparseNormal candidates only. For other models, give a "
             "function that computes their posterior probabilities."
         )
-    return of_trial(_coarsened, 0, free, float(match[1] or math.inf))
+    return Method(partial(_coarsened, free, float(match[1] or math.inf)))
 
 
 def _lowest_criterion(criterion: Callable[..., np.ndarray], block: FittedBlock) -> np.ndarray:
@@ -237,7 +238,11 @@ def _stacking(trial: Trial, folds: int) -> Array:
     return rivals.stacking_weights(trial.held_out(folds)[0].T)
 
 
-def _coarsened(trial: Trial, _: int, free: tuple[tuple[int, ...], ...], alpha: float) -> Array:
-    x = observations(trial.data)
-    masks = jnp.asarray(np.array([np.isin(range(x.shape[1]), own) for own in free]))
-    return criteria.sparse_normal_posterior(x.mean(axis=0), masks, len(x), alpha)
+def _coarsened(free: list[tuple[int, ...]], alpha: float, block: FittedBlock) -> Array:
+    masks = np.array([np.isin(range(block.column_means.shape[1]), own) for own in free])
+    return _posterior_stage((masks, block.cell.n, alpha), block.column_means)
+
+
+@stage
+def _posterior_stage(shared: tuple[Array, int, float], means: Array) -> Array:
+    return jax.vmap(lambda mean: criteria.sparse_normal_posterior(mean, *shared)[None])(means)

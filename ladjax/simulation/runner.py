@@ -33,6 +33,7 @@ class Applied(NamedTuple):
         mean_loss: (K,), as LaD has them.
         missing: Whether a fit failed on data that are not finite.
         raised: The first error of a fit or a method, or "".
+        doubt: Why the data should not have been fitted, or "". Only replicate 0 is checked.
         explainable: The delta at which tau is 1, if the tolerances are tau.
         in_range: Whether the posterior could be drawn from.
         covered: (K,), whether each gap's interval holds the truth.
@@ -46,6 +47,7 @@ class Applied(NamedTuple):
     fell_back: Booleans
     missing: Booleans
     raised: np.ndarray
+    doubt: np.ndarray
     explainable: Floats | None
     in_range: Booleans | None = None
     prior_decides: Booleans | None = None
@@ -133,8 +135,11 @@ class StudyRunner:
         for row in np.flatnonzero(missing):
             leaves = jax.tree.leaves(block.data.arrays)
             missing[row] = not all(np.isfinite(np.asarray(leaf)[row]).all() for leaf in leaves)
+        doubt = np.full(len(index), "", object)
+        if index[0] == 0 and cell.generator.is_compiled:
+            doubt[0] = cell.data_problem(block.data)
         measured = np.column_stack(measures) if measures else None
-        endings = block.status, cell.models.fell_back(block.fits), missing, block.raised
+        endings = block.status, cell.models.fell_back(block.fits), missing, block.raised, doubt
         return (
             Applied._make(
                 (index, None, measured, mean_loss, *endings, block.explainable, None, None, None)

@@ -15,7 +15,7 @@ from ladjax.engine.checkpoint import Checkpoint
 from ladjax.engine.chunks import run_chunks
 from ladjax.engine.cluster import Client, connected
 from ladjax.engine.effort import Effort
-from ladjax.engine.job import Job, block_size
+from ladjax.engine.job import Job
 from ladjax.engine.keys import Seed, as_seed_state
 from ladjax.errors import warned
 from ladjax.fitting.candidate import Candidate
@@ -182,10 +182,7 @@ def simulate(
             running.size_of_chunks(replicates, b)
             for b in _bytes_each(cells, scoring, n_scores, is_low_rank)
         ]
-        with effort.applied():
-            blocks = [block_size(size, c.bytes_each) for size, c in zip(sizes, cells, strict=True)]
-            notes += islice(filter(None, (cell.generator.seeding_problem() for cell in cells)), 1)
-            notes += islice(filter(None, map(Cell.data_problem, cells, blocks)), 1)
+        notes += islice(filter(None, (cell.generator.seeding_problem() for cell in cells)), 1)
         cells = _with_truths(cells, stated, levels, store, client, progress)
         truths = [cell.truth for cell in cells if cell.truth]
         if grid is None:

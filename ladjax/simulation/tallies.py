@@ -55,6 +55,7 @@ class Tally:
                     chunk.index[raised][:MOST_FAILURES].tolist(), chunk.raised[raised], strict=False
                 )
             ),
+            doubt=chunk.doubt[0],
             paired_size=_paired_sums(selected.sum(axis=3), scored),
         )
         if chunk.measures is not None:
