@@ -201,7 +201,7 @@ class Fits(Reported, Saved):
     def _from_content(cls, content: Content) -> Self:
         return cls(params=ByModel(content.pop("params")), **content)
 
-    def _report(self) -> Report:
+    def sections(self) -> Report:
         shown, rows = slice(_MOST_PRINTED), counted(len(self.losses), "observation")
         columns = [
             Column("model", short_names(self.names, 38)[shown], numeric=False),
@@ -281,7 +281,7 @@ class GroupedFits(Reported, Saved, Mapping[Hashable, Fits]):
     def _from_content(cls, content: Content) -> Self:
         return cls(fits=list(map(Fits._from_content, content.pop("fits"))), **content)
 
-    def _report(self) -> Report:
+    def sections(self) -> Report:
         columns = [Column("model", self.names, numeric=False)]
         counts = [Counter(codes.tolist()) for codes in self.status_codes.T]
         for code in np.unique(self.status_codes):

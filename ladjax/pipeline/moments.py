@@ -141,7 +141,7 @@ def stack_stage(
 
 
 def summarise_fits(rows: RowDependence, losses: NumpyOrJax, length: int) -> LossSummary:
-    """Of (B, K, n) losses, without their bias. They may be padded to `length` to share a program."""
+    """Of (B, K, n) losses, without their bias. Padding to `length` shares a program."""
     n, is_real = losses.shape[2], None
     if length > n and rows.need_moments_alone:
         losses, is_real = np.pad(losses, ((0, 0), (0, 0), (0, length - n))), np.arange(length) < n

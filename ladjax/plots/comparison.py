@@ -109,7 +109,7 @@ def scores(
         place = np.arange(len(rows.models)) + dodge(index, len(chosen), 0.7)
         ax.hlines(place, 0, row[rows.models], color=style["color"], linewidth=1.5)
         ax.plot(row[rows.models], place, **style, label=f"δ = {exact_number(value)}")
-        if (outside := result._standings.outsiders(value, row)[rows.models]).any():
+        if (outside := result.standings.outsiders(value, row)[rows.models]).any():
             hollow.append((row[rows.models][outside], place[outside], style))
     for x, y, style in hollow:
         ax.plot(x, y, **style, markerfacecolor="white")
@@ -124,11 +124,11 @@ def model_rows(
     result: Comparison, top: int | None, ax: Axes | None, marked: np.ndarray | None = None
 ) -> Rows:
     """The same rows in every panel, so that panels can share an axis, unless a leader is absent."""
-    ranking = result._standings.contenders(result._asked)
+    ranking = result.standings.contenders(result.listed_deltas)
     rows = Rows.of(result.names, ranking, result.complexity, top, ax)
     if marked is None or np.isin(leaders_at(result, marked), rows.models).all():
         return rows
-    return Rows.of(result.names, result._standings.contenders(marked), result.complexity, top, ax)
+    return Rows.of(result.names, result.standings.contenders(marked), result.complexity, top, ax)
 
 
 def leaders_at(result: Comparison, delta: np.ndarray) -> np.ndarray:
@@ -136,7 +136,7 @@ def leaders_at(result: Comparison, delta: np.ndarray) -> np.ndarray:
 
 
 def marked_tolerances(result: Comparison, delta: ArrayLike | None) -> np.ndarray:
-    return result._asked if delta is None else check_grid(delta, "delta")
+    return result.listed_deltas if delta is None else check_grid(delta, "delta")
 
 
 def draw_tolerances(
@@ -172,7 +172,7 @@ class ToleranceAxis:
                 "A plot over tau needs a noise model. Give noise to compare, or use scale='delta'."
             )
         unit = result.explainable if self.scale == "tau" and result.explainable else 1.0
-        switches = np.array([lead.start for lead in result._standings.leads[1:]]) / unit
+        switches = np.array([lead.start for lead in result.standings.leads[1:]]) / unit
         if upto is None:
             upper = result.summary(level=0.99)["gap_upper"]
             last_switch = upper[result.complexity == result.complexity.min()].min()

@@ -60,7 +60,7 @@ def tradeoff(
         log: As for `score_path`.
     """
     require_kind(result, Comparison)
-    standings, marked = result._standings, marked_tolerances(result, delta)
+    standings, marked = result.standings, marked_tolerances(result, delta)
     gap, lower, upper = result.summary()[["gap", "gap_lower", "gap_upper"]].to_numpy().T
     frontier, leaders = standings.frontier(), leaders_at(result, marked)
     ranking = standings.contenders(marked)

@@ -64,7 +64,7 @@ def _comparison_overview(result: Comparison) -> Figure:
     """Above, the trade-off and any terms. Below, the gaps, the score path and a few scores."""
     rows = model_rows(result, None, None)
     lower: list[Callable[..., Axes]] = [gaps, partial(score_path, scale="delta")]
-    if len(result._asked):
+    if len(result.listed_deltas):
         lower.append(scores)
     heights = 3.6, rows_height(len(rows.labels))
     size = 3.7 * len(lower) + 1.5 + 1.2 * label_inches(rows.labels), sum(heights)

@@ -36,7 +36,7 @@ _CREDIT = (
 
 
 def render_page(result: Shown, image: bytes, settings: Mapping[str, object]) -> str:
-    report = result._report()
+    report = result.sections()
     script, style = (
         files(__package__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("js", "css")
     )
@@ -74,7 +74,7 @@ def render_page(result: Shown, image: bytes, settings: Mapping[str, object]) -> 
 
 def _slider(result: Comparison) -> str:
     """The answers are worked out here, so that the page only has to show them."""
-    standings, asked = result._standings, result._asked
+    standings, asked = result.standings, result.listed_deltas
     covering = standings.draws.covering_grid(_SLIDER_STEPS)
     # Even steps up to a far-out model would leap over all that happens just past the last switch.
     first = min([lead.start for lead in standings.leads[1:]], default=covering[-1] / 10)
@@ -120,7 +120,7 @@ def _settings(result: Shown, more: Mapping[str, object]) -> Table:
     own = {name: getattr(result, name, None) for name in _OWN_SETTINGS}
     if isinstance(result, Comparison):
         asked = (
-            result._asked.tolist()
+            result.listed_deltas.tolist()
             or f"{len(result.delta):,} from {result.delta.min():g} to {result.delta.max():g}"
         )
         own |= {

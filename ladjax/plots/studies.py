@@ -36,7 +36,7 @@ def brier(study: Study, ax: Axes | None = None, *, delta: float | None = None) -
         raise InputError("There is no Brier loss without the truth. Give true_losses to simulate.")
     if study.factors:
         raise InputError("This study has factors besides n. Draw it with ladjax.plots.design.")
-    scale, grid = study._tolerances
+    scale, grid = study.tolerances
     (rows,) = np.nonzero(np.isclose(grid, grid[0] if delta is None else delta, atol=0))
     if not rows.size:
         raise InputError(f"The study has no {scale} of {delta}. It has {listing(grid)}.")
@@ -65,7 +65,7 @@ def brier(study: Study, ax: Axes | None = None, *, delta: float | None = None) -
 
 def study_overview(study: Study) -> Figure:
     """The whole design; or Brier loss against n; or without the truth, the last n's selections."""
-    grid = study._tolerances[1]
+    grid = study.tolerances[1]
     if study.factors:
         return design(study, of="size" if study.brier is None else "brier")
     if study.brier is None:
@@ -82,7 +82,7 @@ def study_overview(study: Study) -> Figure:
 
 
 def _selections(study: Study) -> Figure:
-    (scale, grid), last = study._tolerances, study.frequency[study.n.argmax()]
+    (scale, grid), last = study.tolerances, study.frequency[study.n.argmax()]
     ranking = np.argsort(-np.nan_to_num(last).max(axis=(0, 1)), kind="stable")
     rows = Rows.of(study.names, ranking, study.complexity, None)
     figure, axes = new_figure(
@@ -103,7 +103,7 @@ def design(study: Study, *, of: Quantity = "brier") -> Figure:
     import matplotlib.pyplot as plt
 
     require_kind(study, Study)
-    (mean, error), (scale, grid) = study.estimates(of), study._tolerances
+    (mean, error), (scale, grid) = study.estimates(of), study.tolerances
     levels = study.factors | {"n": study.n.tolist()}
     varying = {name: column for name, column in levels.items() if len(set(column)) > 1} or levels
     order = np.lexsort([_ranks(column) for column in reversed(varying.values())])

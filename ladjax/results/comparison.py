@@ -181,10 +181,10 @@ class Comparison(Shown):
         and otherwise the paragraph says who leads where.
         """
         if delta is None and len(self.delta) > 1:
-            text = self._standings.describe_path(self.names)
+            text = self.standings.describe_path(self.names)
         else:
             delta = _one_tolerance(self.delta[0] if delta is None else delta)
-            text = self._standings.describe(delta, self.scores_at(delta)[0], self.names)
+            text = self.standings.describe(delta, self.scores_at(delta)[0], self.names)
         return visible(" ".join([text, *(f"Caveat: {caveat}" for caveat in self._other_caveats)]))
 
     def path(self, threshold: float = 0.5, resolution: float = 0.1) -> "pd.DataFrame":
@@ -305,11 +305,12 @@ class Comparison(Shown):
         return KeptDraws(self.mean_draws, self.complexity, self.temperature, self.within)
 
     @cached_property
-    def _standings(self) -> Standings:
+    def standings(self) -> Standings:
+        """Who leads at which tolerance, and who contends: what the text and the plots share."""
         return Standings(self._draws, self.explainable, self.unit)
 
     @property
-    def _asked(self) -> np.ndarray:
+    def listed_deltas(self) -> np.ndarray:
         """The tolerances, unless they are a grid."""
         return self.delta if len(self.delta) <= MOST_TOLERANCES else self.delta[:0]
 
@@ -355,15 +356,17 @@ class Comparison(Shown):
             content["checks"] = [Check(**check) for check in content["checks"]]
         return cls(posterior=NormalInverseWishart(**content.pop("posterior")), **content)
 
-    def _report(self) -> Report:
-        standings, labels = self._standings, short_names(self.names, NAME_WIDTH)
-        shown = standings.contenders(self._asked)[:MOST_MODELS]
+    def sections(self) -> Report:
+        standings, labels = self.standings, short_names(self.names, NAME_WIDTH)
+        shown = standings.contenders(self.listed_deltas)[:MOST_MODELS]
         lower = dict(zip(self.names, standings.intervals[1], strict=True))
         # No range that an answer speaks of is merged away.
-        path = self._path_frame(selection_path(self._draws, 0.5, 0.1, self._asked.tolist() or [0]))
+        path = self._path_frame(
+            selection_path(self._draws, 0.5, 0.1, self.listed_deltas.tolist() or [0])
+        )
         tables = [path_table(path, dict(zip(self.names, labels, strict=True)), lower)]
         notes = [SCORE_NOTE, *self.notes]
-        if len(self._asked):
+        if len(self.listed_deltas):
             outside = np.array(list(map(standings.outsiders, self.delta, self.scores)))
             peaks = self.scores.max(axis=0)
             best = np.lexsort((-peaks, ~((self.scores > 0.5) & ~outside).any(axis=0)))
@@ -385,7 +388,7 @@ class Comparison(Shown):
             notes.append("The tables shorten the names to what differs. summary() has them whole.")
         full = short_names(self.names, _LONGEST_IN_PROSE)
         answer = [standings.describe_path(full)]
-        if len(self._asked):
+        if len(self.listed_deltas):
             answer = [
                 standings.describe(*pair, full, marks=False)
                 for pair in zip(self.delta, self.scores, strict=True)

@@ -60,7 +60,7 @@ class MixturePosterior(Reported, Saved):
         """A row for each k, with its probability and that probability's standard error."""
         return data_frame(k=self.k, probability=self.probabilities, mcse=self.mcse)
 
-    def _report(self) -> Report:
+    def sections(self) -> Report:
         shown = self.probabilities >= _LEAST_SHOWN
         columns = [
             Column("k", formatted(self.k[shown], "d")),

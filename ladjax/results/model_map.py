@@ -77,7 +77,7 @@ class ModelMap(Shown):
             y=self.models[:, 1],
         )
 
-    def _report(self) -> Report:
+    def sections(self) -> Report:
         labels, sizes = short_names(self.names, NAME_WIDTH), np.bincount(self.clusters)
         shown = list(map(self.names.index, self.representatives[:MOST_MODELS]))
         gaps = self.mean_loss[shown] - self.mean_loss.min()

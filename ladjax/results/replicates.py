@@ -169,7 +169,7 @@ class Replicates(Shown):
         grids = {"delta": self.delta, "tau": self.tau}
         return {name: grid for name, grid in grids.items() if grid is not None and grid.ndim == 1}
 
-    def _report(self) -> Report:
+    def sections(self) -> Report:
         scale, grid = next(iter(self._shared_grids().items()))
         rows = spaced_rows(len(grid))
         frequency, labels = self.frequency(), short_names(self.names, NAME_WIDTH)

@@ -158,7 +158,7 @@ class Study(Shown):
 
     def summary(self) -> "pd.DataFrame":
         """A row per cell, method, tolerance and model: its selection frequency and mean weight."""
-        scale, grid = self._tolerances
+        scale, grid = self.tolerances
         return tidy_frame(
             **{scale: grid[:, None]},
             **self._cell_columns(3),
@@ -205,7 +205,8 @@ class Study(Shown):
         return self._data_of(whole_number(cell, "cell", 0, len(self.n) - 1), replicate)
 
     @property
-    def _tolerances(self) -> tuple[str, np.ndarray]:
+    def tolerances(self) -> tuple[str, np.ndarray]:
+        """The name of whichever of `delta` and `tau` was given, and its values."""
         return ("tau", np.asarray(self.tau)) if self.delta is None else ("delta", self.delta)
 
     @property
@@ -217,7 +218,7 @@ class Study(Shown):
         return {name: column.to_numpy().reshape(shape) for name, column in self.design.items()}
 
     def _by_method(self, columns: dict[str, object]) -> "pd.DataFrame":
-        scale, grid = self._tolerances
+        scale, grid = self.tolerances
         measured = {
             name + suffix: values[name][:, None, None]
             for name in self.measures
@@ -234,8 +235,8 @@ class Study(Shown):
             **measured,
         )
 
-    def _report(self) -> Report:
-        grid = self._tolerances[1]
+    def sections(self) -> Report:
+        grid = self.tolerances[1]
         rows = spaced_rows(len(grid))
         tables = [table for row in rows for table in self._tables(row)]
         if self.measures:
@@ -299,7 +300,7 @@ class Study(Shown):
         ]
 
     def _heading(self, row: int) -> str:
-        scale, grid = self._tolerances
+        scale, grid = self.tolerances
         if self.target is None:
             return f"{scale} = {grid[row]:.3g}: the model selected most often, and how often"
         first, *others = self._targets[:, row]

@@ -81,7 +81,7 @@ class Cell:
     def generate(
         self, index: np.ndarray, with_sources: bool = False, made: Data = None
     ) -> DataSets:
-        """These replicates' data sets. `made` are their arrays, if another program has made them."""
+        """These replicates' data sets. `made` are their arrays, if a program has made them."""
         with_sources |= not self.models.is_compiled
         arrays, sources = made, []
         if made is None or with_sources:

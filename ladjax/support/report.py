@@ -63,14 +63,15 @@ class Report:
 class Reported:
     """Gives a result its printed and its notebook form."""
 
-    def _report(self) -> Report:
+    def sections(self) -> Report:
+        """The title, tables, notes and caveats that printing and the HTML report show."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self._report().as_text()
+        return self.sections().as_text()
 
     def _repr_html_(self) -> str:
-        return self._report().as_html()
+        return self.sections().as_html()
 
 
 def visible(text: str) -> str:

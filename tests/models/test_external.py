@@ -133,7 +133,9 @@ def test_a_fit_that_raises_is_counted_named_and_can_be_regenerated(tmp_path):
         result = study(candidates, replicates=30, checkpoint=tmp_path, chunk_size=16)
     expected = [r for r in range(30) if result.regenerate(0, r)[1][0] > 1]
     error = "model 'gaussian: 0' raised LinAlgError: Singular matrix"
-    for loaded in (result, pytest.warns(LadjaxWarning, ladjax.load, tmp_path)):
+    with pytest.warns(LadjaxWarning):
+        so_far = ladjax.load(tmp_path)
+    for loaded in (result, so_far):
         assert loaded.failures()[["replicate", "reason"]].to_numpy().tolist() == [
             [replicate, error] for replicate in expected
         ]
@@ -154,7 +156,8 @@ def test_a_resample_that_raises_is_counted(tmp_path):
     first = f"In resample {result.failed.argmax()}, model 'gaussian: 0' raised LinAlgError"
     assert 0 < result.failed.sum() < 25
     assert any(str(warning.message).startswith(first) for warning in caught)
-    assert pytest.warns(LadjaxWarning, ladjax.load, tmp_path).caveats == result.caveats
+    with pytest.warns(LadjaxWarning):
+        assert ladjax.load(tmp_path).caveats == result.caveats
 
 
 def test_losses_that_ignore_their_rows_are_refused_and_never_scored_in_sample():

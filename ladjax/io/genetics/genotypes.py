@@ -36,7 +36,7 @@ class Genotypes(Reported):
     def __array__(self, dtype: None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.alleles, dtype=dtype, copy=copy)
 
-    def _report(self) -> Report:
+    def sections(self) -> Report:
         missing = int((self.alleles < 0).all(axis=2).sum())
         title = (
             f"{counted(len(self.individuals), 'individual')}, {len(self.loci):,} loci, "
