@@ -101,10 +101,10 @@ class Scoring:
 
     def working_bytes(self, input_values: int, deltas: int, is_low_rank: bool = False) -> int:
         """Roughly the memory that one replicate takes while it is being scored."""
+        if is_low_rank:
+            return self.n_models * (8 * self.draws + 16 * deltas)
         each_draw = 16 * (2 * self.n_models if self.sampler == "bartlett" else 1)
-        each_model = (
-            each_draw * self.draws + (0 if is_low_rank else 48 * self.n_models) + 16 * deltas
-        )
+        each_model = each_draw * self.draws + 48 * self.n_models + 16 * deltas
         return 16 * input_values + self.n_models * each_model
 
 

@@ -4,9 +4,8 @@ Draws are laid out as (K, ..., draws), with any axes of replicates in the middle
 an operation on whole rows, one for each model or class.
 """
 
-from dataclasses import replace
 from functools import reduce
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -30,20 +29,14 @@ class Classes:
         of_model: (K,), each model's class. A class other than 0 may be empty.
         count: How many classes there are.
         members: The models of each class, if they are compiled in.
-        ends: If instead the models are in order and the classes few, where each class ends.
     """
 
     of_model: Any
     count: int = static()
     members: tuple[tuple[int, ...], ...] | None = static()
-    ends: tuple[int, ...] | None = static(default=None)
 
     def minima(self, draws: Array) -> Array:
         """The least draw of each class. Compiled in, it fuses and takes half the time."""
-        if self.ends is not None:
-            return jnp.stack(
-                [draws[start:end].min(axis=0) for start, end in pairwise((0, *self.ends))]
-            )
         if self.members is None:
             return jax.ops.segment_min(draws, self.of_model, self.count, mode="promise_in_bounds")
         return stack_rows([reduce(lesser, (draws[k] for k in models)) for models in self.members])
@@ -74,12 +67,8 @@ def complexity_classes(complexity: ArrayLike, *, unroll: bool = False) -> Classe
         return Classes(jnp.searchsorted(jnp.sort(traced), traced), traced.size, None)
     levels, of_model = np.unique(np.asarray(complexity), return_inverse=True)
     members = (tuple(np.flatnonzero(of_model == level).tolist()) for level in range(len(levels)))
-    classes = Classes(of_model.astype(np.int32), len(levels), None)
-    if unroll and of_model.size <= MOST_UNROLLED_ROWS:
-        return replace(classes, members=tuple(members))
-    if unroll and len(levels) <= MOST_UNROLLED_ROWS and (np.diff(of_model) >= 0).all():
-        return replace(classes, ends=tuple(np.bincount(of_model).cumsum().tolist()))
-    return classes
+    unroll &= of_model.size <= MOST_UNROLLED_ROWS
+    return Classes(of_model.astype(np.int32), len(levels), tuple(members) if unroll else None)
 
 
 class Ranking(NamedTuple):

@@ -17,7 +17,7 @@ from ladjax.core.contrasts import ContrastMoments, to_contrasts
 from ladjax.core.moments import Moments
 from ladjax.core.posterior import NormalInverseWishart, marginal_df
 from ladjax.core.student import POWER_STEPS, PRINCIPAL_AXES, reflection_onto
-from ladjax.numerics.arrays import matmul, row_sums, take_rows
+from ladjax.numerics.arrays import fusion_barrier, matmul, row_sums, take_rows
 from ladjax.numerics.linalg import cholesky, gram, inverse_cholesky
 from ladjax.support.tracing import pytree
 
@@ -59,9 +59,11 @@ def moments_of_squares(mean: Array, coefficients: Array, columns: Array) -> Cont
     centred = pairs - row_sums(pairs)[:, None] / n
     size, scatter = _unit_diagonal(gram(centred, axis=1), _SCATTER_RIDGE)
     weights = (size * np.where(first == second, 0.5, 1))[:, None]
-    by_model = (take_rows(loadings, first) * take_rows(loadings, second) * weights).T
+    by_model = fusion_barrier(
+        lambda: take_rows(loadings, first) * take_rows(loadings, second) * weights
+    )
     reference = jnp.argmin(mean)
-    root = matmul(to_contrasts(by_model, reference, axis=0), cholesky(scatter))
+    root = matmul(cholesky(scatter).T, to_contrasts(by_model, reference)).T
     moments = n, to_contrasts(mean, reference), LowRank(jnp.zeros_like(mean), root)
     return ContrastMoments(Moments._make(moments), reference)
 
@@ -90,7 +92,7 @@ def update_low_rank(prior: NormalInverseWishart, moments: Moments) -> NormalInve
     between = jnp.sqrt(prior.strength * moments.n / total) * shift
     scale = LowRank(stated.spare, jnp.hstack([stated.root, scatter.root, between[:, None]]))
     mean = prior.mean + moments.n / total * shift
-    return NormalInverseWishart(mean, total, scale, prior.df + moments.n)
+    return NormalInverseWishart._make((mean, total, scale, prior.df + moments.n))
 
 
 class BlockFactor(NamedTuple):
@@ -107,19 +109,25 @@ class BlockFactor(NamedTuple):
 
     def times(self, vector: Array) -> Array:
         blocks = vector.reshape(len(self.within), 1, -1)
-        before = matmul(self._earlier, matmul(blocks, self.right)[:, 0])[..., None]
+        before = self._summed(matmul(blocks, self.right), before=True).mT
         product = matmul(self.within, blocks.mT) + matmul(self.left, before)
         return product.ravel() - matmul(matmul(self.normals, vector), self.images)
 
     def transposed_times(self, vector: Array) -> Array:
         blocks = vector.reshape(len(self.within), 1, -1)
-        after = matmul(self._earlier.T, matmul(blocks, self.left)[:, 0])[..., None]
+        after = self._summed(matmul(blocks, self.left), before=False).mT
         product = matmul(blocks, self.within).ravel() + matmul(self.right, after).ravel()
         return product - matmul(matmul(self.images, vector), self.normals)
 
-    @property
-    def _earlier(self) -> Array:
-        return jnp.tri(len(self.within), k=-1, dtype=self.within.dtype)
+    @staticmethod
+    def _summed(by_block: Array, before: bool) -> Array:
+        """For each block, the sum over those before it or after it."""
+        earlier = jnp.tri(len(by_block), k=-1, dtype=by_block.dtype)
+        # As a batch of vectors, a small product is a plain loop and no library call.
+        weights = (earlier if before else earlier.T)[:, None]
+        return matmul(
+            weights, jnp.broadcast_to(by_block[:, 0], (len(by_block), *by_block[:, 0].shape))
+        )
 
 
 def draw_low_rank_gaps(

@@ -49,7 +49,7 @@ def aligned_view(part: NumpyOrJax) -> AlignedView | NumpyOrJax:
 def map_view(function: Callable[[Array], PyTree], view: AlignedView | NumpyOrJax) -> PyTree:
     """Inside a kernel, `jax.vmap` over an `aligned_view`, a cacheful of rows at a time."""
     if not isinstance(view, AlignedView):
-        return jax.vmap(function)(view)
+        return jax.vmap(function)(jax.numpy.asarray(view))
     row = math.prod(view.shape[1:])
     rows = largest_divisor(view.shape[0], _BLOCK_VALUES // row)
 

@@ -5,12 +5,12 @@ import os
 import pickle
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import update_wrapper
 from pathlib import Path
-from typing import Generic, NamedTuple, ParamSpec, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -23,10 +23,9 @@ from ladjax.engine.digests import LIBRARY_DIGEST, described, platform_descriptio
 from ladjax.engine.effort import Effort, current_effort
 from ladjax.engine.lapack_guard import LAPACK_TURN, LapackUse, lapack_use, load_lapack
 from ladjax.engine.turns import TRACING
-from ladjax.numerics.arrays import on_cpu
+from ladjax.numerics.arrays import jax_setting, on_cpu
 from ladjax.support.types import PyTree
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 MOST_PROGRAMS = 64
@@ -58,7 +57,7 @@ _table: OrderedDict[Hashable, _Slot] = OrderedDict()
 _table_lock = threading.Lock()
 
 
-class Program(Generic[Arguments, Result]):
+class Program(Generic[Result]):
     """A function of pytrees, compiled as by `jax.jit` but kept in the table and on disk.
 
     Args:
@@ -71,7 +70,7 @@ class Program(Generic[Arguments, Result]):
 
     def __init__(
         self,
-        function: Callable[Arguments, Result],
+        function: Callable[..., Result],
         static: tuple[int, ...] = (),
         is_stage: bool = False,
         least_effort: Effort = Effort.LEAST,
@@ -80,10 +79,11 @@ class Program(Generic[Arguments, Result]):
         self.least_effort = least_effort
         update_wrapper(self, function, updated=())
 
-    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
-        if jax.config.jax_disable_jit:
+    def __call__(self, *arguments: PyTree) -> Result:
+        if jax_setting("jax_disable_jit"):
+            leaves, structure = self.flattened(arguments)
             with TRACING:
-                return self.function(*arguments, **_)
+                return self.function(*_unflattened(structure, map(jax.numpy.asarray, leaves)))
         devices = devices_for(arguments[1] if self.is_stage else None)
         leaves, structure = self.flattened(spread(arguments, devices))
         settings = devices, self._effort, tuple(jax.config.values.values())
@@ -115,8 +115,7 @@ class Program(Generic[Arguments, Result]):
             function = by_replicate(function, devices)
 
         def flat(*leaves: jax.Array) -> list[jax.Array]:
-            marked = structure.unflatten(leaves)
-            given = (a.value if isinstance(a, _Static) else a for a in marked)
+            given = _unflattened(structure, leaves)
             outputs, output_structure = jax.tree.flatten(function(*given))
             results.append(output_structure)
             return outputs
@@ -144,16 +143,16 @@ class Program(Generic[Arguments, Result]):
         if not description and (executable := _load(key, devices)):
             return executable._replace(results=results)
         executable = _Executable(lowered.compile(options), results, lapack)
-        _keep(key, executable if description else executable._replace(results=None))  # type: ignore[arg-type]
+        _keep(key, executable if description else executable._replace(results=None))
         return executable
 
 
-def stage(function: Callable[Arguments, Result]) -> Program[Arguments, Result]:
+def stage(function: Callable[..., Result]) -> Program[Result]:
     """A `Program` of `(shared, rows)`, with a row for each replicate."""
     return Program(function, is_stage=True)
 
 
-def users_stage(function: Callable[Arguments, Result]) -> Program[Arguments, Result]:
+def users_stage(function: Callable[..., Result]) -> Program[Result]:
     """A `stage` that may hold a user's code, which the least effort does not suit."""
     return Program(function, is_stage=True, least_effort=Effort.MODEST)
 
@@ -162,6 +161,10 @@ def clear_programs() -> None:
     """Empty the table in memory."""
     with _table_lock:
         _table.clear()
+
+
+def _unflattened(structure: PyTreeDef, leaves: Iterable[jax.Array]) -> list[PyTree]:
+    return [a.value if isinstance(a, _Static) else a for a in structure.unflatten(leaves)]
 
 
 def _form(leaf: jax.Array) -> Hashable:
@@ -203,11 +206,11 @@ def _load(key: str, devices: tuple[jax.Device, ...]) -> _Executable | None:
     if (content := kept.read(key)) is None:
         return None
     try:
-        serialised, results, lapack = pickle.loads(content)
+        (code, inputs, outputs), results, lapack = pickle.loads(content)
         if lapack is not LapackUse.NONE:
             load_lapack()
         run = serialize_executable.deserialize_and_load(
-            *serialised, backend=devices[0].client, execution_devices=devices
+            code, inputs, outputs, devices[0].client, devices
         )
     except Exception:
         return None
@@ -216,7 +219,7 @@ def _load(key: str, devices: tuple[jax.Device, ...]) -> _Executable | None:
 
 def _keep(key: str, executable: _Executable) -> None:
     """Code that JAX's own cache may have supplied is left to that cache."""
-    if kept.folder() is None or jax.config.jax_compilation_cache_dir:
+    if kept.folder() is None or jax_setting("jax_compilation_cache_dir"):
         return
     # A callback into Python cannot be stored, nor can a class that was defined in a function.
     with suppress(Exception):

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from ladjax.engine.effort import current_effort
 from ladjax.engine.turns import PLAIN_PYTHON, TRACING
-from ladjax.numerics.arrays import on_cpu
+from ladjax.numerics.arrays import jax_setting, on_cpu
 
 Task = TypeVar("Task")
 Output = TypeVar("Output")
@@ -29,8 +29,8 @@ def map_on_threads(
 
     `function` runs with 64-bit types enabled, and the caller's default device and effort.
     """
-    device, effort = jax.config.jax_default_device, current_effort.get()
-    is_eager = jax.config.jax_disable_jit
+    device, effort = jax_setting("jax_default_device"), current_effort.get()
+    is_eager = jax_setting("jax_disable_jit")
 
     def run(task: Task) -> Output:
         # These settings belong to a thread, and so are not inherited.

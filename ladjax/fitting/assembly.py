@@ -110,7 +110,7 @@ class FitsByPosition(Sequence[Fits]):
             notes=self.given.notes,
             data=data,
             _fitted=FittedModels(models, data, self.given.source, fitted[:count], fitted[noise]),
-            rows=None if self.given.index is None else self.given.index[rows],
+            rows=None if self.given.row_labels is None else self.given.row_labels[rows],
         )
 
     def only(self) -> Fits:
@@ -118,10 +118,10 @@ class FitsByPosition(Sequence[Fits]):
         for model, fitter, result in zip(
             self.models.candidates, self.models.fitters, self.results, strict=False
         ):
-            if result.outcome.estimate.status[0] >= Status.NOT_FINITE:
+            if (status := result.outcome.estimate.status[0]) >= Status.NOT_FINITE:
                 message = f"Model {model.name!r} {' '.join(fitter.explain(result.estimate(0)))}"
                 rows = np.flatnonzero(~np.isfinite(result.losses))
-                if 0 < len(rows) < len(result.losses):
+                if 0 < len(rows) < len(result.losses) and status != Status.RAISED:
                     message += f" The loss is not finite in rows {listing(rows)}."
                 raise InputError(message)
         return self[0]
@@ -159,8 +159,9 @@ class FitsByPosition(Sequence[Fits]):
 
 def sandwich_fallback(which: str) -> str:
     return (
-        f"The sandwich correction does not apply to {which}: the Hessian is singular or the fit is "
-        "not at an interior optimum. The parameter count is used there instead."
+        f"The sandwich correction does not apply to {which}: the Hessian is singular, the fit is "
+        "not at an interior optimum, or the model is plain Python. The parameter count is used "
+        "there instead."
     )
 
 

@@ -48,7 +48,7 @@ class Coordinates(NamedTuple):
 
     vector: Array
     to_params: Callable[[Array], Params]
-    active: Array | None = None
+    active: NumpyOrJax | None = None
 
 
 class Fitter(ABC):
@@ -200,7 +200,7 @@ class Candidate(ABC):
         """A flexible model that replaces the best candidate in tau."""
         return None
 
-    def predict(self, params: Params, x: Data) -> NumpyOrJax:
+    def predict(self, params: Params, x: Data) -> NumpyOrJax | float:
         """The fitted mean or density at `x`, given parameters as `Fits.params` has them."""
         raise InputError(f"Model {self.name!r} has no mean or density to predict. Use losses_on.")
 

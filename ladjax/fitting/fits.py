@@ -158,7 +158,7 @@ class Fits(Reported, Saved):
             noise=min((float(mean) for mean in noise if np.isfinite(mean)), default=None),
             floor=None,
             integration_error=errors if errors.any() else None,
-            rows=given.index,
+            rows=given.row_labels,
             notes=given.notes,
         )
 
@@ -167,8 +167,8 @@ class Fits(Reported, Saved):
         if not self.held_out and np.isnan(self.n_params).any():
             raise InputError(
                 f"{listing(compress(self.names, np.isnan(self.n_params)))} cannot be compared on "
-                "the rows that were fitted, for want of n_params. Give folds to ladjax.fit, or "
-                "compare losses_on new rows."
+                "the rows that were fitted, for want of n_params. Give it a count, or compare "
+                "held-out losses: from ladjax.fit with folds, or from losses_on."
             )
         return self._table(self.data, self._fitted and self._fitted.source)
 

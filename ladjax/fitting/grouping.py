@@ -54,7 +54,7 @@ class Groups:
             raise InputError(f"{which} fewer than 2 observations, too few to fit.")
         in_order = (codes[1:] >= codes[:-1]).all()
         order = np.arange(n) if in_order else np.argsort(codes, kind="stable")
-        return cls(distinct, order, np.cumsum(sizes) - sizes, sizes)
+        return cls(list(distinct), order, np.cumsum(sizes) - sizes, sizes)
 
     def by_length(self) -> list[np.ndarray]:
         """Sets of data sets that are similar enough in length to be padded to one."""

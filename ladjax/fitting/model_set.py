@@ -77,7 +77,8 @@ class FitRecord(NamedTuple):
         """Without the baselines, which follow the `count` candidates."""
         if count == self.status.shape[1]:
             return self
-        return FitRecord(*(np.asarray(values)[:, :count] for values in self[:4]), *self[4:])  # type: ignore[arg-type]
+        own = (np.asarray(values)[:, :count] for values in self[:4])
+        return FitRecord._make((*own, *self[4:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +182,7 @@ class ModelSet:
 
     def fell_back(self, fits: FitRecord) -> Booleans:
         """(B,): where a parameter count stood in for a sandwich trace."""
-        return np.isinf(fits.traces).any(axis=1) & (self.options.correction == "sandwich")
+        return np.isinf(fits.traces.max(axis=1)) & (self.options.correction == "sandwich")
 
     def explainable(self, mean_loss: Floats) -> Floats:
         """The delta at which tau is 1, from all the models' mean losses on the last axis."""

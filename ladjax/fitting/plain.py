@@ -35,6 +35,11 @@ class PlainFitter(Fitter):
     is_compiled = False
     name: str
 
+    @property
+    def may_change_data(self) -> bool:
+        """Whether each call needs its own copy. Many functions centre their input in place."""
+        return True
+
     @abstractmethod
     def fit_rows(self, data: Data) -> Ending: ...
 
@@ -59,12 +64,16 @@ class PlainFitter(Fitter):
         is_whole = (repeats == 1).all(axis=1).tolist()
         with PLAIN_PYTHON:
             for position, source in enumerate(data.sources):
-                # Each function gets a copy, since many change their input.
-                rows = slice(None) if is_whole[position] else np.arange(n).repeat(repeats[position])
-                training = copy_of(source) if is_whole[position] else take_rows(source, rows)
-                scored = training
-                if not is_whole[position] and not data.resamples:
-                    scored, rows = copy_of(source), slice(data.sizes[position])
+                size = n if data.resamples else data.sizes[position]
+                rows: slice | np.ndarray = slice(size)
+                training = scored = source
+                if not is_whole[position]:
+                    chosen = np.arange(n).repeat(repeats[position])
+                    training = take_rows(source, chosen)
+                    if data.resamples:
+                        scored, rows, size = training, chosen, len(chosen)
+                if self.may_change_data:
+                    training, scored = copy_of(training), copy_of(scored)
                 try:
                     params[position], n_params[position], status[position] = self.fit_rows(training)
                     values = self.losses(params[position], scored)
@@ -72,13 +81,12 @@ class PlainFitter(Fitter):
                     params[position] = Raised(described_error(error))
                     losses[position], status[position] = np.nan, Status.RAISED
                     continue
-                expected = len(rows) if isinstance(rows, np.ndarray) else rows.stop or n
-                losses[position, rows] = self._as_losses(values, expected)
+                losses[position, rows] = self._as_losses(values, size)
         finite = (np.isfinite(losses) | (repeats == 0)).all(axis=1)
         status[~finite & (status != Status.RAISED)] = Status.NOT_FINITE
         blank = np.zeros((count, 1))
-        estimate = Estimate(
-            params[:, None], status[:, None], blank.astype(np.int32), blank + np.nan
+        estimate = Estimate._make(
+            (params[:, None], status[:, None], blank.astype(np.int32), blank + np.nan, None)
         )
         return Outcome(estimate, losses[:, None], blank + np.inf, blank, n_params[:, None])
 

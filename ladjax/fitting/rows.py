@@ -11,7 +11,7 @@ from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Shared
 from ladjax.fitting.data import Derive, as_data, columns_of
 from ladjax.io.joining import compare_responses
-from ladjax.support.alignment import align_by_index, align_to_rows, first_index
+from ladjax.support.alignment import align_by_index, align_to_rows, first_index, is_frame
 from ladjax.support.checks import listing, one_of
 from ladjax.support.report import counted
 from ladjax.support.types import Data
@@ -26,7 +26,7 @@ class Observations(NamedTuple):
     """The user's data, their pandas index if any, and labels in the order of their rows."""
 
     source: Data
-    index: "pd.Index | None"
+    row_labels: "pd.Index | None"
     labels: list[Data]
     notes: tuple[str, ...] = ()
 
@@ -42,7 +42,8 @@ def split_labels(source: Data, **labels: Data) -> Observations:
                     "Name one of them, or give a label for each row."
                 )
             labels[argument] = source[value]
-            source = {name: source[name] for name in names if name != value}
+            others = [name for name in names if name != value]
+            source = source[others] if is_frame(source) else {name: source[name] for name in others}
     parts: Iterable[Data] = source if isinstance(source, tuple) else [source]
     if isinstance(source, Mapping):
         parts = source.values()
@@ -73,7 +74,9 @@ def common_response(models: list[Candidate], data: Data, source: Data) -> Data:
     observed = {
         model.name: model.observed(source if model.functions() else data) for model in models
     }
-    responses = {name: values for name, values in observed.items() if values is not None}
+    responses = {
+        name: np.asarray(values) for name, values in observed.items() if values is not None
+    }
     compare_responses(responses, own_losses=False)
     return next(iter(responses.values()), None)
 
@@ -129,7 +132,9 @@ def _missing_values(source: Data, used: Collection[str] | None) -> dict[str, np.
         name: np.atleast_1d(pd.isna(np.asarray(part)) | np.ma.getmask(part))
         for name, part in parts.items()
     }
-    return {name: a.reshape(len(a), -1).any(axis=1) for name, a in absent.items() if a.any()}
+    return {
+        name: np.asarray(a.reshape(len(a), -1).any(axis=1)) for name, a in absent.items() if a.any()
+    }
 
 
 def _without_missing(given: Observations, used: Collection[str] | None) -> Observations:
@@ -155,7 +160,7 @@ def _without_missing(given: Observations, used: Collection[str] | None) -> Obser
     labels = [
         take_rows(label, kept) if np.shape(label) == (n,) else label for label in given.labels
     ]
-    index = pd.RangeIndex(n) if given.index is None else given.index
+    index = pd.RangeIndex(n) if given.row_labels is None else given.row_labels
     return Observations(take_rows(given.source, kept), index[kept], labels, (note,))
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from ladjax.engine.keys import replicate_key
 from ladjax.engine.programs import stage
-from ladjax.fitting.candidate import Estimate, Fitter
+from ladjax.fitting.candidate import Estimate, Fitter, weighted_mean
 from ladjax.fitting.sandwich import sandwich_params
 from ladjax.fitting.status import Status, has_converged
 from ladjax.numerics.arrays import map_in_batches, map_rows
@@ -29,7 +29,7 @@ class DataSets(NamedTuple):
         arrays: With the leading axes (B, n), or (n,) if they are `resamples` of one data set.
         weights: (B, n) frequencies.
         root: Of the fits' keys.
-        index: (B,) which key of that root each data set gets.
+        replicates: (B,) which key of that root each data set gets.
         sources: Each in the user's own form, if a model in plain Python needs it.
         sizes: (B,) the numbers of rows of the sources, which are below n where they were padded.
         resamples: Only the rows of positive weight need a loss.
@@ -38,7 +38,7 @@ class DataSets(NamedTuple):
     arrays: Data
     weights: Floats
     root: np.ndarray
-    index: np.ndarray
+    replicates: np.ndarray
     sources: Sequence[Data] = ()
     sizes: Sequence[int] = ()
     resamples: bool = False
@@ -56,7 +56,9 @@ class DataSets(NamedTuple):
         arrays = self.arrays
         if not self.resamples:
             arrays = jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], arrays)
-        return self._replace(arrays=arrays, weights=self.weights[chosen], index=self.index[chosen])
+        return self._replace(
+            arrays=arrays, weights=self.weights[chosen], replicates=self.replicates[chosen]
+        )
 
 
 class Outcome(NamedTuple):
@@ -107,7 +109,7 @@ class Stack:
 
     def _run(self, data: DataSets) -> Outcome:
         shared, own = (data.arrays, None) if data.resamples else (None, data.arrays)
-        return fit_stage((self, data.root, shared), (data.index, own, data.weights))
+        return fit_stage((self, data.root, shared), (data.replicates, own, data.weights))
 
     def _retry(self, data: DataSets, first: Outcome) -> Outcome:
         """One data set at a time, since few need it. The better ending is kept."""
@@ -115,7 +117,7 @@ class Stack:
         if not len(unconverged):
             return first
         best = jax.tree.map(np.array, first)
-        for position in unconverged:
+        for position in unconverged.tolist():
             second = jax.device_get(self._run(data.only(position)))
             used, ended = data.weights[position] > 0, best.estimate.status[position]
             totals = [
@@ -162,6 +164,6 @@ def _evaluated(
     effective = jnp.full((), jnp.inf)
     if correction == "sandwich":
         effective = sandwich_params(fitter, estimate, data, weights)
-    finite = (jnp.isfinite(losses) | (weights == 0)).all()
+    finite = jnp.isfinite(weighted_mean(losses, weights))
     status = jnp.where(finite, estimate.status, Status.NOT_FINITE).astype(jnp.int32)
     return Outcome(estimate._replace(status=status), losses, effective, error)

@@ -1,7 +1,7 @@
 """Any model that plain Python can fit."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -36,6 +36,7 @@ class External(Candidate):
         n_params: The number of free parameters; a function of the fit that gives it; or None if
             only held-out losses make sense, as for a random forest.
         converged: `converged(fitted)` says whether the fit reached an optimum. By default it did.
+        columns: The columns of a table that it reads, by default all. `missing="drop"` heeds them.
 
     Examples:
         >>> import numpy as np
@@ -60,6 +61,7 @@ class External(Candidate):
         n_params: float | Callable[[Params], float | None] | None,
         *,
         converged: Callable[[Params], bool] | None = None,
+        columns: Iterable[str] | None = None,
     ) -> None:
         self.name, self.fit, self.losses, self.converged = str(name), fit, losses, converged
         for argument, function in (
@@ -75,17 +77,28 @@ class External(Candidate):
         if not callable(n_params):
             _count(n_params)
         self.n_params = n_params
+        self.columns = (
+            None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+        )
 
     @classmethod
-    def statsmodels(cls, name: str, build: Callable[[Data], object], **options: object) -> Self:
+    def statsmodels(
+        cls,
+        name: str,
+        build: Callable[[Data], object],
+        *,
+        columns: Iterable[str] | None = None,
+        **options: object,
+    ) -> Self:
         """A statsmodels model, scored as `ladjax.from_statsmodels` scores it, on any rows.
 
         Args:
             name: The model's name.
             build: `build(data)` makes the unfitted model, as `lambda d: smf.poisson("y ~ x", d)`.
+            columns: As for `External`.
             **options: For the model's `fit`, such as `maxiter`.
         """
-        return cls._of(StatsmodelsFitter(build, options, str(name)))
+        return cls._of(StatsmodelsFitter(build, options, str(name)), columns)
 
     @classmethod
     def sklearn(
@@ -97,6 +110,7 @@ class External(Candidate):
         target: str | None = None,
         loss: str | RowLoss = "log",
         least_probability: float | None = None,
+        n_params: float | None = None,
     ) -> Self:
         """A scikit-learn estimator, cloned for each fit, and scored as by `ladjax.cross_validate`.
 
@@ -107,10 +121,11 @@ class External(Candidate):
             target: The response's column, if the data are a table and not `(X, y)`.
             loss: As for `ladjax.cross_validate`.
             least_probability: As for `ladjax.cross_validate`.
+            n_params: By default they are counted, for the estimators where that is possible.
         """
-        return cls._of(
-            SklearnFitter(estimator, features, target, loss, least_probability, str(name))
-        )
+        recipe = SklearnFitter(estimator, features, target, loss, least_probability, str(name))
+        named = [features] if isinstance(features, str) else features
+        return cls._of(recipe, named and [*named, *filter(None, [target])], n_params)
 
     @classmethod
     def scipy(
@@ -125,20 +140,31 @@ class External(Candidate):
             **options: For the distribution's `fit`. Parameters fixed by `floc=0` and the like are
                 not counted.
         """
-        return cls._of(ScipyFitter(distribution, column, options, str(name)))
+        return cls._of(ScipyFitter(distribution, column, options, str(name)), column)
 
     @classmethod
-    def _of(cls, recipe: Recipe) -> Self:
+    def _of(
+        cls, recipe: Recipe, columns: Iterable[str] | None, n_params: float | None = None
+    ) -> Self:
+        count = recipe.n_params if n_params is None else n_params
         model = cls(
-            recipe.name, recipe.fit, recipe.losses, recipe.n_params, converged=recipe.converged
+            recipe.name,
+            recipe.fit,
+            recipe.losses,
+            count,
+            converged=recipe.converged,
+            columns=columns,
         )
         model._recipe, model.unit = recipe, recipe.unit
         return model
 
+    def variables(self) -> list[str] | None:
+        return self.columns
+
     def observed(self, data: Data) -> NumpyOrJax | None:
         # Whatever is wrong with the data, the fit says so.
         with suppress(Exception):
-            return self._recipe and self._recipe.response(data)
+            return self._recipe.response(data) if self._recipe else None
         return None
 
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "ExternalFitter":
@@ -154,6 +180,11 @@ class ExternalFitter(PlainFitter):
     name: str
     model: External
     stated_count: float
+
+    @property
+    def may_change_data(self) -> bool:
+        """That recipe makes its own copies, and knows its training rows by their identity."""
+        return not isinstance(self.model._recipe, StatsmodelsFitter)
 
     def fit_rows(self, data: Data) -> Ending:
         model = self.model

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +26,14 @@ def as_float(values: ArrayLike, name: str, axes: tuple[str, ...] | None = None) 
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
+def jax_setting(name: str) -> Any:
+    """Its value on this thread. `jax.config.values` would read every setting."""
+    return getattr(jax.config, name)
+
+
 def on_cpu() -> bool:
     """Whether new work goes to a CPU. Unlike `jax.default_backend`, it heeds the default device."""
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax_setting("jax_default_device") or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
 
 
@@ -37,7 +43,7 @@ def fusion_barrier(step: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     On a CPU, XLA fuses a cheap-looking step into each of its readers, and may then run it a hundred
     times over. A conditional is the one barrier that it keeps, and this one survives `jax.vmap`.
     """
-    if not on_cpu() or jax.config.jax_disable_jit:
+    if not on_cpu() or jax_setting("jax_disable_jit"):
         return step(*arguments)
     traced = jax.jit(lambda: step(*arguments))
     never = partial(jax.tree.map, jnp.zeros_like, traced.eval_shape())

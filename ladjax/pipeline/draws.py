@@ -5,6 +5,7 @@ float32, which is all that scores need. The gaps are the same either way.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -13,11 +14,10 @@ from jax import Array, lax
 
 from ladjax.arguments.options import Scoring
 from ladjax.core.bartlett import sample_joint
-from ladjax.core.low_rank import LowRank, draw_low_rank_gaps
 from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart, diagonal_variant
 from ladjax.core.student import along_principal_axes, draw_gaps, draw_means, uniform_pairs
 from ladjax.engine.keys import replicate_key
-from ladjax.numerics.arrays import fusion_barrier, map_in_batches, map_rows, take_rows
+from ladjax.numerics.arrays import fusion_barrier, map_rows, on_cpu, take_rows
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.numerics.philox import replicate_bits, to_uniform
 from ladjax.numerics.polar import independent_t, spherical_t, stretch_to_t
@@ -42,20 +42,21 @@ def draw(
         )
 
     gaps = inference.gaps
-    pairs = uniform_pairs(scoring.n_models, scoring.covariance, with_level=with_level)
-    if scoring.sampler == "shared":
-        standard = _shared_t(index, gaps.df[0].astype(jnp.float32), root, scoring, pairs)
-    else:
-        own_t = partial(_own_t, root=root, scoring=scoring, pairs=pairs)
-        standard = each(own_t, index, gaps.df.astype(jnp.float32))
-    if isinstance(inference.contrasts.scale, LowRank):
-        in_low_rank = partial(draw_low_rank_gaps, along_axes=scoring.points is not None)
-        rows = standard, inference.contrasts, inference.reference
-        values = standard[0].size * 4
-        return map_in_batches(lambda row: in_low_rank(*row), rows, values).swapaxes(0, 1)
+    standard_t = standard_sampler(index, gaps.df[0], root, scoring, with_level)
+    standard = each(standard_t, index, gaps.df)
     if scoring.points is not None:
         gaps = each(along_principal_axes, gaps)
     return each(draw_means if with_level else draw_gaps, standard, gaps, out_axis=1)
+
+
+def standard_sampler(
+    chunk: Array, usual_df: Array, root: Array, scoring: Scoring, with_level: bool
+) -> Callable[[Array, Array], Array]:
+    """From the index and df of a replicate in `chunk` to (coordinates, draws) of a standard t."""
+    pairs = uniform_pairs(scoring.n_models, scoring.covariance, with_level=with_level)
+    if scoring.sampler == "shared":
+        return _shared_t(chunk, usual_df.astype(jnp.float32), root, scoring, pairs)
+    return lambda index, df: _own_t(index, df.astype(jnp.float32), root, scoring, pairs)
 
 
 def _own_t(index: Array, df: Array, root: Array, scoring: Scoring, pairs: int) -> Array:
@@ -71,8 +72,10 @@ def _own_t(index: Array, df: Array, root: Array, scoring: Scoring, pairs: int) -
     return to_t(uniforms.reshape(pairs, 2, scoring.draws), df)
 
 
-def _shared_t(index: Array, df: Array, root: Array, scoring: Scoring, pairs: int) -> Array:
-    """(replicates, coordinates, draws) of a standard t, for consecutive replicates of one df.
+def _shared_t(
+    chunk: Array, df: Array, root: Array, scoring: Scoring, pairs: int
+) -> Callable[[Array, Array], Array]:
+    """The sampler for consecutive replicates of one df.
 
     A block of replicates shares one randomised Sobol set, so it can afford the normal quantile,
     which keeps each coordinate stratified. Each replicate then flips the signs of the coordinates
@@ -86,14 +89,31 @@ def _shared_t(index: Array, df: Array, root: Array, scoring: Scoring, pairs: int
             return lax.collapse(stretch_to_t(normals.reshape(pairs, 2, -1), df), 0, 2)
         return stretch_to_t(normals.reshape(1, 2, pairs, -1), df)[0, 0]
 
-    first, spanned = index[0] // SHARED_BLOCK, (len(index) + SHARED_BLOCK - 2) // SHARED_BLOCK + 1
-    sets = fusion_barrier(jax.vmap(of_block), first + jnp.arange(spanned, dtype=index.dtype))
-    flipped = jax.vmap(lambda own: _random_words(root, own, sets.shape[1]))(index) >> 31 == 1
-    return jnp.where(flipped[..., None], -1, 1) * take_rows(sets, index // SHARED_BLOCK - first)
+    first, most = chunk[0] // SHARED_BLOCK, (len(chunk) + SHARED_BLOCK - 2) // SHARED_BLOCK + 1
+
+    def if_reached(block: Array) -> Array:
+        """A chunk seldom straddles as many blocks as it might."""
+        unused = partial(
+            jnp.zeros,
+            (2 * pairs if scoring.covariance == "full" else pairs, scoring.draws),
+            "float32",
+        )
+        return lax.cond(block <= chunk[-1] // SHARED_BLOCK, partial(of_block, block), unused)
+
+    blocks = first + jnp.arange(most, dtype=chunk.dtype)
+    sets = lax.map(if_reached, blocks) if on_cpu() else jax.vmap(of_block)(blocks)
+
+    def flipped(index: Array, df: Array) -> Array:
+        is_negated = _random_words(root, index, sets.shape[1]) >> 31 == 1
+        return jnp.where(is_negated[:, None], -1, 1) * take_rows(
+            sets, index // SHARED_BLOCK - first
+        )
+
+    return flipped
 
 
 def _shifted(points: NumpyOrJax, root: Array, index: Array) -> Array:
-    return to_uniform(points ^ _random_words(root, index, len(points))[:, None])
+    return to_uniform(_random_words(root, index, len(points))[:, None] ^ points)
 
 
 def _random_words(root: Array, index: Array, count: int) -> Array:

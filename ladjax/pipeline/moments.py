@@ -28,7 +28,7 @@ from ladjax.engine.devices import device_count
 from ladjax.engine.programs import stage
 from ladjax.numerics.arrays import map_in_batches
 from ladjax.support.tracing import pytree, static
-from ladjax.support.types import NumpyOrJax
+from ladjax.support.types import NumpyOrJax, PyTree
 
 
 class LossSummary(NamedTuple):
@@ -69,7 +69,7 @@ class LossSummary(NamedTuple):
 class RowDependence:
     """How a data set's rows depend on each other, and whether the prior needs their extremes."""
 
-    cluster: np.ndarray | None
+    cluster: PyTree
     n_clusters: int = static()
     serial: bool = static()
     scaled_prior: bool = static()
@@ -98,7 +98,7 @@ class RowDependence:
             data, information = serial_moments(data, run_sums(losses, data))
         return self.completed(LossSummary(data, bias, None, information), losses)
 
-    def completed(self, summary: LossSummary, losses: NumpyOrJax) -> LossSummary:
+    def completed(self, summary: LossSummary, losses: PyTree) -> LossSummary:
         if not self.scaled_prior:
             return summary
         return summary._replace(largest=largest_deviations(losses, summary.data.reference))

@@ -50,7 +50,9 @@ def infer(summary: LossSummary, scoring: Scoring) -> Inference:
     if largest is not None:
         unseen = unseen_scatter(summary.data, largest, summary.counts(scoring))
         widened = stated._replace(scale=stated.scale + jnp.diagonal(prior.scale).mean() * unseen)
-    corrected = moments._replace(mean=moments.mean + to_contrasts(summary.bias, reference))
+    corrected = moments._replace(
+        mean=moments.mean + to_contrasts(jnp.asarray(summary.bias), reference)
+    )
     posterior = update_posterior(widened, corrected)
     if information is not None:
         posterior = with_fewer_df(posterior, moments.n, information.df)
@@ -74,7 +76,9 @@ def infer_in_low_rank(summary: LossSummary, scoring: Scoring) -> Inference:
     """The same for independent rows and a spherical prior. The draws find the gaps' factor."""
     (moments, reference), given = summary.data, scoring.temperature
     prior = spherical_in_contrasts(scoring.prior, jnp.asarray(scoring.prior_variance), reference)
-    corrected = moments._replace(mean=moments.mean + to_contrasts(summary.bias, reference))
+    corrected = moments._replace(
+        mean=moments.mean + to_contrasts(jnp.asarray(summary.bias), reference)
+    )
     posterior = update_low_rank(prior, corrected)
     influence = prior_influence(prior, posterior, summary.data, summary.counts(scoring))
     location, none = posterior.mean.at[reference].set(0), jnp.zeros(0)

@@ -66,7 +66,7 @@ class Resampler:
         return rows.completed(LossSummary(data, bias, None, information), losses)
 
     def _bits(self, index: Array, count: int) -> Array:
-        return replicate_bits(self.root, index, count).ravel()[:count]
+        return replicate_bits(jnp.asarray(self.root), index, count).ravel()[:count]
 
 
 @Program

@@ -106,6 +106,11 @@ def _probe(
     for label, parts in records.items():
         means = probe[f"mean_loss:{label}"] = np.concatenate([part.mean_loss for part in parts])
         scores = probe[f"scores:{label}"] = np.concatenate([part.scores for part in parts])
+        measures = None
+        if getattr(parts[0], "measures", None) is not None:
+            measures = probe[f"measures:{label}"] = np.concatenate(
+                [part.measures for part in parts]
+            )
         if f"scores:{label}" not in saved:
             continue
         # A fit may amplify rounding. That is allowed where its code is known to be the same, and
@@ -121,4 +126,9 @@ def _probe(
             saved[f"scores:{label}"][compared], scores[compared], atol=tolerance, equal_nan=True
         ):
             raise store.refusal()
+        before = saved.get(f"measures:{label}", measures)
+        if measures is not None and not np.allclose(
+            before[compared], measures[compared], 1e-4, equal_nan=True
+        ):
+            raise store.refusal("its measures give other values")
     return probe

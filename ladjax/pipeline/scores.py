@@ -21,16 +21,17 @@ from ladjax.core.factors import (
     within_factor,
 )
 from ladjax.core.influence import PriorInfluence, prior_decides
-from ladjax.core.posterior import NormalInverseWishart
+from ladjax.core.low_rank import draw_low_rank_gaps
+from ladjax.core.posterior import NormalInverseWishart, marginal_df
 from ladjax.core.student import Covariance
 from ladjax.engine.programs import stage
-from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, lesser, map_rows, row_sums
+from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, lesser, map_in_batches, map_rows, row_sums
 from ladjax.numerics.histogram import sort_grid
-from ladjax.pipeline.draws import draw
+from ladjax.pipeline.draws import draw, standard_sampler
 from ladjax.pipeline.moments import LossSummary
 from ladjax.pipeline.posterior import Inference, infer, infer_in_low_rank
 from ladjax.support.tracing import pytree, static
-from ladjax.support.types import NumpyOrJax, PyTree
+from ladjax.support.types import PyTree
 
 COVERAGE_LEVEL = 0.95
 _SET_DRAWS = 2048
@@ -39,15 +40,15 @@ _REACH = 4.5
 
 Rule = Within | Literal["plugin"]
 Source = Callable[[np.ndarray, PyTree], tuple[LossSummary, tuple[np.ndarray | None, ...]]]
-Summaries = tuple[NumpyOrJax, LossSummary]
+Summaries = tuple[Array, LossSummary]
 
 
 class ScoringSpec(NamedTuple):
     """The root of the draws, the options, and the tolerances in each replicate's `delta_unit`."""
 
-    root: np.ndarray
+    root: PyTree
     scoring: Scoring
-    grid: np.ndarray | None = None
+    grid: PyTree = None
 
 
 class Drawn(NamedTuple):
@@ -157,17 +158,23 @@ class _Grading:
 @stage
 def draws_stage(spec: ScoringSpec, rows: Summaries) -> Drawn:
     """Summaries, posteriors, draws. Nothing here depends on n."""
-    index, scoring = rows[0], spec.scoring
-    stays_low = rows[1].is_low_rank and scoring.draws_in_low_rank
-    inference = _inferred(scoring, rows, infer_in_low_rank if stays_low else infer)
-    gaps = draw(inference, index, spec.root, scoring, with_level=False).swapaxes(0, 1)
-    unit, deltas = _tolerances(spec, rows)
-    decides = partial(prior_decides, rank=scoring.classes.of_model)
-    drowned = map_rows(
-        decides, inference.influence, inference.gaps.location, deltas, size=len(index)
-    )
-    scales = (values.astype(gaps.dtype) for values in (inference.temperature, unit))
-    return Drawn(gaps, *scales, inference.mean_loss, inference.in_range, drowned)  # type: ignore[call-arg]
+    (index, summary), scoring = rows, spec.scoring
+    if not (summary.is_low_rank and scoring.draws_in_low_rank):
+        inference = _inferred(scoring, rows)
+        gaps = draw(inference, index, spec.root, scoring, with_level=False).swapaxes(0, 1)
+        return map_rows(partial(_drawn, spec), summary, inference, gaps, size=len(index))
+
+    # One replicate at a time, so that its factors stay in the cache.
+    df = marginal_df(scoring.prior) + summary.data.moments.n[0]
+    standard_t = standard_sampler(index, df, spec.root, scoring, with_level=False)
+
+    def of_replicate(row: Summaries) -> Drawn:
+        inference, along_axes = infer_in_low_rank(row[1], scoring), scoring.points is not None
+        standard = standard_t(row[0], df)
+        gaps = draw_low_rank_gaps(standard, inference.contrasts, inference.reference, along_axes)
+        return _drawn(spec, row[1], inference, gaps)
+
+    return map_in_batches(of_replicate, rows, 16 * scoring.n_models * scoring.draws)
 
 
 @stage
@@ -184,15 +191,18 @@ def scores_stage(grading: _Grading, drawn: Drawn) -> tuple[Array, Array | None]:
 def confidence_stage(spec: ScoringSpec, rows: Summaries) -> Array:
     scoring = spec.scoring
 
-    def of_replicate(inference: Inference, summary: LossSummary, delta: Array) -> Array:
+    def of_replicate(inference: Inference, summary: LossSummary) -> Array:
         gaps, counts, n = inference.gaps, summary.counts(scoring), summary.data.moments.n
-        fitting = jnp.zeros(scoring.n_models) if counts is None else counts / (2 * n**2)
+        fitting = (
+            jnp.zeros(scoring.n_models) if counts is None else jnp.asarray(counts) / (2 * n**2)
+        )
         margins = simultaneous_margins(gaps.factor, gaps.df, fitting, COVERAGE_LEVEL, _SET_DRAWS)
-        kept = confidence_set(gaps.location, margins, scoring.classes.of_model, delta)
+        kept = confidence_set(
+            gaps.location, margins, scoring.classes.of_model, _unit(summary) * spec.grid
+        )
         return kept.astype(jnp.float32)
 
-    deltas = _tolerances(spec, rows)[1]
-    return map_rows(of_replicate, _inferred(scoring, rows), rows[1], deltas, size=len(deltas))
+    return map_rows(of_replicate, _inferred(scoring, rows), rows[1], size=len(rows[0]))
 
 
 @stage
@@ -227,13 +237,16 @@ def description_stage(spec: ScoringSpec, rows: Summaries) -> Described:
     return Described._make((draws, inference.mean_loss, inference.in_range, posterior, *scalars))
 
 
-def _inferred(
-    scoring: Scoring, rows: Summaries, infer: Callable[..., Inference] = infer
-) -> Inference:
+def _inferred(scoring: Scoring, rows: Summaries) -> Inference:
     return map_rows(partial(infer, scoring=scoring), rows[1], size=len(rows[0]))
 
 
-def _tolerances(spec: ScoringSpec, rows: Summaries) -> tuple[Array, Array]:
-    """Each replicate's unit, and its deltas."""
-    unit = jnp.ones(len(rows[0])) if rows[1].delta_unit is None else jnp.asarray(rows[1].delta_unit)
-    return unit, jnp.asarray(spec.grid)[None] * unit[:, None]
+def _drawn(spec: ScoringSpec, summary: LossSummary, inference: Inference, gaps: Array) -> Drawn:
+    unit, rank = _unit(summary), spec.scoring.classes.of_model
+    drowned = prior_decides(inference.influence, inference.gaps.location, unit * spec.grid, rank)
+    temperature, unit = inference.temperature.astype(gaps.dtype), unit.astype(gaps.dtype)
+    return Drawn(gaps, temperature, unit, inference.mean_loss, inference.in_range, drowned)
+
+
+def _unit(summary: LossSummary) -> Array:
+    return jnp.ones(()) if summary.delta_unit is None else jnp.asarray(summary.delta_unit)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ladjax.errors import InputError, warned
 from ladjax.fitting.assembly import count_endings, sandwich_fallback, status_counts
+from ladjax.fitting.status import Status
 from ladjax.io.loss_table import LossTable
 from ladjax.pipeline.kept_draws import KeptDraws
 from ladjax.pipeline.posterior import LARGEST_SCALE, SMALLEST_SCALE
@@ -41,9 +42,10 @@ def fit_caveats(
     """Warn about the fits made inside replicates, given (K, statuses) counts, and return it."""
     caveats = []
     if failed:
+        raised = "a fit that raised, or " if counts[:, Status.RAISED].any() else ""
         caveats.append(
-            f"{failed:,} of {replicates:,} replicates failed, with losses that are not finite or "
-            "out of range. They are left out of the averages, which may bias them."
+            f"{failed:,} of {replicates:,} replicates failed, with {raised}losses that are not "
+            "finite or out of range. They are left out of the averages, which may bias them."
         )
     if endings := count_endings(names, counts):
         caveats.append(

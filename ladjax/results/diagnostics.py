@@ -169,7 +169,7 @@ def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[
             if check.caveat:
                 failures[check.name] += 1
                 first.setdefault(check.name, f"In replicate {replicate}: {check.caveat}")
-    caveats = [check.caveat for check in size_checks(request, n, outputs.prior_decides)]
+    caveats = [check.caveat for check in size_checks(request, n, np.asarray(outputs.prior_decides))]
     most = " The same check failed in most of the replicates that were sampled."
     common = [caveat for name, caveat in first.items() if failures[name] >= majority]
     return [*filter(None, caveats), *(own + most if len(sample) > 1 else own for own in common)]

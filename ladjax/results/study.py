@@ -217,7 +217,7 @@ class Study(Shown):
         shape = -1, *[1] * later_axes
         return {name: column.to_numpy().reshape(shape) for name, column in self.design.items()}
 
-    def _by_method(self, columns: dict[str, object]) -> "pd.DataFrame":
+    def _by_method(self, columns: dict[str, np.ndarray | None]) -> "pd.DataFrame":
         scale, grid = self.tolerances
         measured = {
             name + suffix: values[name][:, None, None]

@@ -13,6 +13,8 @@ from ladjax.support.storage import Content
 
 MOST_FAILURES, _MOST_EXAMPLES = 100, 3
 
+Count = int | np.integer | np.ndarray
+
 
 class CellRecord(NamedTuple):
     """What a result needs to know of a cell. From `true_losses` to `truth_rows` is its truth."""
@@ -25,7 +27,7 @@ class CellRecord(NamedTuple):
     true_gaps_se: np.ndarray | None = None
     tied: np.ndarray | None = None
     true_explainable: float | None = None
-    truth_unconverged: int = 0
+    truth_unconverged: Count = 0
     truth_rows: int | None = None
     caveats: Sequence[str] = ()
 
@@ -49,12 +51,12 @@ class Totals(NamedTuple):
     score_squared: np.ndarray
     selected: np.ndarray
     status: np.ndarray
-    failed: int
-    unconverged: int
-    fell_back: int
-    prior_decides: int
-    unexplainable: int = 0
-    missing: int = 0
+    failed: Count
+    unconverged: Count
+    fell_back: Count
+    prior_decides: Count
+    unexplainable: Count = 0
+    missing: Count = 0
     out_of_range: np.ndarray | int = 0
     failures: np.ndarray = np.empty((0, 2), int)
     errors: dict[int, str] = {}  # noqa: RUF012
@@ -66,7 +68,7 @@ class Totals(NamedTuple):
     paired_brier: np.ndarray | None = None
     paired_exact: np.ndarray | None = None
     covered: np.ndarray | None = None
-    covered_of: int = 0
+    covered_of: Count = 0
     scores: np.ndarray | None = None
 
 
@@ -205,9 +207,11 @@ def _caveats(
     raised: list[dict[int, str]],
     finished: np.ndarray,
 ) -> list[str]:
-    everything, failed = finished.sum(), np.sum(sums.failed)
+    everything, failed = finished.sum(), int(np.sum(sums.failed))
     endings, methods = sums.status.sum(axis=0), settings["methods"]
-    of_fits = fit_caveats(settings["names"], endings, failed, np.sum(sums.fell_back), everything)
+    of_fits = fit_caveats(
+        settings["names"], endings, failed, int(np.sum(sums.fell_back)), everything
+    )
     subjects = (f"Method {name!r} gave weights that are" for name in methods)
     present = dict(zip(subjects, sums.scored.sum(axis=0), strict=True))
     if sums.measures is not None:
@@ -231,7 +235,7 @@ def _caveats(
         f"{example}. failures() lists such replicates, and regenerate gives their data."
         for example in sorted(examples.values())[:_MOST_EXAMPLES]
     ]
-    if missing := np.sum(sums.missing):
+    if missing := int(np.sum(sums.missing)):
         caveats.append(
             f"In {counted(missing, 'failed replicate')}, the generated data hold missing or "
             "infinite values. Have generate fill those in, or draw rows until n are complete."

@@ -77,7 +77,7 @@ def bootstrap(
     here are those of `ladjax.compare` and `ladjax.sweep`.
 
     Args:
-        losses: Datathing `compare` takes but an iterator: its rows are resampled as they are. Or
+        losses: Anything `compare` takes but an iterator: its rows are resampled as they are. Or
             a list of candidates, which are refitted to `data` in every replicate.
         replicates: How many resamples.
         data: The candidates' data, as for `ladjax.fit`.
@@ -187,7 +187,9 @@ def _describe(
     weights: str,
     correction: Correction,
 ) -> Description:
-    inputs = [request.table.losses, request.sign] if fits is None else jax.tree.leaves(fits.data)
+    inputs: list[ArrayLike] = (
+        [request.table.losses, request.sign] if fits is None else jax.tree.leaves(fits.data)
+    )
     about = {"delta": original.delta, "tau": original.tau, "caveats": original.caveats}
     study = describe_request(
         request,

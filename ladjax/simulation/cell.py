@@ -83,7 +83,7 @@ class Cell:
     ) -> DataSets:
         """These replicates' data sets. `made` are their arrays, if a program has made them."""
         with_sources |= not self.models.is_compiled
-        arrays, sources = made, []
+        arrays, sources = made, list[Data]()
         if made is None or with_sources:
             arrays, sources = self.generator.many(self.keys.data, index, with_sources)
         weights, sizes = np.ones((len(index), self.n)), [self.n] * count_distinct(index)
@@ -153,7 +153,7 @@ def check_complexity(
                 f"The models' parameter counts at {cell.condition} differ from those at "
                 f"{cells[0].condition}. Give complexity, so that it means the same in every cell."
             )
-    for model in np.flatnonzero(np.isnan(levels)):
+    for model in np.flatnonzero(np.isnan(levels)).tolist():
         counts, failure = _pilot_counts(cells, model)
         if np.isnan(counts).any() and (needs_counts or complexity is None):
             remedy = needs_counts or "Give complexity."

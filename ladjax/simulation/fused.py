@@ -4,7 +4,6 @@ The losses then never leave the cache. A method that reads them gets them from t
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ladjax.core.contrasts import moments_by_model
@@ -17,7 +16,7 @@ from ladjax.numerics.arrays import fusion_barrier, map_in_batches, map_rows, row
 from ladjax.pipeline.moments import LossSummary, RowDependence
 from ladjax.simulation.generators import JaxGenerator
 from ladjax.support.tracing import pytree, static
-from ladjax.support.types import Data
+from ladjax.support.types import Data, PyTree
 
 
 @pytree
@@ -25,9 +24,9 @@ class FusedSteps:
     """`generator` is None if the data come with the block. Baselines follow the candidates."""
 
     generator: JaxGenerator | None
-    data_root: np.ndarray
+    data_root: PyTree
     stack: Stack
-    fit_root: np.ndarray
+    fit_root: PyTree
     rows: RowDependence
     n: int = static()
     n_candidates: int = static()
@@ -47,7 +46,8 @@ def fused_stage(steps: FusedSteps, rows: tuple[Array, Data]) -> tuple[Outcome, L
         if steps.generator is not None:
             data = generated = fusion_barrier(steps.generator, steps.data_root, index)
         outcome = stack.fit(steps.fit_root, index, data, jnp.ones(steps.n))
-        means, losses = row_sums(outcome.losses) / steps.n, outcome.losses[:count]
+        every = jnp.asarray(outcome.losses)
+        means, losses = row_sums(every) / steps.n, every[:count]
         if steps.in_low_rank:
             coefficients, columns = stack.fitters.as_squares(outcome.estimate.params, data)
             moments = moments_of_squares(means[:count], coefficients[:count], columns)

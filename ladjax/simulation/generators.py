@@ -79,7 +79,9 @@ class JaxGenerator:
             return stacked, []
         leaves, structure = jax.tree.flatten(jax.device_get(own_columns(stacked)))
         rows = range(count_distinct(index))
-        return stacked, [structure.unflatten(leaf[row] for leaf in leaves) for row in rows]
+        return stacked, [
+            jax.tree.unflatten(structure, [leaf[row] for leaf in leaves]) for row in rows
+        ]
 
     def sources(self, root: np.ndarray, count: int) -> list[Data]:
         return self.many(root, np.arange(count, dtype=np.uint32), with_sources=True)[1]
@@ -156,7 +158,7 @@ class NumpyGenerator:
                     sources.append(copy_of(source))
         for stack in stacks:
             stack[row + 1 :] = stack[row]
-        return structure.unflatten(stacks), sources
+        return jax.tree.unflatten(structure, stacks), sources
 
     def sources(self, root: np.ndarray, count: int) -> list[Data]:
         return [copy_of(self(root, index)[1]) for index in range(count)]
@@ -264,7 +266,12 @@ def regenerate(
 
 
 def replicate_data(
-    generate: Generate, kind: Kind, condition: Condition, seed_state: np.ndarray, replicate: int
+    generate: Generate,
+    kind: Kind,
+    condition: Condition,
+    seed_state: np.ndarray,
+    replicate: int,
+    as_generated: bool = False,
 ) -> Data:
     index = whole_number(replicate, "replicate", 0, MOST_REPLICATES)
     root = _data_root(seed_state, condition)
@@ -276,7 +283,7 @@ def replicate_data(
         data, source = generator(root, index)
     # Text has no form as arrays, so a table that holds any stays as it was made.
     has_text = any(isinstance(column, NotNumeric) for column in (columns_of(data) or {}).values())
-    return source if has_text else data
+    return source if has_text or as_generated else data
 
 
 def _trace_numbers_if_possible(

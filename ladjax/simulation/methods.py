@@ -148,11 +148,15 @@ def _built_in(name: str, candidates: list[Candidate], folds: int) -> Method:
         return Method(apply, covariance, n_params=not folds, dense_scatter=covariance != "full")
 
     def of_trial(
-        function: Callable[..., Array], folds: int, *more: Hashable, **needs: bool
+        function: Callable[..., Array],
+        folds: int,
+        *more: Hashable,
+        resamples: bool = False,
+        n_params: bool = False,
     ) -> Method:
         given = _Given(function, (folds, *more))
         rule = JaxRule(given, "A method", folds=(folds,) if folds else (), reads_params=False)
-        return Method(rule, None, folds, **needs)
+        return Method(rule, None, folds, resamples, n_params)
 
     named = {
         "lad_soft": of_posterior("full", "soft"),
@@ -203,7 +207,7 @@ def _lowest_criterion(criterion: Callable[..., np.ndarray], block: FittedBlock) 
 
 
 def _cross_validation(folds: int, block: FittedBlock) -> np.ndarray:
-    return criteria.lowest(block.held_out(folds)[0].mean(axis=2))[:, None]  # type: ignore[return-value, type-var]
+    return criteria.lowest(block.held_out(folds)[0].mean(axis=2))[:, None]  # type: ignore[return-value]
 
 
 def _for_inference(trial: Trial, folds: int) -> tuple[Array, Array]:

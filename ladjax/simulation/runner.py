@@ -19,7 +19,7 @@ from ladjax.simulation.cell import Cell
 from ladjax.simulation.fitted import Analysis, FittedBlock
 from ladjax.simulation.methods import Method
 from ladjax.simulation.trial import JaxRule
-from ladjax.support.types import Booleans, Floats, Integers
+from ladjax.support.types import Booleans, Floats, Integers, NumpyOrJax
 
 _MOST_RESAMPLED_UNITS = 4096
 
@@ -39,7 +39,7 @@ class Applied(NamedTuple):
         covered: (K,), whether each gap's interval holds the truth.
     """
 
-    index: Integers
+    replicate: Integers
     scores: Floats
     measures: Floats | None
     mean_loss: Floats
@@ -118,11 +118,11 @@ class StudyRunner:
 
     def _block(
         self, cell: Cell, rules: Rules, counts: Array | None, index: np.ndarray
-    ) -> tuple[Applied, dict[str, Floats], LossSummary | None]:
+    ) -> tuple[Applied, dict[str, NumpyOrJax], LossSummary | None]:
         block = FittedBlock(cell, self.analysis, index)
 
-        def apply(method: Method) -> Floats:
-            return method.apply(block, counts) if method.resamples else method.apply(block)  # type: ignore[return-value]
+        def apply(method: Method) -> NumpyOrJax:
+            return method.apply(block, counts) if method.resamples else method.apply(block)
 
         # A failed fit's losses are not finite. That is reported once, at the end.
         with np.errstate(invalid="ignore", over="ignore"):
@@ -131,7 +131,7 @@ class StudyRunner:
             needs_summary = len(weights) < len(rules.methods)
             summary = block.summary() if needs_summary else None
             mean_loss = None if needs_summary else block.mean_loss[:, : self.scoring.n_models]
-        missing = (block.status >= Status.NOT_FINITE).any(axis=1)
+        missing = block.status.max(axis=1) >= Status.NOT_FINITE
         for row in np.flatnonzero(missing):
             leaves = jax.tree.leaves(block.data.arrays)
             missing[row] = not all(np.isfinite(np.asarray(leaf)[row]).all() for leaf in leaves)

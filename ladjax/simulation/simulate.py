@@ -212,8 +212,10 @@ def simulate(
             for (job, span), chunk in run_chunks(list(totals), execution):
                 totals[job].add(span, chunk)
 
+    is_plain = with_sources or not cells[0].models.is_compiled
+
     def data_of(cell: int, replicate: int) -> Data:
-        return replicate_data(generate, generator, conditions[cell], state, replicate)
+        return replicate_data(generate, generator, conditions[cell], state, replicate, is_plain)
 
     return replace(gather_study(settings, records, list(totals.values())), _data_of=data_of)
 

@@ -22,7 +22,8 @@ class Tally:
     keep_scores: bool
 
     def __call__(self, chunk: Applied) -> Totals:
-        fitted, unexplainable = (chunk.status < Status.NOT_FINITE).all(axis=1), False
+        fitted = chunk.status.max(axis=1) < Status.NOT_FINITE
+        unexplainable = np.zeros_like(fitted)
         if chunk.in_range is not None:
             fitted &= chunk.in_range
         if chunk.explainable is not None:
@@ -31,7 +32,7 @@ class Tally:
         least, most = chunk.scores.min(axis=(2, 3)), chunk.scores.max(axis=(2, 3))
         scored = fitted[:, None] & np.isfinite(least) & np.isfinite(most)
         scores = np.where(scored[..., None, None], chunk.scores, np.float64(0))
-        selected, converged = scores > self.threshold, has_converged(chunk.status).all(axis=1)
+        selected, converged = scores > self.threshold, has_converged(chunk.status.max(axis=1))
         raised = chunk.raised != ""
         reason = np.select([~fitted, ~scored.all(axis=1) | raised, ~converged], [0, 1, 2], -1)
         totals = Totals(
@@ -43,16 +44,18 @@ class Tally:
             failed=(~fitted).sum(),
             unconverged=(fitted & ~converged).sum(),
             fell_back=chunk.fell_back.sum(),
-            prior_decides=np.sum(
+            prior_decides=np.count_nonzero(
                 fitted & (False if chunk.prior_decides is None else chunk.prior_decides)
             ),
-            unexplainable=np.sum(unexplainable & fitted),
+            unexplainable=np.count_nonzero(unexplainable & fitted),
             missing=chunk.missing.sum(),
             out_of_range=(scored & ((least < -_ROUNDING) | (most > 1 + _ROUNDING))).sum(axis=0),
-            failures=first_failures(np.column_stack([chunk.index, reason])[reason >= 0]),
+            failures=first_failures(np.column_stack([chunk.replicate, reason])[reason >= 0]),
             errors=dict(
                 zip(
-                    chunk.index[raised][:MOST_FAILURES].tolist(), chunk.raised[raised], strict=False
+                    chunk.replicate[raised][:MOST_FAILURES].tolist(),
+                    chunk.raised[raised],
+                    strict=False,
                 )
             ),
             doubt=chunk.doubt[0],

@@ -1,6 +1,6 @@
 """What a method or a measure receives, and how one is applied to a block, in JAX or in NumPy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -25,9 +25,12 @@ from ladjax.simulation.cell import Cell
 from ladjax.simulation.fitted import Analysis, FittedBlock
 from ladjax.support.checks import whole_number
 from ladjax.support.tracing import pytree, require_shape, static, users_code
-from ladjax.support.types import Data, NumpyOrJax
+from ladjax.support.types import Data, NumpyOrJax, PyTree
 
 _FIX = "It gets a ladjax.Trial, and must be a JAX function, or be wrapped in methods.from_numpy."
+
+
+HeldOut = Callable[[int], tuple[PyTree, PyTree]]
 
 
 class _TrialFields(NamedTuple):
@@ -45,7 +48,7 @@ class Extras(NamedTuple):
     """What is not among a trial's fields. `counts` are (units, resamples) weights."""
 
     factors: dict[str, object]
-    held_out: Callable[[int], tuple[Array, Array]]
+    held_out: HeldOut
     counts: Array | None = None
 
 
@@ -114,9 +117,9 @@ class JaxRule:
             return self
         asked: set[int] = set()
 
-        def held_out(row: _Row, folds: int) -> tuple[Array, Array]:
+        def held_out(row: _Row, folds: int) -> tuple[NumpyOrJax, NumpyOrJax]:
             asked.add(folds)
-            return row.losses.T * folds, row.index.astype(int) + jnp.full(cell.n, folds)
+            return row.losses.T * folds, row.replicate.astype(int) + jnp.full(cell.n, folds)
 
         def batch(*shape: int, dtype: DTypeLike = float) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((2, *shape), dtype)
@@ -156,14 +159,14 @@ class JaxRule:
 
 
 class _Row(NamedTuple):
-    index: NumpyOrJax
+    replicate: PyTree
     losses: NumpyOrJax
     bias: NumpyOrJax
     n_params: NumpyOrJax
     delta: NumpyOrJax
     data: Data
     params: list[Params]
-    held_out: dict[int, tuple[NumpyOrJax, NumpyOrJax]]
+    held_out: Mapping[int, tuple[NumpyOrJax, NumpyOrJax]]
 
 
 @pytree
@@ -175,9 +178,9 @@ class _Shared:
     rule: JaxRule = static()
     positions: tuple[tuple[int, ...], ...] = static()
 
-    def apply(self, row: _Row, held_out: Callable[[int], tuple[Array, Array]]) -> Array:
+    def apply(self, row: _Row, held_out: HeldOut) -> Array:
         params = _by_model(self.positions, row.params, len(self.complexity))
-        key, rule = replicate_key(self.root, row.index, fast=False), self.rule  # type: ignore[arg-type]
+        key, rule = replicate_key(self.root, row.replicate, fast=False), self.rule
         sizes = row.bias, row.n_params, self.complexity, row.delta
         trial = Trial._make((row.losses.T, *sizes, row.data, params, key))
         trial._extras = Extras(dict(self.factors), held_out, self.counts)
@@ -190,7 +193,7 @@ class _Shared:
 @users_stage
 def rule_stage(shared: _Shared, rows: _Row) -> Array:
     def apply(row: _Row) -> Array:
-        return shared.apply(row, lambda folds: (row.held_out[folds][0].T, row.held_out[folds][1]))  # type: ignore[arg-type, return-value]
+        return shared.apply(row, lambda folds: (row.held_out[folds][0].T, row.held_out[folds][1]))
 
     return map_in_batches(apply, rows, 16 * rows.losses[0].size)
 
@@ -207,7 +210,7 @@ def apply_in_numpy(
     positions = tuple(tuple(part.positions.tolist()) for part in cell.models.parts)
     by_part = [jax.tree.map(np.asarray, outcome.estimate.params) for outcome in fits.outcomes]
 
-    def held_out(row: int, folds: int) -> tuple[np.ndarray, np.ndarray]:
+    def held_out(row: int, folds: int) -> tuple[NumpyOrJax, NumpyOrJax]:
         losses, fold = block.held_out(folds, slice(row, row + 1))
         return np.array(losses[row]).T, fold[row].copy()
 
@@ -224,12 +227,10 @@ def apply_in_numpy(
             )
         ]
         trial = Trial._make((*map(np.copy, arrays), copy_of(source), params, key))
-        trial._extras = Extras(cell.condition.factors, partial(held_out, row))  # type: ignore[arg-type]
+        trial._extras = Extras(cell.condition.factors, partial(held_out, row))
         try:
             with PLAIN_PYTHON:
                 value = function(trial)
-        except InputError:
-            raise
         except Exception as error:
             block.raised[row] = (
                 block.raised[row]
@@ -248,11 +249,11 @@ def _by_model(
 ) -> list[Params]:
     params: list[Params] = [None] * count
     for places, stacked in zip(positions, by_part, strict=True):
-        leaves, structure = jax.tree.flatten(stacked)
+        leaves, structure = jax.tree.leaves(stacked), jax.tree.structure(stacked)
         unstacked = list(map(list, leaves))
         for slot, place in enumerate(places):
             if place < count:
-                params[place] = structure.unflatten(leaf[slot] for leaf in unstacked)
+                params[place] = jax.tree.unflatten(structure, [leaf[slot] for leaf in unstacked])
     return params
 
 

@@ -103,6 +103,7 @@ def stacked_rows(parts: Sequence[Any], renumber: bool = False) -> Any:
 
     if isinstance(last, pd.Categorical):
         return stacked_rows(list(map(pd.Series, parts))).array
+    parts = [pd.DataFrame(part) if isinstance(part, Mapping) else part for part in parts]
     rows = pd.concat(parts, ignore_index=renumber)
     if rows.ndim == 2:
         for name, before, after in zip(last, last.dtypes, rows.dtypes[last.columns], strict=True):

@@ -12,7 +12,7 @@ from scipy import sparse, stats
 import ladjax
 from ladjax import InputError, LadjaxWarning, methods, models
 from ladjax.models import External
-from tests.helpers import slow
+from tests.helpers import run_python, slow
 
 GLMS = models.glm_candidates("gaussian", range(2))
 
@@ -196,6 +196,33 @@ def test_a_fit_may_change_its_data_or_call_ladjax():
     )
     assert_array_equal(DATA[1], before)
 
+    def centring(y):
+        y -= (centre := y.mean())
+        return centre
+
+    centred = External("centred", centring, lambda centre, y: (y - centre) ** 2, 1)
+    assert_allclose(ladjax.fit(centred, 9 + before).losses[:, 0], (before - before.mean()) ** 2)
+
+
+def test_a_frame_stays_a_frame_and_loses_rows_only_for_the_columns_read():
+    def table(rng, n):
+        return pd.DataFrame({"y": rng.normal(size=n), "site": np.arange(n) % 2, "unused": np.nan})
+
+    mean = External("mean", lambda d: d.y.mean(), lambda m, d: (d.y - m) ** 2, 1, columns=["y"])
+    frame = study([mean], table, methods=["aic"]).regenerate(0, 3)
+    fits = ladjax.fit(mean, frame, by="site", missing="drop")
+    assert_allclose(fits.mean_loss[:, 0], frame.groupby("site")["y"].var(ddof=0))
+
+
+@pytest.mark.slow
+def test_a_formulas_modules_survive_pickling():
+    code = """
+import cloudpickle, ladjax, numpy as np, statsmodels.formula.api as smf
+model = ladjax.models.External.statsmodels("m", lambda d: smf.ols("y ~ np.exp(x)", d))
+copy = cloudpickle.loads(cloudpickle.dumps(model))
+print(ladjax.fit(copy, {"x": np.arange(5.0), "y": np.arange(5.0) ** 2}).n_params[0])"""
+    assert run_python(code).strip() == "3"
+
 
 def test_a_numpy_method_sees_what_a_jax_one_sees():
     def by_held_out(trial):
@@ -227,14 +254,24 @@ def test_a_numpy_method_sees_what_a_jax_one_sees():
 def test_a_numpy_method_that_raises_loses_only_its_own_replicate():
     @methods.from_numpy
     def picky(trial):
-        return np.eye(3)[0 if trial.data[1][0] < 1 else 3]
+        return np.eye(3)[0 if trial.data[1][0] < 1 else ladjax.compare([])]
 
     with pytest.warns(LadjaxWarning) as caught:
         result = study(GLMS, methods=["bic", picky])
-    assert any("method 'picky' raised IndexError" in str(warning.message) for warning in caught)
+    assert any("method 'picky' raised InputError" in str(warning.message) for warning in caught)
     expected = sum(result.regenerate(0, replicate)[1][0] >= 1 for replicate in range(12))
     assert result.failed.tolist() == [[0, expected]]
     assert len(result.failures()) == expected > 0
+
+
+def test_a_checkpoint_refuses_another_measure(tmp_path):
+    shift = {"by": 0}
+    measures = {"mean": methods.from_numpy(lambda trial: trial.losses.mean() + shift["by"])}
+    for _ in range(2):
+        study(PLAIN, measures=measures, checkpoint=tmp_path)
+    shift["by"] = 1
+    with pytest.raises(InputError, match="measures give other values"):
+        study(PLAIN, measures=measures, checkpoint=tmp_path)
 
 
 def test_a_checkpoint_notices_another_fit(tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ladjax.numerics.arrays import matmul, on_cpu, take_rows
+from ladjax.numerics.arrays import fusion_barrier, matmul, on_cpu, take_rows
 from ladjax.numerics.linalg import solve_positive
 
 _COLLINEAR_VARIANCE, _NESTED_SLACK = 1e-12, 1e-6
@@ -224,7 +224,9 @@ def unexplained_variance(gram: Array, wanted: Array) -> Array:
         row = lax.dynamic_index_in_dim(remainder, column, 0, False, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, column, 0, False, allow_negative_indices=False)
         keep = is_wanted & (pivot > tolerance)
-        explained = row[:, None] * row[None] * jnp.where(keep, 1 / pivot, 0)[None, None]
+        explained = (
+            row[:, None] * fusion_barrier(lambda: row * jnp.where(keep, 1 / pivot, 0)[None])[None]
+        )
         return remainder - explained, jnp.where(keep, pivot, 0)
 
     by_model = jnp.broadcast_to(gram[..., None], (*gram.shape, len(wanted)))

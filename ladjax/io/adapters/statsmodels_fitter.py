@@ -8,6 +8,7 @@ training rows come out as they did in the fit, the new rows were coded by the sa
 from __future__ import annotations
 
 import copy
+import importlib
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 _BY_ROW = "endog", "exog", "offset", "exposure", "_offset_exposure", "n_trials", "exog_precision"
 _WEIGHTS = "weights", "sigma", "var_weights", "freq_weights"
 _INNER_MODELS = "model_main", "model_infl", "model1", "model2"
+_FORMULA_MODULES = "math", "numpy", "pandas", "scipy"
 _OWN_FUNCTIONS = "give models.External your own fit and losses"
 
 
@@ -54,6 +56,19 @@ class StatsmodelsFitter:
     options: Mapping[str, object] = field(default_factory=dict)
     name: str = "statsmodels"
     unit: ClassVar[str] = "nats"
+
+    def __getstate__(self) -> tuple[dict[str, object], dict[str, str]]:
+        """With the modules that a formula may name, as in np.log(x). Pickling sees only code."""
+        names = getattr(self.build, "__globals__", {})
+        modules = {name: value for name, value in names.items() if inspect.ismodule(value)}
+        return vars(self), {name: module.__name__ for name, module in modules.items()}
+
+    def __setstate__(self, state: tuple[dict[str, object], dict[str, str]]) -> None:
+        vars(self).update(state[0])
+        names = getattr(self.build, "__globals__", {})
+        for name, module in state[1].items():
+            if name not in names and module.partition(".")[0] in _FORMULA_MODULES:
+                names[name] = importlib.import_module(module)
 
     def fit(self, data: UserData) -> StatsmodelsFit:
         with recorded_warnings() as caught:
