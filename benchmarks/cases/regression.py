@@ -58,7 +58,7 @@ def subsets() -> list[Measurement]:
             ),
             at_least=target,
         )
-        for count, replicates, target in ((8, 512, 7), (10, 64, 15))
+        for count, replicates, target in ((8, 512, 7), (10, 128, 15))
     ]
 
 

@@ -90,7 +90,7 @@ class Scoring:
     @property
     def work(self) -> int:
         """Roughly how many numbers the scoring of one replicate handles, as an `Effort` counts."""
-        each_draw = 64 * (self.n_models if self.sampler == "bartlett" else 1)
+        each_draw = {"bartlett": 64 * self.n_models, "shared": 8}.get(self.sampler, 64)
         return self.n_models * (each_draw * self.draws + 16 * self.n_models)
 
     @property

@@ -58,6 +58,8 @@ def choose_chunk_size(
 
 def run_chunks(jobs: Sequence[Job], execution: Execution) -> Iterator[tuple[Chunk, Record]]:
     """Yield each chunk with its outputs, saved ones first, with few in memory at once."""
+    # After one large block is freed, glibc keeps such memory and need not map each chunk's anew.
+    np.empty(_CPU_CHUNK_BYTES - 2**20, np.uint8)
     store, pending = execution.checkpoint, []
     with progress_bar(sum(job.replicates for job in jobs), "replicates", execution.progress) as bar:
         for job in jobs:

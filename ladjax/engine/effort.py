@@ -7,14 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import IntEnum
-from functools import cache
 
 import jax
 
 CompilerOptions = dict[str, bool | int]
 
 # The numbers of values handled up to which each effort is the quickest from start to finish.
-_MOST_FOR_LEAST, _MOST_FOR_MODEST = 2**22, 2**28
+_MOST_FOR_LEAST, _MOST_FOR_MODEST = 2**22, 2**29
 _FEWEST_PADDED_ROWS = 256
 
 
@@ -55,21 +54,17 @@ class Effort(IntEnum):
     def cpu_options(self) -> CompilerOptions:
         # XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
         options: CompilerOptions = {"xla_cpu_prefer_vector_width": 512}
-        if self is Effort.MODEST:
-            options |= {
-                "xla_backend_optimization_level": 1,
-                "xla_llvm_disable_expensive_passes": True,
-            }
-        if self is Effort.LEAST:
-            options |= {"xla_backend_optimization_level": 0} | _older_emitters()
+        # Each part of a split program takes memory maps, and helps only if it has a core.
         options["xla_cpu_parallel_codegen_split_count"] = 1 if self is Effort.LEAST else 2
+        options["xla_llvm_disable_expensive_passes"] = True
+        if self is not Effort.FULL and jax.__version_info__ < (0, 11):
+            # The older emitters compile in half the time. Later versions refuse the option.
+            options["xla_cpu_use_fusion_emitters"] = False
+        elif self is Effort.MODEST:
+            options["xla_backend_optimization_level"] = 1
+        if self is Effort.LEAST:
+            options["xla_backend_optimization_level"] = 0
         return options
 
 
 current_effort = ContextVar("effort", default=Effort.MODEST)
-
-
-@cache
-def _older_emitters() -> CompilerOptions:
-    """They compile in half the time. Later versions of JAX lack them, and refuse the option."""
-    return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}

@@ -70,13 +70,18 @@ class Fitter(ABC):
 
     @property
     def is_quick(self) -> bool:
-        """Whether a fit takes only a few passes over the rows, so that little compiling will do."""
+        """Whether it compiles no user's code, and neither a fit nor its losses take long."""
         return not self.is_compiled
 
     @property
     def squared_columns(self) -> int:
         """How many columns `as_squares` gives, or 0 if the losses are not of that form."""
         return 0
+
+    @property
+    def passes(self) -> int:
+        """Roughly how often a fit goes over its values, which decides the effort of compiling."""
+        return 1 if self.is_quick else 256
 
     def fallback(self) -> "Fitter | None":
         """A fitter with estimates of the same form, to try where this one does not converge."""

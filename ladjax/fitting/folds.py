@@ -39,7 +39,11 @@ def study_folds(
     bits = np.asarray(
         _fold_bits((root, np.uint32(folds), np.empty(1 << n.bit_length(), bool)), index)
     )
-    return np.argsort(bits[:, :n], axis=1, kind="stable") % folds
+    # With each row's number in the low bits, a plain sort does a stable argsort's work far faster.
+    order = np.sort(bits[:, :n].astype(np.uint64) << 32 | np.arange(n, dtype=np.uint64)).astype(
+        np.uint32
+    )
+    return (order % folds).astype(int)
 
 
 @stage

@@ -25,7 +25,6 @@ from ladjax.support.checks import abbreviate, distinct_names, one_of
 from ladjax.support.types import Booleans, Data, Floats, Integers, NumpyOrJax
 
 _FEWEST_FOR_LOW_RANK = 128
-_STEPS_OF_AN_OPTIMISER = 4
 
 
 class FitOptions(NamedTuple):
@@ -195,12 +194,11 @@ class ModelSet:
             return np.asarray(noise - np.where(np.isfinite(floor), floor, own.min(axis=-1)))
 
     def effort_for(self, rows: int) -> Effort:
-        """What suits fitting this many rows in all. An optimiser's many steps repay more effort."""
-        if all(fitter.is_quick for fitter in self.fitters):
-            return Effort.suited_to(rows * self.values_per_row)
-        return max(
-            Effort.suited_to(_STEPS_OF_AN_OPTIMISER * rows * self.values_per_row), Effort.MODEST
-        )
+        """What suits fitting this many rows in all."""
+        passes = max(fitter.passes for fitter in self.fitters)
+        effort = Effort.suited_to(rows * self.values_per_row * passes)
+        is_own = all(fitter.is_quick for fitter in self.fitters)
+        return effort if is_own else max(effort, Effort.MODEST)
 
     def pieces(self, n: int) -> Iterator[tuple["ModelSet", Integers]]:
         """Sets of one part each, small enough to share among cores, and their models' places."""

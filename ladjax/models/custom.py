@@ -202,6 +202,10 @@ class CustomFitter(Fitter):
     n_params: int = static()
 
     @property
+    def passes(self) -> int:
+        return self.restarts * (8 if self.uses_newton else self.max_steps // 8 + 8)
+
+    @property
     def allows_padding(self) -> bool:
         """A start that is drawn from the data would see the padding."""
         return self.draw_start is None

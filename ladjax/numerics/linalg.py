@@ -18,6 +18,8 @@ from jax.scipy.linalg import solve_triangular
 from ladjax.numerics.arrays import fusion_barrier, matmul, on_cpu
 
 _LARGEST_SMALL = 24
+# Up to here, LAPACK would save less than it takes to load.
+_LARGEST_ELIMINATED = 32
 _FEWEST_IN_PANELS = 128
 
 
@@ -40,7 +42,7 @@ def gram(values: Array, axis: int = 0) -> Array:
 
 def cholesky(matrix: Array) -> Array:
     """The lower triangular L with L L' = `matrix`. It holds NaN if there is none."""
-    if len(matrix) > _LARGEST_SMALL:
+    if len(matrix) > _LARGEST_ELIMINATED:
         # LAPACK reads by columns, so the transpose of a symmetric matrix needs no copy.
         return sequential_vmap(lambda one: jnp.linalg.cholesky(one.T, symmetrize_input=False))(
             matrix

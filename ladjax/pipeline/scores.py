@@ -180,11 +180,20 @@ def draws_stage(spec: ScoringSpec, rows: Summaries) -> Drawn:
 @stage
 def scores_stage(grading: _Grading, drawn: Drawn) -> tuple[Array, Array | None]:
     classes, grid = grading.classes, sort_grid(jnp.asarray(grading.grid, drawn.gaps.dtype))
-    ranking = rank_draws(drawn.gaps.swapaxes(0, 1), classes, grid, drawn.delta_unit, exact=False)
-    if grading.rule == "plugin":
-        return jnp.moveaxis(plugin_probability(ranking, classes, grid), 2, 0), None
-    within = within_factor(ranking, classes, drawn.temperature, grading.rule).T
-    return jnp.moveaxis(between_factor(ranking, classes, grid), 2, 0) * within[:, None], within
+
+    def scored(gaps: Array, temperature: Array, unit: Array) -> tuple[Array, Array | None]:
+        """Of (K, draws) gaps, or of (K, replicates, draws)."""
+        ranking = rank_draws(gaps, classes, grid, unit, exact=False)
+        if grading.rule == "plugin":
+            return jnp.moveaxis(plugin_probability(ranking, classes, grid), (0, 1), (-2, -1)), None
+        within = within_factor(ranking, classes, temperature, grading.rule).T
+        between = jnp.moveaxis(between_factor(ranking, classes, grid), (0, 1), (-2, -1))
+        return between * within[..., None, :], within
+
+    if classes.members is not None:
+        return scored(drawn.gaps.swapaxes(0, 1), drawn.temperature, drawn.delta_unit)
+    rows = drawn.gaps, drawn.temperature, drawn.delta_unit
+    return map_in_batches(lambda row: scored(*row), rows, 4 * drawn.gaps[0].size)
 
 
 @stage

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ladjax.engine.effort import Effort, current_effort
+from ladjax.engine.effort import Effort
 from ladjax.engine.programs import stage
 from ladjax.fitting.folds import study_folds
 from ladjax.fitting.model_set import FitRecord
@@ -50,10 +50,10 @@ class FittedBlock:
         raised: For each replicate in which a fit or a method raised, the first such error.
     """
 
-    def __init__(self, cell: Cell, analysis: Analysis, index: np.ndarray) -> None:
-        self.cell, self.analysis, self.index = cell, analysis, index
+    def __init__(self, cell: Cell, analysis: Analysis, index: np.ndarray, effort: Effort) -> None:
+        self.cell, self.analysis, self.index, self._effort = cell, analysis, index, effort
         # A small study shares its programs with nearby n, and a long one has its own.
-        is_small, models = current_effort.get() is Effort.LEAST, cell.models
+        is_small, models = effort is Effort.LEAST, cell.models
         self._length = Effort.LEAST.padded_length(cell.n) if is_small else cell.n
         self._stack, self._summary, self._generated = models.quick_stack, None, None
         if self._stack and (analysis.in_low_rank(cell) or not (is_small or analysis.folds)):
@@ -63,10 +63,12 @@ class FittedBlock:
                 generator, cell.keys.data, self._stack, cell.keys.fits, analysis.rows, *sizes
             )
             given = None if generator else self.data.arrays
-            outcome, self._summary, self._generated = fused_stage(steps, (index, given))
+            with effort.applied():
+                outcome, self._summary, self._generated = fused_stage(steps, (index, given))
             record = models.record([outcome])
         else:
-            record = models.fit(self.data, self._length)
+            with effort.applied():
+                record = models.fit(self.data, self._length)
         self._with_baselines, self._folds = {0: record}, dict[int, np.ndarray]()
         self.fits = record.first(models.n_candidates)
         self.status = self.fits.status.copy()
@@ -74,7 +76,8 @@ class FittedBlock:
 
     @cached_property
     def data(self) -> DataSets:
-        return self.cell.generate(self.index, self.analysis.with_sources, self._generated)
+        with self._effort.applied():
+            return self.cell.generate(self.index, self.analysis.with_sources, self._generated)
 
     @cached_property
     def losses(self) -> NumpyOrJax:
@@ -93,7 +96,10 @@ class FittedBlock:
             fold = study_folds(
                 cell.keys.folds, self.index, cell.n, folds, self.analysis.rows.serial
             )
-            self._with_baselines[folds] = cell.models.held_out(self.data, fold, folds, self._length)
+            with self._effort.applied():
+                self._with_baselines[folds] = cell.models.held_out(
+                    self.data, fold, folds, self._length
+                )
             self._folds[folds] = fold
         record: FitRecord = self._with_baselines[folds].first(cell.models.n_candidates)
         self.status[used_by] = np.maximum(self.status[used_by], record.status[used_by])
@@ -106,7 +112,8 @@ class FittedBlock:
         summary, folds = self._summary, self.analysis.folds
         if summary is None:
             losses = self.held_out(folds)[0] if folds else self.losses
-            summary = summarise_fits(self.analysis.rows, losses, self._length)
+            with self._effort.applied():
+                summary = summarise_fits(self.analysis.rows, losses, self._length)
         unit = None if self.explainable is None else np.maximum(self.explainable, _NEGLIGIBLE_UNIT)
         counts = None if folds else self.fits.n_params
         return summary._replace(bias=self._bias, delta_unit=unit, n_params=counts)

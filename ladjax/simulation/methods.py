@@ -155,7 +155,7 @@ def _built_in(name: str, candidates: list[Candidate], folds: int) -> Method:
         n_params: bool = False,
     ) -> Method:
         given = _Given(function, (folds, *more))
-        rule = JaxRule(given, "A method", folds=(folds,) if folds else (), reads_params=False)
+        rule = JaxRule(given, "A method", folds=(folds,) if folds else (), is_users=False)
         return Method(rule, None, folds, resamples, n_params)
 
     named = {

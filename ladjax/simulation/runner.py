@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ladjax.arguments.options import Scoring
+from ladjax.engine.effort import Effort
 from ladjax.engine.job import in_blocks
 from ladjax.fitting.status import Status
 from ladjax.pipeline.moments import LossSummary
@@ -79,6 +80,14 @@ class Rules(NamedTuple):
         }
 
 
+class Efforts(NamedTuple):
+    """With which each step is compiled."""
+
+    fits: Effort
+    methods: Effort
+    scores: Effort
+
+
 @dataclass(frozen=True)
 class StudyRunner:
     """Computes a chunk of any cell. `rules` are by the cells' layout."""
@@ -87,6 +96,7 @@ class StudyRunner:
     rules: dict[Hashable, Rules]
     analysis: Analysis
     scoring: Scoring
+    efforts: Efforts
 
     def __call__(self, index: np.ndarray, inputs: None, position: int) -> Applied:
         cell = self.cells[position]
@@ -119,13 +129,13 @@ class StudyRunner:
     def _block(
         self, cell: Cell, rules: Rules, counts: Array | None, index: np.ndarray
     ) -> tuple[Applied, dict[str, NumpyOrJax], LossSummary | None]:
-        block = FittedBlock(cell, self.analysis, index)
+        block = FittedBlock(cell, self.analysis, index, self.efforts.fits)
 
         def apply(method: Method) -> NumpyOrJax:
             return method.apply(block, counts) if method.resamples else method.apply(block)
 
         # A failed fit's losses are not finite. That is reported once, at the end.
-        with np.errstate(invalid="ignore", over="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"), self.efforts.methods.applied():
             weights = {name: apply(m) for name, m in rules.methods.items() if not m.posterior}
             measures = list(map(apply, rules.measures.values()))
             needs_summary = len(weights) < len(rules.methods)

@@ -33,7 +33,7 @@ from ladjax.simulation.fitted import Analysis
 from ladjax.simulation.generators import Generate, Kind, replicate_data
 from ladjax.simulation.methods import Methods, check_measures, check_methods
 from ladjax.simulation.resuming import describe_cells, describe_study, record_cell, saved_truth
-from ladjax.simulation.runner import Rules, StudyRunner
+from ladjax.simulation.runner import Efforts, Rules, StudyRunner
 from ladjax.simulation.tallies import Tally
 from ladjax.simulation.trial import Rule
 from ladjax.simulation.truth import StatedTruth, truth_caveats
@@ -177,7 +177,7 @@ def simulate(
     with connected(client) as client:
         running = RunOptions(chunk_size, progress, client, checkpoint)
         known = None if checkpoint is None else describe_cells(settings, cells)
-        store, effort = running.store(known), _effort(cells, rules, scoring, folds, replicates)
+        store, efforts = running.store(known), _efforts(cells, scoring, folds, replicates)
         sizes = [
             running.size_of_chunks(replicates, b)
             for b in _bytes_each(cells, scoring, n_scores, is_low_rank)
@@ -192,8 +192,10 @@ def simulate(
         records = [record_cell(cell, levels, grid, stated.by_cell, notes) for cell in cells]
 
         analysis = analysis._replace(grid=grid)
-        with effort.applied():
-            runner = StudyRunner(cells, rules.by_layout(cells, analysis), analysis, scoring)
+        with jax.enable_x64(True):
+            runner = StudyRunner(
+                cells, rules.by_layout(cells, analysis), analysis, scoring, efforts
+            )
         totals = {
             Job(
                 runner,
@@ -203,7 +205,7 @@ def simulate(
                 reduce=Tally(records[position].target, threshold, bool(keep_scores)),
                 arguments=(position,),
                 label=condition.label,
-                effort=effort,
+                effort=efforts.scores,
             ): CellTotals(replicates)
             for position, condition in enumerate(conditions)
         }
@@ -230,12 +232,14 @@ def _need_of_counts(rules: Rules, estimates_truth: bool) -> str:
     return "An estimate of the truth needs it. Give true_losses." if estimates_truth else ""
 
 
-def _effort(
-    cells: list[Cell], rules: Rules, scoring: Scoring, folds: int, replicates: int
-) -> Effort:
-    fits = 1 + sum({folds, *(method.folds for method in rules.all())})
-    effort = cells[0].models.effort_for(replicates * fits * sum(cell.n for cell in cells))
-    return max(effort, Effort.suited_to(replicates * len(cells) * scoring.work))
+def _efforts(cells: list[Cell], scoring: Scoring, folds: int, replicates: int) -> Efforts:
+    """Each step's own. None depends on the methods, so that a new method recompiles nothing."""
+    rows = replicates * sum(cell.n for cell in cells)
+    return Efforts(
+        fits=cells[0].models.effort_for(rows * (1 + folds)),
+        methods=Effort.suited_to(rows * scoring.n_models * 256),
+        scores=Effort.suited_to(replicates * len(cells) * scoring.work),
+    )
 
 
 def _bytes_each(cells: list[Cell], scoring: Scoring, n_scores: int, is_low_rank: bool) -> list[int]:

@@ -103,13 +103,14 @@ class JaxRule:
     Attributes:
         subject: Names it in messages.
         folds: The numbers of folds that it asks for. None for a user's function, until `inspected`.
+        is_users: Only a user's function is given the parameters.
     """
 
     function: Rule
     subject: str
     is_measure: bool = False
     folds: tuple[int, ...] | None = None
-    reads_params: bool = True
+    is_users: bool = True
 
     def inspected(self, cell: Cell, analysis: Analysis) -> "JaxRule":
         """With the folds that it asks for, and known by what it computes for cells like this."""
@@ -142,9 +143,11 @@ class JaxRule:
         params = [
             outcome.estimate.params
             for part, outcome in zip(cell.models.parts, fits.outcomes, strict=True)
-            if self.reads_params and isinstance(part.fitter, Stack)
+            if self.is_users and isinstance(part.fitter, Stack)
         ]
-        arrays = block.index, block.losses, fits.bias(cell.n), fits.n_params, block.delta
+        # A built-in method reads one kind of losses, so the other need not be made.
+        losses = block.losses if self.is_users or not self.folds else held_out[self.folds[0]][0]
+        arrays = block.index, losses, fits.bias(cell.n), fits.n_params, block.delta
         rows = _Row(*arrays, block.data.arrays, params, held_out)
         return rule_stage(self._shared(cell, block.analysis, counts), rows)
 
@@ -153,7 +156,7 @@ class JaxRule:
         positions = tuple(
             tuple(part.positions.tolist())
             for part in cell.models.parts
-            if self.reads_params and isinstance(part.fitter, Stack)
+            if self.is_users and isinstance(part.fitter, Stack)
         )
         return _Shared(cell.keys.methods, analysis.complexity, factors, counts, self, positions)
 
@@ -195,7 +198,7 @@ def rule_stage(shared: _Shared, rows: _Row) -> Array:
     def apply(row: _Row) -> Array:
         return shared.apply(row, lambda folds: (row.held_out[folds][0].T, row.held_out[folds][1]))
 
-    return map_in_batches(apply, rows, 16 * rows.losses[0].size)
+    return map_in_batches(apply, rows, 2 * rows.losses[0].size)
 
 
 def apply_in_numpy(

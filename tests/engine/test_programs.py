@@ -162,7 +162,7 @@ DEFAULTS |= {"curve": 1.0, "callback": 1.0}
 
 
 def edited_results(edit):
-    """Each part's number depends on its entry of `edit`, which the same functions read each time."""
+    """Each number depends on some entries of `edit`, which the functions read each time."""
     x = np.linspace(0, 1, 20)
 
     @jax.custom_jvp

@@ -74,6 +74,10 @@ class GlmFitter(Fitter):
         return self.family.loss(predictor, y, params["log_dispersion"])
 
     @property
+    def passes(self) -> int:
+        return 1 if self.distribution.name == "gaussian" else 4
+
+    @property
     def squared_columns(self) -> int:
         return len(self.source.columns) + 2 if self.distribution.name == "gaussian" else 0
 
