@@ -101,7 +101,7 @@ class Fitter(ABC):
 
     def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Estimate:
         """Fit `count` models, whose arrays are stacked in this one. Override it to share work."""
-        return map_rows(lambda one: one.fit(key, data, weights), self, size=count)
+        return map_rows(lambda fitter: fitter.fit(key, data, weights), self, size=count)
 
     def losses_with_error(self, params: Params, data: Data) -> tuple[Array, Array]:
         """The losses, and the numerical error of their mean if they are not exact."""

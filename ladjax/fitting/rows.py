@@ -85,9 +85,9 @@ def common_unit(models: list[Candidate]) -> str | None:
     """What the losses are, if that is known and is not nats. Different units are refused."""
     units = {model.unit: model.name for model in models if model.unit is not None}
     if len(units) > 1:
-        (first, one), (second, other), *_ = units.items()
+        (first, name), (second, other), *_ = units.items()
         raise InputError(
-            f"The losses of model {one!r} are in {first}, and those of {other!r} in {second}. "
+            f"The losses of model {name!r} are in {first}, and those of {other!r} in {second}. "
             "Give every model the same loss."
         )
     return next((unit for unit in units if unit != "nats"), None)

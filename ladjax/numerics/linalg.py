@@ -33,11 +33,12 @@ def gram(values: Array, axis: int = 0) -> Array:
         return matmul(vectors, vectors.T)[:count, :count]
     # XLA has no symmetric product. Panels that stop at the diagonal skip three eighths of the work.
     size, width = len(vectors), len(vectors) // 4
-    panels = [
-        matmul(vectors[:end], vectors[end - width : end].T) for end in range(width, size + 1, width)
-    ]
-    upper = jnp.hstack([jnp.pad(panel, ((0, size - len(panel)), (0, 0))) for panel in panels])
-    return jnp.where(jnp.tri(size, dtype=bool), upper.T, upper)[:count, :count]
+    edges = range(0, size, width)
+    panels = [matmul(vectors[: start + width], vectors[start : start + width].T) for start in edges]
+    upper = [jnp.split(panel, column + 1) for column, panel in enumerate(panels)]
+    # Each block is mirrored on its own. XLA takes minutes to compile the transpose of their join.
+    blocks = [[upper[j][i] if i <= j else upper[i][j].T for j in range(4)] for i in range(4)]
+    return jnp.block(blocks)[:count, :count]
 
 
 def cholesky(matrix: Array) -> Array:

@@ -48,7 +48,7 @@ def test_a_far_start_reaches_scipys_fit():
 
 @pytest.mark.parametrize("size", [slow(1), 4, slow(MOST_PARAMETERS)])
 def test_a_poisson_regression_matches_statsmodels_in_few_steps(size, lowers_for_cuda):
-    lowers_for_cuda("ladjax.fitting.execution", "fit_kernel")
+    lowers_for_cuda("fit_stage")
     rng = np.random.default_rng(size)
     design = rng.normal(size=(300, size))
     counts = rng.poisson(np.exp(design @ rng.normal(0, 0.3, size)))

@@ -226,9 +226,8 @@ print(ladjax.fit(copy, {"x": np.arange(5.0), "y": np.arange(5.0) ** 2}).n_params
 
 def test_a_numpy_method_sees_what_a_jax_one_sees():
     def by_held_out(trial):
-        means = (
-            trial.held_out(3)[0].mean(axis=0) + trial.bias + trial.delta[:, None] * trial.complexity
-        )
+        corrected = trial.held_out(3)[0].mean(axis=0) + trial.bias
+        means = corrected[None] + trial.delta[:, None] * trial.complexity[None]
         return means == means.min(axis=1, keepdims=True)
 
     def slope(trial):

@@ -56,3 +56,11 @@ def test_gram_matrices(count, axis, x64):
     rows = np.random.default_rng(0).normal(size=(20, count))
     found = jax.jit(linalg.gram, static_argnums=1)(np.moveaxis(rows, 0, axis), axis)
     assert_allclose(found, rows.T @ rows, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [130, 1023])
+def test_a_gram_matrix_in_panels(size, x64):
+    rows = np.random.default_rng(0).normal(size=(size, 40))
+    assert_allclose(
+        jax.jit(lambda rows: linalg.gram(rows, axis=1))(rows), rows @ rows.T, atol=1e-12
+    )

@@ -105,7 +105,7 @@ def newton(
         return lax.while_loop(lambda s: unfinished(s).any(), lambda s: advance(s, active), state)
 
     # With each model's state in one row, a round takes one gather and one scatter.
-    pack = jax.vmap(lambda one: ravel_pytree(one)[0])
+    pack = jax.vmap(lambda own: ravel_pytree(own)[0])
     unpack = jax.vmap(ravel_pytree(jax.tree.map(lambda leaf: leaf[0], state))[1])
 
     def advance_some(rows: Array) -> Array:
@@ -123,11 +123,11 @@ def newton_from_nested(
     contains = matmul((~active).astype("float32"), active.T.astype("float32")) == 0
 
     def solve(carry: tuple[Newton, Array]) -> tuple[Newton, Array]:
-        found = newton(objective, active, carry[0], tolerance, max_steps)
-        best = jnp.where(contains, found.value[None], jnp.inf).argmin(axis=1)
-        is_above = found.value[best] < found.value - _NESTED_SLACK
-        again = Newton.at(found.coefficients[best], found.dispersion[best], 0 * found.steps)
-        return _choose(is_above, again, found), jnp.where(is_above.any(), carry[1] + 1, -1)
+        ended = newton(objective, active, carry[0], tolerance, max_steps)
+        best = jnp.where(contains, ended.value[None], jnp.inf).argmin(axis=1)
+        is_above = ended.value[best] < ended.value - _NESTED_SLACK
+        again = Newton.at(ended.coefficients[best], ended.dispersion[best], 0 * ended.steps)
+        return _choose(is_above, again, ended), jnp.where(is_above.any(), carry[1] + 1, -1)
 
     def unfinished(carry: tuple[Newton, Array]) -> Array:
         return (carry[1] >= 0) & (carry[1] <= active.shape[1])
