@@ -39,17 +39,25 @@ class Fingerprinted:
     """
 
     function: Callable[..., PyTree] = field(compare=False)
+    trace: Callable[[], list[ClosedJaxpr]] = field(compare=False)
     digest: str
     doubt: object = None
 
     @classmethod
     def of(
-        cls, function: Callable[..., PyTree], *traces: ClosedJaxpr, also: str = ""
+        cls,
+        function: Callable[..., PyTree],
+        trace: Callable[[], list[ClosedJaxpr]],
+        traces: list[ClosedJaxpr],
+        also: str = "",
     ) -> "Fingerprinted":
+        """`traces` are what `trace` has just given. `also` is what else sets the function apart."""
         hidden = any(map(_hides_code, (e for trace in traces for e in _equations(trace))))
-        return cls(
-            function, "".join(map(program_digest, traces)) + also, object() if hidden else None
-        )
+        return cls(function, trace, _joint_digest(traces) + also, object() if hidden else None)
+
+    def is_current(self) -> bool:
+        """Whether it still computes the same, later on or in another process."""
+        return self.digest.startswith(_joint_digest(self.trace()))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.function(*arguments)
@@ -81,29 +89,50 @@ def fingerprinted(
 ) -> tuple[Fingerprinted, PyTree]:
     """The function as it is now for arguments like these, and the shapes that it returns."""
     program, shapes = trace_afresh(function, *arguments)
+    # Its digest may be held for long, and must not hold the data.
+    like = jax.eval_shape(lambda *given: given, *arguments)
     structure = digest([np.array(str(jax.tree.structure(shapes)))])
-    return Fingerprinted.of(function, program, also=structure), shapes
+    known = Fingerprinted.of(
+        function, lambda: [trace_afresh(function, *like)[0]], [program], structure
+    )
+    return known, shapes
 
 
 def differentiable(
-    function: Callable[..., PyTree], point: PyTree, *more: PyTree
+    function: Callable[..., PyTree], *arguments: PyTree
 ) -> tuple[Fingerprinted, PyTree]:
     """The same for a function whose first two derivatives by its first argument are used."""
 
-    def gradient(point: PyTree, *more: PyTree) -> PyTree:
-        return jax.grad(lambda at: jnp.sum(function(at, *more)))(point)
+    def total(point: PyTree, *more: PyTree) -> jax.Array:
+        return jnp.sum(function(point, *more))
 
-    def curvature(point: PyTree, *more: PyTree) -> PyTree:
-        return jax.jvp(lambda at: gradient(at, *more), (point,), (point,))
+    def slope(of: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return lambda point, *more: jax.jvp(lambda at: of(at, *more), (point,), (point,))[1]
 
-    program, shapes = trace_afresh(function, point, *more)
-    traces = [program]
-    # The trace of the values names a custom rule, but does not show what the rule computes.
-    if any(equation.primitive.name in _DERIVATIVE_RULES for equation in _equations(program)):
-        for derivative in (gradient, curvature):
-            with suppress(NotImplementedError, TypeError, ValueError):
-                traces.append(trace_afresh(derivative, point, *more)[0])
-    return Fingerprinted.of(function, *traces), shapes
+    def with_rules(program: ClosedJaxpr) -> list[ClosedJaxpr]:
+        """The trace of the values names a custom rule, but does not show what the rule computes."""
+        traces = [program]
+        if any(equation.primitive.name in _DERIVATIVE_RULES for equation in _equations(program)):
+            # The first of these that JAX can trace shows every rule that an optimiser can reach.
+            for derivative in (
+                slope(slope(total)),
+                slope(jax.grad(total)),
+                slope(total),
+                jax.grad(total),
+            ):
+                with suppress(NotImplementedError, TypeError, ValueError):
+                    return [*traces, trace_afresh(derivative, *arguments)[0]]
+        return traces
+
+    def again() -> list[ClosedJaxpr]:
+        return with_rules(trace_afresh(function, *arguments)[0])
+
+    program, shapes = trace_afresh(function, *arguments)
+    return Fingerprinted.of(function, again, with_rules(program)), shapes
+
+
+def _joint_digest(traces: list[ClosedJaxpr]) -> str:
+    return "".join(map(program_digest, traces))
 
 
 def program_digest(program: ClosedJaxpr) -> str:
@@ -113,11 +142,14 @@ def program_digest(program: ClosedJaxpr) -> str:
     return hashlib.sha256((text + digest(constants)).encode()).hexdigest()
 
 
-def described(value: object) -> str | None:
+def described(value: object, verify: bool = False) -> str | None:
     """Text for static values that is the same in any process, or None if a part has no such text.
 
     This package's own functions and classes go by their names, since `LIBRARY_DIGEST` covers them.
+    To `verify` traces users' functions again, and refuses any that has changed.
     """
+    if verify and isinstance(value, Fingerprinted) and not value.is_current():
+        return None
     if value is None or isinstance(value, bool | int | float | str | Enum | np.dtype):
         return repr(value)
     if isinstance(value, type | FunctionType):
@@ -131,7 +163,7 @@ def described(value: object) -> str | None:
         parts = [type(value), *value]
     else:
         return None
-    texts = list(map(described, parts))
+    texts = [described(part, verify) for part in parts]
     return None if None in texts else f"({', '.join(map(str, texts))})"
 
 

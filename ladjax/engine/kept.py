@@ -6,6 +6,7 @@ read. Whatever goes wrong here, the caller compiles again.
 
 import hashlib
 import os
+import re
 import secrets
 import stat
 from contextlib import suppress
@@ -15,6 +16,8 @@ import platformdirs
 
 MOST_BYTES = 256 * 2**20
 _CHECKSUM_BYTES = 32
+# The user may have named a folder that holds other files.
+_OWN_NAME = re.compile(r"[0-9a-f]{64}|[0-9a-f]{16}\.partial")
 
 
 def folder() -> Path | None:
@@ -65,6 +68,8 @@ def write(key: str, content: bytes) -> None:
 def _prune(home: Path) -> None:
     entries = []
     for path in home.iterdir():
+        if not _OWN_NAME.fullmatch(path.name):
+            continue
         # Another process may be pruning too.
         with suppress(OSError):
             entries.append((path.stat(), path))

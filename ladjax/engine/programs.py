@@ -134,10 +134,12 @@ class Program(Generic[Result]):
         settings.append(list(map(jax.typeof, leaves)))
 
         # A description that vouches for every part spares the trace. Otherwise the code is the key.
-        description = described((self.function.__module__, self.function.__qualname__, structure))
+        parts = self.function.__module__, self.function.__qualname__, structure
+        description = described(parts)
         if description and (executable := _load(_key(description, settings), devices)):
             return executable
         traced, results = self.trace(leaves, structure, devices)
+        description = description and described(parts, verify=True)
         lowered, lapack = traced.lower(), lapack_use(traced.jaxpr)
         key = _key(description or (kept.folder() and lowered.as_text()), settings)
         if not description and (executable := _load(key, devices)):

@@ -143,7 +143,7 @@ class Fits(Reported, Saved):
             data: New observations, in the form of those that were fitted.
             missing: As for `ladjax.fit`.
         """
-        fitted = self._with_code("score new data")
+        fitted = self._with_code("score new data").refreshed()
         given = usable_rows(split_labels(data), fitted.candidates, missing)
         with advice_on_missing(given, fitted.candidates):
             rows = fitted.rows_to_score(given.source)

@@ -1,7 +1,7 @@
 """Fitted models on rows that they have not seen."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -55,6 +55,15 @@ class FittedModels:
     @property
     def candidates(self) -> list[Candidate]:
         return self.model_set.candidates
+
+    def refreshed(self) -> "FittedModels":
+        """With fitters made anew, since a global that a user's function reads may have changed."""
+        known = self.model_set
+        fitters = ModelSet.of(known.candidates, self.data, known.options, known.n_noise > 0).fitters
+        fitted = [
+            Fitted(f, old.params) for f, old in zip(fitters, self.models + self.noise, strict=False)
+        ]
+        return replace(self, models=fitted[: len(self.models)], noise=fitted[len(self.models) :])
 
     def rows_to_predict(self, source: Data) -> Data:
         data = as_data(with_derived(source, derivation(self.candidates), response=False))

@@ -9,12 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.engine.digests import Fingerprinted, any_key, differentiable, fingerprinted
+from ladjax.engine.digests import (
+    Fingerprinted,
+    any_key,
+    differentiable,
+    fingerprinted,
+    trace_afresh,
+)
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Coordinates, Estimate, Fitter, Params, closed_form
 from ladjax.fitting.data import Data
 from ladjax.fitting.optimisers.constraints import Layout, layout_of
-from ladjax.fitting.optimisers.damped_newton import damped_newton, suits_newton
+from ladjax.fitting.optimisers.damped_newton import (
+    MOST_IN_FORWARD_MODE,
+    damped_newton,
+    suits_newton,
+)
 from ladjax.fitting.optimisers.descent import minimise
 from ladjax.fitting.optimisers.inspection import Stepper, inspect_optimiser
 from ladjax.fitting.optimisers.problem import Descent, Problem, Trouble, fail_if_run_off
@@ -159,6 +169,22 @@ class Custom(Candidate):
             params = layout.to_params(vector)
             return self.loss(params, row) + (0 if self.penalty is None else self.penalty(params))
 
+        uses_newton = self.optimiser is None and suits_newton(objective, layout.size, row)
+        has_reverse_mode = True
+        try:
+            with users_code(
+                f"Model {self.name!r}: the gradient of loss", "Use jax.lax.scan for loops."
+            ):
+                trace_afresh(
+                    jax.grad(lambda *at: jnp.asarray(objective(*at), float)),
+                    np.ones(layout.size),
+                    row,
+                )
+        except InputError:
+            has_reverse_mode = False
+            if layout.size > (MOST_IN_FORWARD_MODE if uses_newton else 0):
+                raise
+
         return CustomFitter(
             start=None if drawn else params,
             draw_start=draw_start,
@@ -166,7 +192,8 @@ class Custom(Candidate):
             loss=loss,
             penalise=penalty,
             stepper=stepper,
-            uses_newton=self.optimiser is None and suits_newton(objective, layout.size, row),
+            uses_newton=uses_newton,
+            has_fallback=uses_newton and has_reverse_mode,
             batch_size=self.batch_size,
             restarts=self.restarts,
             max_steps=self.max_steps,
@@ -195,6 +222,7 @@ class CustomFitter(Fitter):
     penalise: Fingerprinted | None = static()
     stepper: Stepper | None = static()
     uses_newton: bool = static()
+    has_fallback: bool = static()
     batch_size: int | None = static()
     restarts: int = static()
     max_steps: int = static()
@@ -248,7 +276,7 @@ class CustomFitter(Fitter):
 
     def fallback(self) -> "CustomFitter | None":
         """The L-BFGS fitter, for data on which Newton's method does not converge."""
-        return replace(self, uses_newton=False) if self.uses_newton else None
+        return replace(self, uses_newton=False, has_fallback=False) if self.has_fallback else None
 
     def _start(self, key: Array, restart: Array | int, data: Data) -> Array:
         if self.draw_start is not None:

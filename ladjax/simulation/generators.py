@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Var
 
-from ladjax.engine.digests import Fingerprinted, digest, trace_afresh
+from ladjax.engine.digests import Fingerprinted, digest, fingerprinted, program_digest
 from ladjax.engine.job import count_distinct
 from ladjax.engine.keys import Seed, Stream, as_seed_state, replicate_key, stream_root
 from ladjax.engine.programs import users_stage
@@ -51,7 +51,7 @@ class Traced:
     call: Fingerprinted
     fixed: dict[str, object] = field(compare=False)
     shapes: Data = field(compare=False)
-    uses_key: bool = field(compare=False)
+    uses_key: bool = field(compare=False, default=True)
     repeats: bool = field(compare=False, default=True)
 
 
@@ -293,14 +293,15 @@ def _trace_numbers_if_possible(
 
     They are traced as floats, since JAX's integers overflow and have no negative powers.
     """
-    traced, again = (_trace(generate, condition, derive, {}) for _ in range(2))
-    repeats, free = traced.call.digest == again.call.digest, dict[str, float]()
+    traced = first = _trace(generate, condition, derive, {})
+    (again,), free = first.call.trace(), dict[str, float]()
     for name, value in condition.numbers.items():
         with suppress(Exception):
             attempt = _trace(generate, condition, derive, free | {name: float(value)})
-            if attempt.shapes == again.shapes:
+            if attempt.shapes == first.shapes:
                 traced, free[name] = attempt, float(value)
-    return replace(traced, repeats=repeats)
+    repeats = first.call.digest.startswith(program_digest(again))
+    return replace(traced, uses_key=_depends_on_first_argument(again.jaxpr), repeats=repeats)
 
 
 def _trace(
@@ -316,14 +317,12 @@ def _trace(
     subject = f"generate(key, n{''.join(f', {name}=...' for name in condition.factors)})"
     with users_code(subject, _NUMPY_FIX):
         try:
-            jaxpr, shapes = trace_afresh(call := partial(generated, True), *_KEY_SHAPES, free)
+            call, shapes = fingerprinted(partial(generated, True), *_KEY_SHAPES, free)
         except NotImplementedError:
-            jaxpr, shapes = trace_afresh(call := partial(generated, False), *_KEY_SHAPES, free)
+            call, shapes = fingerprinted(partial(generated, False), *_KEY_SHAPES, free)
     if (rows := count_rows(shapes)) != n:
         raise InputError(f"generate(key, {n}) gave {rows} rows. It must give n rows.")
-    structure = digest([np.array(str(jax.tree.structure(shapes)))])
-    uses_key = _depends_on_first_argument(jaxpr.jaxpr)
-    return Traced(Fingerprinted.of(call, jaxpr, also=structure), fixed, shapes, uses_key)
+    return Traced(call, fixed, shapes)
 
 
 def _depends_on_first_argument(jaxpr: Jaxpr) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
-from ladjax.engine.digests import Fingerprinted, trace_afresh
+from ladjax.engine.digests import fingerprinted
 from ladjax.engine.keys import replicate_key
 from ladjax.engine.programs import users_stage
 from ladjax.engine.turns import PLAIN_PYTHON
@@ -131,9 +131,9 @@ class JaxRule:
         own = jax.tree.map(lambda leaf: batch(*leaf.shape, dtype=leaf.dtype), own)
         rows = _Row._make((batch(dtype=np.uint32), *arrays, *own, {}))
         apply = jax.vmap(lambda shared, row: shared.apply(row, partial(held_out, row)), (None, 0))
-        trace = trace_afresh(apply, self._shared(cell, analysis, None), rows)[0]
+        known = fingerprinted(apply, self._shared(cell, analysis, None), rows)[0]
         return replace(
-            self, function=Fingerprinted.of(self.function, trace), folds=(*sorted(asked),)
+            self, function=replace(known, function=self.function), folds=(*sorted(asked),)
         )
 
     def __call__(self, block: FittedBlock, counts: Array | None = None) -> Array:

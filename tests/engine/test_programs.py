@@ -17,7 +17,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ladjax
 from ladjax import models
 from ladjax.engine import kept, programs
+from ladjax.engine.digests import differentiable
 from ladjax.engine.programs import Program, clear_programs
+from ladjax.fitting.held_out import Fitted
 from tests.helpers import run_python
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
@@ -104,12 +106,53 @@ def test_a_folder_that_cannot_be_used_only_costs_time(trouble, folder, compilati
 
 def test_the_folder_drops_what_was_unused_for_longest(folder, monkeypatch):
     monkeypatch.setattr(kept, "MOST_BYTES", 4200)
-    for second, key in enumerate("abcd"):
+    keys = [letter * 64 for letter in "abcde"]
+    for second, key in enumerate(keys[:4], 1):
         kept.write(key, bytes(1000))
         os.utime(folder / key, (second, second))
-    assert kept.read("a") == bytes(1000)
-    kept.write("e", bytes(1000))
-    assert sorted(path.name for path in folder.iterdir()) == list("acde")
+    (folder / "thesis.py").write_bytes(bytes(9000))
+    os.utime(folder / "thesis.py", (0, 0))
+    assert kept.read(keys[0]) == bytes(1000)
+    kept.write(keys[4], bytes(1000))
+    assert sorted(path.name for path in folder.iterdir()) == [keys[0], *keys[2:], "thesis.py"]
+
+
+def test_code_is_never_kept_under_the_digest_of_an_earlier_call(folder):
+    scale, x = [1.0], np.arange(4.0)
+    model = models.Custom("scaled", lambda _, row: scale[0] * row, {})
+    fits, fitter = ladjax.fit(model, x), model.fitter(x)
+    scale[0] = 100.0
+    assert_allclose(fits.losses_on(x).losses[:, 0], 100 * x)
+    # As on a worker whose module has other globals than the client's.
+    assert_allclose(Fitted(fitter, {}).on(x[:3], None)[0], 100 * x[:3])
+    scale[0] = 1.0
+    assert_allclose(fits.losses_on(x).losses[:, 0], x)
+    clear_programs()
+    assert_allclose(Fitted(fitter, {}).on(x[:3], None)[0], x[:3])
+
+
+def test_a_rule_counts_where_there_is_only_forward_mode():
+    def with_slope(slope):
+        @jax.custom_jvp
+        def same(value):
+            return value
+
+        same.defjvp(lambda at, along: (at[0], slope * along[0]))
+        return lambda value: same(jax.lax.while_loop(lambda v: v > 9, jnp.sqrt, value))
+
+    assert len({differentiable(with_slope(slope), 1.0)[0] for slope in (1.0, 2.0, 1.0)}) == 2
+
+
+@pytest.mark.slow
+def test_a_loss_with_only_forward_mode_has_no_fallback():
+    def loss(params, row):
+        return jnp.abs(row - jax.lax.while_loop(lambda v: v > 9, jnp.sqrt, params.sum()))
+
+    with pytest.warns(ladjax.LadjaxWarning, match="did not converge"):
+        fits = ladjax.fit(models.Custom("kink", loss, np.ones(1)), np.arange(7.0) ** 1.1)
+    assert fits.params[0] == pytest.approx(3**1.1, abs=0.01)
+    with pytest.raises(ladjax.InputError, match=r"Model 'wide'.*Reverse-mode"):
+        ladjax.fit(models.Custom("wide", loss, np.ones(4)), np.arange(7.0))
 
 
 @on_linux

@@ -24,7 +24,7 @@ from ladjax.numerics.linalg import solve_positive
 # With more parameters, the cheaper steps of L-BFGS soon repay its slower compilation.
 MOST_PARAMETERS = 16
 # Forward mode alone compiles fastest, but takes a pass for each pair of parameters.
-_MOST_IN_FORWARD_MODE = 3
+MOST_IN_FORWARD_MODE = 3
 # A fit that needs more steps is crawling along a kink or a valley, and holds up its whole batch.
 _MOST_STEPS = 200
 _FIRST_DAMPING, _MOST_DAMPING = 0.1, 1e8
@@ -176,7 +176,7 @@ def _expand(problem: Problem, vector: Array) -> Array:
         return matmul(jnp.concatenate(parts), shares)
 
     axes, pairs = np.eye(size), _pairs(size).T
-    if size <= _MOST_IN_FORWARD_MODE:
+    if size <= MOST_IN_FORWARD_MODE:
         along_pairs = jax.vmap(partial(_along, losses, vector), out_axes=(None, 0, 0))
         values, slopes, bends = along_pairs(*axes[pairs])
         return jnp.concatenate([vector, means(values, slopes[:size], bends)])
