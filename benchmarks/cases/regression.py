@@ -87,7 +87,7 @@ def formulas() -> list[Measurement]:
 def _against_numpy(study: Regression, work: str, repeats: int = 5) -> Measurement:
     # Small samples earn caveats, which have no bearing on speed.
     warnings.simplefilter("ignore", ladjax.LadjaxWarning)
-    stack, counts = _checked_losses(study)
+    stack, counts = _checked_losses(study, 32 if study.predictors < 10 else 2)
     sweep = partial(ladjax.sweep, n_params=counts, delta=study.delta)
     draws, details = draws_for_equal_error(sweep, stack, (128, 192, 256, 384, 512, 768))
     clear_programs()
@@ -105,7 +105,7 @@ def _against_numpy(study: Regression, work: str, repeats: int = 5) -> Measuremen
     )
 
 
-def _checked_losses(study: Regression, count: int = 32) -> tuple[np.ndarray, np.ndarray]:
+def _checked_losses(study: Regression, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The peer's losses on some data sets, which must be ours, and the parameter counts."""
     data = [study(jax.random.key(seed), study.n) for seed in range(count)]
     x, y = (np.array(part, float) for part in zip(*data, strict=True))

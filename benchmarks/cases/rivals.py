@@ -125,9 +125,10 @@ def external() -> list[Measurement]:
         return (np.log(2 * np.pi * fitted[1]) + residuals**2 / fitted[1]) / 2
 
     def by_hand() -> np.ndarray:
-        rng, stack = np.random.default_rng(0), np.empty((replicates, n, len(sizes)))
-        for matrix in stack:
-            data = generate(rng, n)
+        stack = np.empty((replicates, n, len(sizes)))
+        for replicate, matrix in enumerate(stack):
+            # As in the study, each replicate can be made again on its own.
+            data = generate(np.random.default_rng([0, replicate]), n)
             for column, size in enumerate(sizes):
                 matrix[:, column] = losses(fit(size, data), data)
         return ladjax.sweep(stack, n_params=[size + 1 for size in sizes], delta=delta).scores

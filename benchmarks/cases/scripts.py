@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks.measure import Measurement, median_times, speed_up, timed
 
 _ROOT = Path(__file__).parents[2]
-_ROUNDS = 3
+_ROUNDS = int(os.environ.get("LADJAX_BENCHMARK_ROUNDS", 3))
 
 
 class Script(NamedTuple):

@@ -61,7 +61,8 @@ class PlainFitter(Fitter):
                 f"Model {self.name!r} is plain Python, and takes whole rows only. Leave out "
                 'weights="bayesian".'
             )
-        is_whole = (repeats == 1).all(axis=1).tolist()
+        is_whole, must_copy = (repeats == 1).all(axis=1).tolist(), self.may_change_data
+        endings = []
         with PLAIN_PYTHON:
             for position, source in enumerate(data.sources):
                 size = n if data.resamples else data.sizes[position]
@@ -72,16 +73,20 @@ class PlainFitter(Fitter):
                     training = take_rows(source, chosen)
                     if data.resamples:
                         scored, rows, size = training, chosen, len(chosen)
-                if self.may_change_data:
+                if must_copy:
                     training, scored = copy_of(training), copy_of(scored)
                 try:
-                    params[position], n_params[position], status[position] = self.fit_rows(training)
-                    values = self.losses(params[position], scored)
+                    ending = self.fit_rows(training)
+                    values = self.losses(ending.params, scored)
                 except Exception as error:
-                    params[position] = Raised(described_error(error))
-                    losses[position], status[position] = np.nan, Status.RAISED
-                    continue
-                losses[position, rows] = self._as_losses(values, size)
+                    ending = Ending(Raised(described_error(error)), np.nan, Status.RAISED)
+                    losses[position] = np.nan
+                else:
+                    losses[position, rows] = self._as_losses(values, size)
+                endings.append(ending)
+        params[: len(endings)] = np.fromiter((ending.params for ending in endings), object)
+        n_params[: len(endings)] = [ending.n_params for ending in endings]
+        status[: len(endings)] = [int(ending.status) for ending in endings]
         finite = (np.isfinite(losses) | (repeats == 0)).all(axis=1)
         status[~finite & (status != Status.RAISED)] = Status.NOT_FINITE
         blank = np.zeros((count, 1))

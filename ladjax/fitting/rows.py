@@ -192,8 +192,9 @@ def copy_of(source: Data) -> Data:
     if isinstance(source, np.ndarray):
         return source.copy()
     if isinstance(source, tuple):
-        parts = map(copy_of, source)
-        return type(source)(*parts) if hasattr(source, "_fields") else tuple(parts)
+        # A study copies twice for every fit, so arrays are spared a call.
+        parts = [part.copy() if type(part) is np.ndarray else copy_of(part) for part in source]
+        return tuple(parts) if type(source) is tuple else type(source)(*parts)
     if isinstance(source, Mapping):
         return {name: copy_of(column) for name, column in source.items()}
     return source.copy() if hasattr(source, "copy") else copy(source)

@@ -125,18 +125,27 @@ class NumpyGenerator:
 
     def __call__(self, root: np.ndarray, index: int) -> tuple[Data, Data]:
         """One data set as arrays, and as it was generated, with its text and its types."""
-        rng = np.random.default_rng(np.random.SeedSequence(root.tolist(), spawn_key=(index,)))
-        event = "raised"
+        source = self._source(root, index)
+        return self._arrays(source, root, index), source
+
+    def _source(self, root: np.ndarray, index: int) -> Data:
+        rng = np.random.default_rng(np.random.SeedSequence(root, spawn_key=(index,)))  # type: ignore[arg-type]
         try:
             with PLAIN_PYTHON:
-                source = self.generate(rng, self.condition.n, **self.condition.factors)
-            event = "gave data that raised"
+                return self.generate(rng, self.condition.n, **self.condition.factors)
+        except Exception as error:
+            raise self._refusal(root, index, f"raised {described_error(error)}") from error
+
+    def _arrays(self, source: Data, root: np.ndarray, index: int) -> Data:
+        try:
             data = as_data(with_derived(source, self.derive))
         except Exception as error:
-            raise self._refusal(root, index, f"{event} {described_error(error)}") from error
+            raise self._refusal(
+                root, index, f"gave data that raised {described_error(error)}"
+            ) from error
         if (rows := len(jax.tree.leaves(data)[0])) != self.condition.n:
             raise self._refusal(root, index, f"gave {rows} rows. It must give n rows")
-        return data, source
+        return data
 
     def many(
         self, root: np.ndarray, index: np.ndarray, with_sources: bool
@@ -144,14 +153,19 @@ class NumpyGenerator:
         """These replicates' data sets, stacked, and perhaps each as it was generated."""
         (shapes, structure), sources = jax.tree.flatten(self.shapes), []
         stacks = [np.empty((len(index), *leaf.shape), leaf.dtype) for leaf in shapes]
+        forms = [(leaf.shape, leaf.dtype) for leaf in shapes]
+        is_flat = type(self.shapes) in (tuple, jax.ShapeDtypeStruct)
         # One thread at a time fills a whole block, since taking turns by replicate is slower.
         with PLAIN_PYTHON:
             for row, replicate in enumerate(index[: count_distinct(index)].tolist()):
-                data, source = self(root, replicate)
-                leaves, own_structure = jax.tree.flatten(data)
-                if own_structure != structure or not all(map(_fits, leaves, shapes)):  # type: ignore[operator]
-                    problem = "gave other columns, shapes or types than in replicate 0"
-                    raise self._refusal(root, replicate, f"{problem}. They must be the same")
+                source = self._source(root, replicate)
+                leaves = list(source) if type(source) is tuple else [source]
+                # Plain arrays like the first need no converting, which costs as much as they do.
+                if not is_flat or [_form(leaf) for leaf in leaves] != forms:
+                    leaves, own = jax.tree.flatten(self._arrays(source, root, replicate))
+                    if own != structure or not all(map(_fits, leaves, shapes)):  # type: ignore[operator]
+                        problem = "gave other columns, shapes or types than in replicate 0"
+                        raise self._refusal(root, replicate, f"{problem}. They must be the same")
                 for stack, leaf in zip(stacks, leaves, strict=True):
                     stack[row] = leaf
                 if with_sources:
@@ -336,6 +350,10 @@ def _depends_on_first_argument(jaxpr: Jaxpr) -> bool:
 def _widened(leaf: Data) -> Array:
     leaf = jnp.asarray(leaf)
     return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+
+def _form(values: object) -> tuple[tuple[int, ...], np.dtype] | None:
+    return (values.shape, values.dtype) if type(values) is np.ndarray else None
 
 
 def _fits(values: np.ndarray, like: jax.ShapeDtypeStruct) -> bool:
