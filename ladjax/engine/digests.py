@@ -39,7 +39,7 @@ class Fingerprinted:
     """
 
     function: Callable[..., PyTree] = field(compare=False)
-    trace: Callable[[], list[ClosedJaxpr]] = field(compare=False)
+    retrace: Callable[[], list[ClosedJaxpr]] = field(compare=False)
     digest: str
     doubt: object = None
 
@@ -57,7 +57,7 @@ class Fingerprinted:
 
     def is_current(self) -> bool:
         """Whether it still computes the same, later on or in another process."""
-        return self.digest.startswith(_joint_digest(self.trace()))
+        return self.digest.startswith(_joint_digest(self.retrace()))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.function(*arguments)

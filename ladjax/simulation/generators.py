@@ -308,7 +308,7 @@ def _trace_numbers_if_possible(
     They are traced as floats, since JAX's integers overflow and have no negative powers.
     """
     traced = first = _trace(generate, condition, derive, {})
-    (again,), free = first.call.trace(), dict[str, float]()
+    (again,), free = first.call.retrace(), dict[str, float]()
     for name, value in condition.numbers.items():
         with suppress(Exception):
             attempt = _trace(generate, condition, derive, free | {name: float(value)})

@@ -297,3 +297,9 @@ print(sum("backend_compile" in event for event in compiled), result.mean_draws.s
     first, second = (run_python(code, env=environment).split() for _ in range(2))
     assert int(first[0]) > int(second[0]) == 0
     assert first[1] == second[1]
+
+
+def test_a_fingerprinted_function_can_be_traced_as_any_other():
+    known = differentiable(jnp.sin, 1.0)[0]
+    assert jax.eval_shape(known, np.ones(2)).shape == (2,)
+    assert known.is_current()
