@@ -117,7 +117,7 @@ def test_the_folder_drops_what_was_unused_for_longest(folder, monkeypatch):
     assert sorted(path.name for path in folder.iterdir()) == [keys[0], *keys[2:], "thesis.py"]
 
 
-def test_code_is_never_kept_under_the_digest_of_an_earlier_call(folder):
+def test_code_is_never_kept_under_the_digest_of_an_earlier_call(folder, x64):
     scale, x = [1.0], np.arange(4.0)
     model = models.Custom("scaled", lambda _, row: scale[0] * row, {})
     fits, fitter = ladjax.fit(model, x), model.fitter(x)
