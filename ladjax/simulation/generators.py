@@ -129,7 +129,7 @@ class NumpyGenerator:
         return self._arrays(source, root, index), source
 
     def _source(self, root: np.ndarray, index: int) -> Data:
-        rng = np.random.default_rng(np.random.SeedSequence(root, spawn_key=(index,)))  # type: ignore[arg-type]
+        rng = np.random.default_rng(np.random.SeedSequence(root, spawn_key=(index,)))
         try:
             with PLAIN_PYTHON:
                 return self.generate(rng, self.condition.n, **self.condition.factors)
