@@ -56,6 +56,12 @@ def choose_chunk_size(
     return min(1 << (affordable.bit_length() - 1), 1 << (replicates - 1).bit_length())
 
 
+def even_chunks(members: np.ndarray, bytes_each: int) -> np.ndarray:
+    """One chunk a row. The last member is repeated to fill its chunk, so one shape compiles."""
+    count = -(-len(members) // choose_chunk_size(None, len(members), bytes_each))
+    return np.pad(members, (0, -len(members) % count), mode="edge").reshape(count, -1)
+
+
 def run_chunks(jobs: Sequence[Job], execution: Execution) -> Iterator[tuple[Chunk, Record]]:
     """Yield each chunk with its outputs, saved ones first, with few in memory at once."""
     # After one large block is freed, glibc keeps such memory and need not map each chunk's anew.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, overload
 import jax
 import numpy as np
 
-from ladjax.engine.chunks import choose_chunk_size
+from ladjax.engine.chunks import even_chunks
 from ladjax.engine.effort import Effort
 from ladjax.engine.keys import Seed, Stream, as_seed_state, stream_root
 from ladjax.engine.progress import progress_bar
@@ -134,11 +134,12 @@ class _Work(NamedTuple):
             for task, outcome in map_on_threads(self._run, self._tasks(models, effort)):
                 rows, weights = self.groups.padded_rows(task.data_sets, task.n)
                 real = weights > 0
+                real_rows = rows[real]
                 for slot, position in enumerate(task.positions):
                     own = jax.tree.map(lambda leaf, slot=slot: leaf[:, slot], outcome)
                     if position not in results:
                         results[position] = ModelResults.blank(own, n_sets, len(self.groups.order))
-                    results[position].fill(own, task.data_sets, rows[real], real)
+                    results[position].fill(own, task.data_sets, real_rows, real)
                 bar.update(len(set(task.positions)) * len(set(task.data_sets)))
         return [results[position] for position in range(len(models.models))]
 
@@ -147,11 +148,7 @@ class _Work(NamedTuple):
             n = int(self.groups.sizes[members].max())
             length = effort.padded_length(n)
             for piece, positions in models.pieces(length):
-                size = choose_chunk_size(None, len(members), 8 * length * piece.values_per_row)
-                # The last is repeated to fill its chunk, so that one shape compiles.
-                count = -(-len(members) // size)
-                padded = np.pad(members, (0, -len(members) % count), mode="edge")
-                for data_sets in padded.reshape(count, -1):
+                for data_sets in even_chunks(members, 8 * length * piece.values_per_row):
                     yield _Task(piece, positions, data_sets, n, length)
 
     def _run(self, task: _Task) -> Outcome:

@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr
 
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.checkpoint import Description
-from ladjax.engine.chunks import choose_chunk_size
+from ladjax.engine.chunks import even_chunks
 from ladjax.engine.digests import LIBRARY_DIGEST, program_digest, source_digest, trace_afresh
 from ladjax.engine.effort import Effort
 from ladjax.errors import InputError
@@ -205,11 +205,7 @@ class ModelSet:
         weighed = [(self.fitters[part.positions[0]].values_per_row(), part) for part in self.parts]
         # The heaviest go first, so that no core is left with a long task at the end.
         for values, part in sorted(weighed, key=lambda pair: -pair[0]):
-            size = choose_chunk_size(None, len(part.positions), 8 * n * values)
-            count = -(-len(part.positions) // size)
-            # The last model is repeated to fill its piece, so that one shape compiles.
-            padded = np.pad(part.positions[::-1], (0, -len(part.positions) % count), mode="edge")
-            for positions in padded.reshape(count, -1):
+            for positions in even_chunks(part.positions[::-1], 8 * n * values):
                 fitters = [self.fitters[position] for position in positions]
                 piece = replace(
                     self,
