@@ -1,6 +1,8 @@
+import importlib
 import os
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
@@ -28,6 +30,12 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="ladjax-tests-")
         config.add_cleanup(folder.cleanup)
         os.environ["LADJAX_CACHE_DIR"] = folder.name
+
+
+def pytest_xdist_setupnodes():
+    """ArviZ's first import of the day writes a file, which two workers at once would race for."""
+    with warnings.catch_warnings(action="ignore"):
+        importlib.import_module("arviz")
 
 
 @pytest.hookimpl(tryfirst=True)
