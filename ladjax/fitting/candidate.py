@@ -99,6 +99,10 @@ class Fitter(ABC):
     def count_params(self) -> float:
         """The number of free parameters. NaN if it is not known before the fit."""
 
+    def count_fitted(self, params: Params) -> Array | None:
+        """The number that one fit had, if the data can leave it below `count_params`."""
+        return None
+
     def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Estimate:
         """Fit `count` models, whose arrays are stacked in this one. Override it to share work."""
         return map_rows(lambda fitter: fitter.fit(key, data, weights), self, size=count)

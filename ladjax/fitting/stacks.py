@@ -72,7 +72,7 @@ class Outcome(NamedTuple):
     losses: NumpyOrJax
     effective_params: NumpyOrJax
     integration_error: NumpyOrJax
-    n_params: Floats | None = None
+    n_params: NumpyOrJax | None = None
 
 
 @pytree
@@ -166,4 +166,5 @@ def _evaluated(
         effective = sandwich_params(fitter, estimate, data, weights)
     finite = jnp.isfinite(weighted_mean(losses, weights))
     status = jnp.where(finite, estimate.status, Status.NOT_FINITE).astype(jnp.int32)
-    return Outcome(estimate._replace(status=status), losses, effective, error)
+    count = fitter.count_fitted(estimate.params)
+    return Outcome(estimate._replace(status=status), losses, effective, error, count)
