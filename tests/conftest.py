@@ -13,8 +13,9 @@ from hypothesis import settings
 import ladjax
 from ladjax import models
 from ladjax.engine.programs import Program, clear_programs
+from ladjax.numerics import device
 from ladjax.studies import sparse_normal
-from tests.helpers import DATA, NAMES, assert_lowers_for_cuda
+from tests.helpers import DATA, NAMES, SMALL_GPU, assert_lowers_for_cuda
 
 collect_ignore = ["notebooks.py"]  # It has no examples, and needs the docs extra.
 
@@ -24,12 +25,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--gpu-choices", action="store_true", help="Lay the work out as for a GPU.")
+
+
 def pytest_configure(config):
     """The workers and their subprocesses share compiled code, in a folder that starts empty."""
     if "LADJAX_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="ladjax-tests-")
         config.add_cleanup(folder.cleanup)
         os.environ["LADJAX_CACHE_DIR"] = folder.name
+    if config.getoption("--gpu-choices"):
+        device.forced = SMALL_GPU
 
 
 def pytest_xdist_setupnodes():

@@ -2,8 +2,8 @@
 
 import subprocess
 import sys
+from contextlib import contextmanager
 
-import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -12,6 +12,7 @@ from scipy import stats
 from ladjax.cli import main
 from ladjax.engine.lapack_guard import LapackUse, lapack_use
 from ladjax.engine.programs import Program
+from ladjax.numerics import device
 from ladjax.studies import sparse_normal
 
 MASKS = np.array([np.isin(range(6), free) for free in sparse_normal.FREE])
@@ -20,6 +21,7 @@ DELTA = [0.75, 0.26, 0.05]
 TARGETS = np.array([[0, 1, 0, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 0, 1, 0]])
 NAMES = ["<b>x</b>", "$a_1", "[red]", "=1+1", "Brière", "$\\frac{$", "_\x1b[31m"]
 DATA = np.random.default_rng(0).normal(sparse_normal.TRUE_MEAN, size=(500, 6))
+SMALL_GPU = device.GPU.with_memory(2**31)
 
 
 def slow(*values):
@@ -52,13 +54,24 @@ def run_python(code, **options):
     return done.stdout
 
 
+@contextmanager
+def choices_of(kind):
+    """Within this, the work is laid out as for that kind of device, whatever runs it."""
+    before, device.forced = device.forced, kind
+    try:
+        yield
+    finally:
+        device.forced = before
+
+
 def assert_lowers_for_cuda(kernel, *arguments):
-    """Lower for CUDA, and with no CPU routine, batched factorisation or low-precision product."""
+    """Lower for CUDA, and with no CPU routine or low-precision product."""
     program = kernel if isinstance(kernel, Program) else Program(lambda *given: kernel(*given))
-    # As on a machine with a GPU, so that the choices made for one are the ones that are lowered.
-    with jax.default_device("gpu"):
+    with choices_of(device.GPU):
         traced = program.trace(*program.flattened(arguments))[0]
-    on_cpu = program.trace(*program.flattened(arguments))[0]
+    with choices_of(device.CPU):
+        on_cpu = program.trace(*program.flattened(arguments))[0]
+    # A batched factorisation could hang a CPU.
     assert lapack_use(on_cpu.jaxpr) is not LapackUse.BATCHED
     lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
     assert not [line for line in lines if "@lapack" in line]

@@ -1,9 +1,13 @@
 """The `losses` argument: all that can stand for a loss matrix, and checks of its values."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
+import jax
 import numpy as np
 
+from ladjax.engine.light import is_on_host, light_stage
 from ladjax.errors import InputError, warned
 from ladjax.fitting.fits import Fits, GroupedFits
 from ladjax.io.adapters.arviz import from_arviz, is_arviz_result
@@ -12,7 +16,7 @@ from ladjax.io.adapters.statsmodels import from_statsmodels, is_statsmodels_resu
 from ladjax.io.loss_table import LOG_LIKELIHOOD_SIGN, LossTable, as_loss_table, row_blocks
 from ladjax.support.alignment import is_frame
 from ladjax.support.checks import listing
-from ladjax.support.types import Data
+from ladjax.support.types import Data, NumpyOrJax
 
 _BLOCK_VALUES = 2**20
 
@@ -23,6 +27,11 @@ def as_table(source: Data, names: Sequence[str] | None, ndim: int = 2) -> LossTa
         raise InputError(
             "These are the fits of several groups. Compare one at a time: fits[label]."
         )
+    if ndim == 3 and isinstance(source, jax.Array) and not is_on_host(source):
+        # The readers know only NumPy, so they name a stand-in that takes no memory.
+        stand_in = np.broadcast_to(np.float32(0), source.shape)
+        if not np.iscomplexobj(source):
+            return replace(as_loss_table(stand_in, names, ndim), losses=source)  # type: ignore[arg-type]
     if ndim == 2 and holds_fits(source):
         source = from_mixed(source)
     elif isinstance(source, Mapping) and any(map(is_arviz_result, source.values())):
@@ -117,17 +126,25 @@ def checked_blocks(first: LossTable, later: Iterator[Data]) -> Iterator[np.ndarr
 def column_means(table: LossTable) -> np.ndarray:
     """The mean over observations in float64, without a copy of the whole."""
     losses = table.losses
-    sums = (np.einsum("...nk->...k", block, dtype=np.float64) for _, block in _blocks(losses))
-    total = np.asarray(np.concatenate(list(sums)) if losses.ndim == 3 else sum(sums))
+    with jax.enable_x64(True):
+        sums = [np.asarray(_column_sums(None, block)) for _, block in _blocks(losses)]
+    total = np.asarray(np.concatenate(sums) if losses.ndim == 3 else sum(sums))
     if not np.isfinite(total).all():
         check_all_finite(table)
     return total / losses.shape[-2]
 
 
+@light_stage
+def _column_sums(shared: None, block: NumpyOrJax) -> NumpyOrJax:
+    if isinstance(block, np.ndarray):
+        return np.einsum("...nk->...k", block, dtype=np.float64)
+    return block.sum(axis=-2, dtype=np.float64)
+
+
 def check_all_finite(table: LossTable) -> None:
     for start, block in _blocks(table.losses):
-        check_finite(block, table.names, start)
+        check_finite(np.asarray(block), table.names, start)
 
 
 def _blocks(losses: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    return row_blocks(losses, max(_BLOCK_VALUES // losses[0].size, 1))
+    return row_blocks(losses, max(_BLOCK_VALUES // math.prod(losses.shape[1:]), 1))

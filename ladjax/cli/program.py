@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 import ladjax
+from ladjax.cli.check import check
 from ladjax.cli.examples import demo, study
 from ladjax.cli.fit import fit
 from ladjax.cli.score import compare, sweep
@@ -68,6 +69,7 @@ def main(no_cache: bool) -> None:
         click.get_current_context().call_on_close(lambda: os.environ.pop("LADJAX_NO_CACHE"))
 
 
+main.add_command(check)
 main.add_command(compare)
 main.add_command(demo)
 main.add_command(fit)

@@ -10,14 +10,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart, require_square_scale
-from ladjax.numerics.arrays import as_float, on_cpu
+from ladjax.numerics.arrays import as_float
 from ladjax.numerics.chisquare import sample_chi_square, sample_log_chi_square
+from ladjax.numerics.device import current_device
 from ladjax.numerics.linalg import cholesky, solve_lower, squares
 from ladjax.numerics.philox import as_fast_key
 from ladjax.numerics.polar import sample_normal
 from ladjax.support.tracing import require_shape
 
-# On a CPU, small matrices are drawn in blocks that fit the cache. A key's draws depend on these.
+# Small matrices are drawn in blocks that fit a CPU's cache. A key's draws depend on these.
 _LARGEST_IN_BLOCKS, _BLOCK_DRAWS = 10, 4096
 
 
@@ -85,10 +86,16 @@ def sample_joint(
 @partial(jax.jit, static_argnames="shape")
 def _inverse_wishart(key: Array, df: Array, scale: Array, shape: tuple[int, ...]) -> Array:
     draws, lower = math.prod(shape), cholesky(scale)
-    blocks = -(-draws // _BLOCK_DRAWS) if len(scale) <= _LARGEST_IN_BLOCKS and on_cpu() else 1
+    blocks = -(-draws // _BLOCK_DRAWS) if len(scale) <= _LARGEST_IN_BLOCKS else 1
     keys = jax.random.split(as_fast_key(key), blocks) if blocks > 1 else jnp.asarray(key)[None]
     width = -(-draws // len(keys))
-    matrices = lax.map(lambda key: squares(_sample_roots(key, df, lower, width)), keys)
+
+    def draw_block(key: Array) -> Array:
+        return squares(_sample_roots(key, df, lower, width))
+
+    matrices = (
+        jax.vmap(draw_block)(keys) if current_device().in_lockstep else lax.map(draw_block, keys)
+    )
     return lax.collapse(matrices, 0, 2)[:draws].reshape(shape + scale.shape)
 
 

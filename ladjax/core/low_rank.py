@@ -10,14 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from ladjax.core.contrasts import ContrastMoments, to_contrasts
 from ladjax.core.moments import Moments
 from ladjax.core.posterior import NormalInverseWishart, marginal_df
 from ladjax.core.student import POWER_STEPS, PRINCIPAL_AXES, reflection_onto
-from ladjax.numerics.arrays import fusion_barrier, matmul, row_sums, take_rows
+from ladjax.numerics.arrays import fusion_barrier, matmul, one_at_a_time, row_sums, take_rows
 from ladjax.numerics.linalg import cholesky, gram, inverse_cholesky
 from ladjax.support.tracing import pytree
 
@@ -164,14 +163,13 @@ def _gap_factor(posterior: NormalInverseWishart, reference: Array) -> BlockFacto
     is_gap = (row < len(scale) - 1)[:, None]
     root = take_rows(scale.root, jnp.minimum(row + (row >= reference), len(scale) - 1))
     left = jnp.where(is_gap, root / jnp.sqrt(variance), 0).reshape(-1, _BLOCK, root.shape[1])
-    within, right = _factorise(left)
+    within, right = one_at_a_time(_factorise)(left)
     size = jnp.sqrt(variance / (posterior.strength * marginal_df(posterior)))
     within *= size * is_gap.reshape(-1, _BLOCK, 1)
     none = jnp.zeros((PRINCIPAL_AXES, len(row)))
     return BlockFactor._make(a.astype("float32") for a in (within, size * left, right, none, none))
 
 
-@sequential_vmap
 def _factorise(left: Array) -> tuple[Array, Array]:
     """The diagonal blocks, and W. What is left of U U' after each block is U `remaining` U'."""
 

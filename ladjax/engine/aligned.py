@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.lib.array_utils import byte_bounds
 
-from ladjax.numerics.arrays import largest_divisor, on_cpu
+from ladjax.numerics.arrays import largest_divisor
+from ladjax.numerics.device import current_device
 from ladjax.support.tracing import pytree, static
 from ladjax.support.types import NumpyOrJax, PyTree
 
@@ -30,8 +31,9 @@ class AlignedView:
 
 
 def aligned_view(part: NumpyOrJax) -> AlignedView | NumpyOrJax:
-    """A view of a NumPy array that is bound for a CPU. It is copied only if need be."""
-    if not isinstance(part, np.ndarray) or not on_cpu():
+    """A view of a NumPy array that is bound for one CPU device. It is copied only if need be."""
+    device = current_device()
+    if not isinstance(part, np.ndarray) or not device.is_host or device.count > 1:
         return part
     whole, spare = part.base, _ALIGNMENT // part.itemsize
     if part.flags.c_contiguous and isinstance(whole, np.ndarray) and whole.flags.c_contiguous:

@@ -9,18 +9,11 @@ import numpy as np
 
 from ladjax.engine.checkpoint import Checkpoint
 from ladjax.engine.cluster import Client, map_on_cluster
-from ladjax.engine.devices import device_count
 from ladjax.engine.job import Chunk, Job, Record
 from ladjax.engine.progress import progress_bar
 from ladjax.engine.threads import map_on_threads
-from ladjax.numerics.arrays import on_cpu
-from ladjax.support.checks import whole_number
-from ladjax.support.limits import require_memory
+from ladjax.numerics.device import CPU
 
-# On a CPU, chunks are fastest when they are large enough to hide the dispatch and no larger.
-_CPU_CHUNK_BYTES = 32 * 2**20
-_CLUSTER_CHUNK_BYTES = 128 * 2**20
-_ACCELERATOR_CHUNK_BYTES = 2**30
 # The programs of this many jobs fit in the table together.
 _JOBS_IN_TURN = 8
 
@@ -38,34 +31,10 @@ class Execution:
     check: Callable[[range, Record], None] | None = None
 
 
-def choose_chunk_size(
-    requested: int | None, replicates: int, bytes_per_replicate: int, on_cluster: bool = False
-) -> int:
-    """The requested size, or a power of two that suits the device, so that few shapes compile."""
-    if requested is not None:
-        size = min(whole_number(requested, "chunk_size"), replicates)
-        if on_cpu() and not on_cluster:
-            # The estimate is generous, and only a chunk that is sure not to fit is refused.
-            request = f"A chunk of {size:,} replicates"
-            require_memory(size * bytes_per_replicate / 8, request, "Lower chunk_size.")
-        return size
-    budget = _CLUSTER_CHUNK_BYTES if on_cluster else _CPU_CHUNK_BYTES
-    if not on_cpu():
-        budget = _ACCELERATOR_CHUNK_BYTES
-    affordable = max(device_count() * budget // bytes_per_replicate, 1)
-    return min(1 << (affordable.bit_length() - 1), 1 << (replicates - 1).bit_length())
-
-
-def even_chunks(members: np.ndarray, bytes_each: int) -> np.ndarray:
-    """One chunk a row. The last member is repeated to fill its chunk, so one shape compiles."""
-    count = -(-len(members) // choose_chunk_size(None, len(members), bytes_each))
-    return np.pad(members, (0, -len(members) % count), mode="edge").reshape(count, -1)
-
-
 def run_chunks(jobs: Sequence[Job], execution: Execution) -> Iterator[tuple[Chunk, Record]]:
     """Yield each chunk with its outputs, saved ones first, with few in memory at once."""
     # After one large block is freed, glibc keeps such memory and need not map each chunk's anew.
-    np.empty(_CPU_CHUNK_BYTES - 2**20, np.uint8)
+    np.empty(CPU.chunk_bytes - 2**20, np.uint8)
     store, pending = execution.checkpoint, []
     with progress_bar(sum(job.replicates for job in jobs), "replicates", execution.progress) as bar:
         for job in jobs:
@@ -103,10 +72,17 @@ def _chunks_between(job: Job, done: list[range]) -> Iterator[Chunk]:
 def compute_chunks(
     chunks: Iterable[Chunk], client: "Client | None"
 ) -> Generator[tuple[Chunk, Record], None, None]:
-    """A generator of each chunk and its outputs. Closing it cancels the chunks not yet begun."""
+    """A generator of each chunk and its outputs. Closing it cancels the chunks not yet begun.
+
+    A chunk that did not fit in memory comes as several.
+    """
     if client is None:
-        return map_on_threads(lambda chunk: chunk[0].run(chunk[1], chunk[0].rows(chunk[1])), chunks)
-    return map_on_cluster(client, chunks)
+        done = map_on_threads(lambda chunk: chunk[0].run(chunk[1], chunk[0].rows(chunk[1])), chunks)
+    else:
+        done = map_on_cluster(client, chunks)
+    with closing(done):
+        for (job, _), parts in done:
+            yield from (((job, span), record) for span, record in parts)
 
 
 def collect(job: Job, execution: Execution) -> Record:

@@ -3,7 +3,7 @@
 import pickle
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 
-from ladjax.engine.job import Chunk, Job, Record
+from ladjax.engine.job import Chunk, Record
 from ladjax.errors import InputError
+from ladjax.numerics.device import Device, current_device
 from ladjax.support.checks import abbreviate, import_extra
 from ladjax.support.types import PyTree
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     import distributed
 
 Client: TypeAlias = "distributed.Client"
-Future: TypeAlias = "distributed.Future[object]"
+Future: TypeAlias = "distributed.Future[PyTree]"
 
 _CHUNKS_PER_THREAD = 3
 _UNPACKING = threading.Lock()
@@ -48,9 +49,19 @@ def connected(client: "Client | str | None") -> Iterator["Client | None"]:
         yield client
 
 
+def device_of_workers(client: Client) -> Device:
+    """That with the least memory among the workers there are, or else the first to arrive."""
+    asked = [
+        client.submit(current_device, workers=worker, allow_other_workers=bool(worker), pure=False)
+        for worker in client.nthreads() or [None]
+    ]
+    devices: list[Device] = [future.result() for future in asked]
+    return min(devices, key=lambda device: device.count * device.cluster_chunk_bytes)
+
+
 def map_on_cluster(
     client: Client, chunks: Iterable[Chunk]
-) -> Generator[tuple[Chunk, Record], None, None]:
+) -> Generator[tuple[Chunk, list[tuple[range, Record]]], None, None]:
     """Yield each chunk's outputs, in order, with a few chunks per worker thread under way."""
     import cloudpickle
 
@@ -67,7 +78,12 @@ def map_on_cluster(
     try:
         for count, (job, span) in enumerate(chunks, 1):
             rest = replace(job, compute=None, inputs=None)  # type: ignore[arg-type]
-            parts = packed(job.compute, job.compute), packed(job, rest), span, job.rows(span)
+            parts = (
+                packed(job.compute, job.compute),
+                packed(job, rest),
+                span,
+                jax.device_get(job.rows(span)),
+            )
             running.append(((job, span), client.submit(_run_packed, *parts, pure=False)))
             if count % window == 0:
                 window = _window(client)
@@ -87,14 +103,16 @@ def _window(client: Client) -> int:
     return _CHUNKS_PER_THREAD * max(sum(client.nthreads().values()), 2)
 
 
-def _run_packed(compute: bytes, rest: bytes, span: range, rows: PyTree) -> Record:
+def _run_packed(
+    compute: bytes, rest: bytes, span: range, rows: PyTree
+) -> list[tuple[range, Record]]:
     # Without 64-bit types, the JAX arrays in users' functions would be rounded as they are read.
     with _UNPACKING, jax.enable_x64(True):
-        job: Job = replace(pickle.loads(rest), compute=_unpack(compute))
+        job = replace(_unpack(rest), compute=_unpack(compute))
     return job.run(span, rows)
 
 
-@lru_cache(maxsize=8)
-def _unpack(compute: bytes) -> Callable[..., Record]:
-    """Once per worker, whichever job it is for: a fresh copy of a function compiles afresh."""
-    return pickle.loads(compute)
+@lru_cache(maxsize=32)
+def _unpack(part: bytes) -> PyTree:
+    """Once per worker: a fresh copy of a function compiles afresh, and a job learns what fits."""
+    return pickle.loads(part)

@@ -7,24 +7,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ladjax.numerics.arrays import jax_setting
+from ladjax.numerics.device import current_device, jax_setting
 from ladjax.support.types import PyTree
 
 _SHARED, _BY_REPLICATE = PartitionSpec(), PartitionSpec("replicates")
 
 
-def device_count() -> int:
-    """How many devices share a chunk. Under `jax.default_device`, that one alone."""
-    return jax.local_device_count() if jax_setting("jax_default_device") is None else 1
-
-
 def devices_for(rows: PyTree) -> tuple[jax.Device, ...]:
     """All the devices if each can have an equal part of these rows, and otherwise the default."""
-    if (
-        device_count() > 1
-        and rows is not None
-        and len(jax.tree.leaves(rows)[0]) % device_count() == 0
-    ):
+    count = current_device().count
+    if count > 1 and rows is not None and len(jax.tree.leaves(rows)[0]) % count == 0:
         return tuple(jax.local_devices())
     default = jax_setting("jax_default_device")
     return (jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default,)

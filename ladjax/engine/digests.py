@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import math
 import os
 import platform
 import re
@@ -66,11 +67,12 @@ class Fingerprinted:
 def digest(arrays: Iterable[ArrayLike]) -> str:
     """A hash of arrays' values, shapes and types, taken a piece at a time."""
     running = hashlib.sha256()
-    for array in map(np.atleast_1d, arrays):
+    for given in arrays:
+        array = given if isinstance(given, jax.Array) and given.ndim else np.atleast_1d(given)
         running.update(f"{array.dtype.str}{array.shape}".encode())
-        step = max(2**20 // max(array[:1].size, 1), 1)
+        step = max(2**20 // max(math.prod(array.shape[1:]), 1), 1)
         for start in range(0, len(array), step):
-            running.update(array[start : start + step].tobytes())
+            running.update(np.asarray(array[start : start + step]).tobytes())
     return running.hexdigest()
 
 

@@ -7,7 +7,9 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import nullcontext, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import update_wrapper
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
@@ -23,7 +25,7 @@ from ladjax.engine.digests import LIBRARY_DIGEST, described, platform_descriptio
 from ladjax.engine.effort import Effort, current_effort
 from ladjax.engine.lapack_guard import LAPACK_TURN, LapackUse, lapack_use, load_lapack
 from ladjax.engine.turns import TRACING
-from ladjax.numerics.arrays import jax_setting, on_cpu
+from ladjax.numerics.device import current_device, jax_setting
 from ladjax.support.types import PyTree
 
 Result = TypeVar("Result")
@@ -48,10 +50,31 @@ class _Executable(NamedTuple):
 
 
 class _Slot:
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.executable: _Executable | None = None
+    """The shapes of a program's results are known once it is traced, long before its code."""
 
+    def __init__(self) -> None:
+        self.lock, self.is_traced = threading.Lock(), threading.Event()
+        self.executable: _Executable | None = None
+        self.shapes: PyTree = None
+
+    def announce(self, outputs: list[jax.ShapeDtypeStruct], results: PyTreeDef) -> None:
+        self.shapes = results.unflatten(outputs)
+        self.is_traced.set()
+
+
+class _IfBusy(Enum):
+    """What a call does while another thread is compiling its program."""
+
+    WAIT = auto()
+    GIVE_UP = auto()
+    PRETEND = auto()
+
+
+class _Busy(Exception):
+    pass
+
+
+_if_busy = ContextVar("if_busy", default=_IfBusy.WAIT)
 
 _table: OrderedDict[Hashable, _Slot] = OrderedDict()
 _table_lock = threading.Lock()
@@ -86,13 +109,22 @@ class Program(Generic[Result]):
                 return self.function(*_unflattened(structure, map(jax.numpy.asarray, leaves)))
         devices = devices_for(arguments[1] if self.is_stage else None)
         leaves, structure = self.flattened(spread(arguments, devices))
-        settings = devices, self._effort, tuple(jax.config.values.values())
+        settings = devices, current_device(), self._effort, tuple(jax.config.values.values())
         slot = _slot((self, structure, *map(_form, leaves), settings))
-        with slot.lock:
-            if slot.executable is None:
-                slot.executable = self._load_or_compile(leaves, structure, devices)
+        if_busy = _if_busy.get()
+        if slot.executable is None and slot.lock.acquire(blocking=if_busy is _IfBusy.WAIT):
+            try:
+                slot.executable = slot.executable or self._fill(slot, leaves, structure, devices)
+            finally:
+                slot.is_traced.set()
+                slot.lock.release()
+        if if_busy is _IfBusy.PRETEND:
+            slot.is_traced.wait()
+            return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), slot.shapes)
+        if slot.executable is None:
+            raise _Busy
         run, results, lapack = slot.executable
-        takes_turns = lapack is LapackUse.BATCHED and on_cpu()
+        takes_turns = lapack is LapackUse.BATCHED and devices[0].platform == "cpu"
         with LAPACK_TURN if takes_turns else nullcontext():
             outputs = jax.block_until_ready(run(*leaves)) if takes_turns else run(*leaves)
         return results.unflatten(outputs)
@@ -124,23 +156,30 @@ class Program(Generic[Result]):
         with TRACING:
             return jax.jit(flat).trace(*leaves), results[0]
 
-    def _load_or_compile(
-        self, leaves: list[jax.Array], structure: PyTreeDef, devices: tuple[jax.Device, ...]
+    def _fill(
+        self,
+        slot: _Slot,
+        leaves: list[jax.Array],
+        structure: PyTreeDef,
+        devices: tuple[jax.Device, ...],
     ) -> _Executable:
+        """From the folder on disk if it is there, and otherwise by compiling."""
         _make_room()
-        options = self._effort.cpu_options if on_cpu() else {}
+        options = self._effort.cpu_options if devices[0].platform == "cpu" else {}
         settings = [options, jax.config.values, os.environ.get("XLA_FLAGS"), devices]
-        settings += [LIBRARY_DIGEST, platform_description(devices[0])]
+        settings += [LIBRARY_DIGEST, current_device(), platform_description(devices[0])]
         settings.append(list(map(jax.typeof, leaves)))
 
         # A description that vouches for every part spares the trace. Otherwise the code is the key.
         parts = self.function.__module__, self.function.__qualname__, structure
         description = described(parts)
         if description and (executable := _load(_key(description, settings), devices)):
+            slot.announce(executable.run.out_info, executable.results)
             return executable
         traced, results = self.trace(leaves, structure, devices)
         description = description and described(parts, verify=True)
         lowered, lapack = traced.lower(), lapack_use(traced.jaxpr)
+        slot.announce(traced.out_info, results)
         key = _key(description or (kept.folder() and lowered.as_text()), settings)
         if not description and (executable := _load(key, devices)):
             return executable._replace(results=results)
@@ -157,6 +196,25 @@ def stage(function: Callable[..., Result]) -> Program[Result]:
 def users_stage(function: Callable[..., Result]) -> Program[Result]:
     """A `stage` that may hold a user's code, which the least effort does not suit."""
     return Program(function, is_stage=True, least_effort=Effort.MODEST)
+
+
+def compiling_ahead(work: Callable[[], Result]) -> Result:
+    """`work()`, which must have no side effects.
+
+    Where it would wait for another thread's compiling, it first goes through the work with zeros
+    for every program's results. It so meets the later programs, and compiles them meanwhile.
+    """
+    token = _if_busy.set(_IfBusy.GIVE_UP)
+    try:
+        return work()
+    except _Busy:
+        _if_busy.set(_IfBusy.PRETEND)
+        # An error that is not due to the zeros comes again.
+        with suppress(Exception), np.errstate(all="ignore"):
+            work()
+    finally:
+        _if_busy.reset(token)
+    return work()
 
 
 def clear_programs() -> None:

@@ -1,7 +1,6 @@
 """Keep every core busy. XLA spreads small operations over cores poorly, so each gets a task."""
 
 import importlib
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -14,16 +13,14 @@ from threadpoolctl import threadpool_limits
 
 from ladjax.engine.effort import current_effort
 from ladjax.engine.turns import PLAIN_PYTHON, TRACING
-from ladjax.numerics.arrays import jax_setting, on_cpu
+from ladjax.numerics.device import current_device, jax_setting
 
 Task = TypeVar("Task")
 Output = TypeVar("Output")
 
-_MOST_THREADS = 16
-
 
 def map_on_threads(
-    function: Callable[[Task], Output], tasks: Iterable[Task]
+    function: Callable[[Task], Output], tasks: Iterable[Task], fewest_threads: int = 1
 ) -> Generator[tuple[Task, Output], None, None]:
     """Yield each task with its output, in order, with only a few under way at once.
 
@@ -42,9 +39,7 @@ def map_on_threads(
         yield from ((task, run(task)) for task in tasks)
         return
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # One more than the cores, since a thread spends part of its time copying and dispatching.
-    threads = min((cores or 1) + 1, _MOST_THREADS) if on_cpu() else 2
+    threads = max(current_device().threads, fewest_threads)
     running: deque[tuple[Task, Future[Output]]] = deque()
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ladjax")
     try:

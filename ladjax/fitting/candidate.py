@@ -149,6 +149,10 @@ class Fitter(ABC):
         """Roughly how many numbers a fit holds for each observation, which sets the batch size."""
         return 4 * int(self.count_params() + 1)
 
+    def values_held(self, n: int) -> int:
+        """Roughly how many numbers a whole fit holds, with the restarts that run together."""
+        return n * self.values_per_row()
+
 
 class Candidate(ABC):
     """A model to compare.

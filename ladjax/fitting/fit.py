@@ -1,14 +1,16 @@
 """Fit candidate models to data."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from itertools import cycle
 from typing import Any, NamedTuple, overload
 
 import jax
 import numpy as np
 
-from ladjax.engine.chunks import even_chunks
 from ladjax.engine.effort import Effort
 from ladjax.engine.keys import Seed, Stream, as_seed_state, stream_root
+from ladjax.engine.memory import Allowance, even_chunks
 from ladjax.engine.progress import progress_bar
 from ladjax.engine.threads import map_on_threads
 from ladjax.errors import warned
@@ -18,7 +20,8 @@ from ladjax.fitting.data import as_data, count_rows, with_derived
 from ladjax.fitting.fits import Fits, GroupedFits
 from ladjax.fitting.folds import assign_folds
 from ladjax.fitting.grouping import Groups
-from ladjax.fitting.model_set import FitOptions, ModelSet, check_candidates, worse_of
+from ladjax.fitting.model_set import FitOptions, ModelSet, check_candidates
+from ladjax.fitting.record import worse_of
 from ladjax.fitting.rows import (
     Missing,
     advice_on_missing,
@@ -31,6 +34,7 @@ from ladjax.fitting.rows import (
 )
 from ladjax.fitting.stacks import Correction, DataSets, Outcome
 from ladjax.fitting.status import Status
+from ladjax.numerics.device import current_device
 from ladjax.support.types import Data, Integers
 
 Candidates = Sequence[Candidate] | Candidate
@@ -108,17 +112,22 @@ def fit(  # type: ignore[misc]
 
 
 class _Task(NamedTuple):
-    """Some models, their places in the whole set, and the data sets that they are fitted to."""
+    """Some models, their places in the whole set, and the data sets that they are fitted to.
+
+    If `device` is None, all the devices share the data sets.
+    """
 
     models: ModelSet
     positions: Integers
     data_sets: Integers
     n: int
     padded_length: int
+    device: jax.Device | None
+    allowance: Allowance
 
 
 class _Work(NamedTuple):
-    """Fits every model to every group of rows, in batches of bounded size on every core."""
+    """Fits every model to every group of rows, in batches of bounded size on every device."""
 
     data: Data
     source: Data
@@ -131,7 +140,8 @@ class _Work(NamedTuple):
         n_sets, results = len(self.groups.sizes), dict[int, ModelResults]()
         effort = models.effort_for(len(self.groups.order) * (self.n_folds + 1))
         with effort.applied(), progress_bar(len(models.models) * n_sets, "fits", progress) as bar:
-            for task, outcome in map_on_threads(self._run, self._tasks(models, effort)):
+            done = map_on_threads(self._run, self._tasks(models, effort), current_device().count)
+            for task, outcome in (part for _, parts in done for part in parts):
                 rows, weights = self.groups.padded_rows(task.data_sets, task.n)
                 real = weights > 0
                 real_rows = rows[real]
@@ -144,14 +154,27 @@ class _Work(NamedTuple):
         return [results[position] for position in range(len(models.models))]
 
     def _tasks(self, models: ModelSet, effort: Effort) -> Iterator[_Task]:
+        """Too few data sets to share go to each device in turn, unless the job is tiny."""
+        count = current_device().count
+        in_turn = cycle(jax.local_devices() if count > 1 and effort > Effort.LEAST else [None])
         for members in self.groups.by_length():
-            n = int(self.groups.sizes[members].max())
+            n, is_shared = int(self.groups.sizes[members].max()), len(members) >= count
             length = effort.padded_length(n)
             for piece, positions in models.pieces(length):
-                for data_sets in even_chunks(members, 8 * length * piece.values_per_row):
-                    yield _Task(piece, positions, data_sets, n, length)
+                allowance, devices = Allowance(), count if is_shared else 1
+                for data_sets in even_chunks(members, piece.bytes_held(length), devices):
+                    device = None if is_shared else next(in_turn)
+                    yield _Task(piece, positions, data_sets, n, length, device, allowance)
 
-    def _run(self, task: _Task) -> Outcome:
+    def _run(self, task: _Task) -> list[tuple[_Task, Outcome]]:
+        def run_part(start: int, stop: int, size: int) -> tuple[_Task, Outcome]:
+            part = task._replace(data_sets=task.data_sets[start:stop])
+            return part, self._fit(part)
+
+        with jax.default_device(task.device) if task.device else nullcontext():
+            return task.allowance.in_parts(run_part, len(task.data_sets), len(task.data_sets))
+
+    def _fit(self, task: _Task) -> Outcome:
         """With folds, the parameters are still those from all the rows."""
         rows, weights = self.groups.padded_rows(task.data_sets, task.n)
         arrays = jax.tree.map(lambda leaf: leaf.take(rows, axis=0), self.data)
@@ -165,9 +188,8 @@ class _Work(NamedTuple):
         (whole,) = jax.device_get(task.models.fit(data, task.padded_length).outcomes)
         if self.fold is None:
             return whole
-        (held,) = task.models.held_out(
-            data, self.fold[rows], self.n_folds, task.padded_length
-        ).outcomes
+        held_out = task.models.held_out(data, self.fold[rows], self.n_folds, task.padded_length)
+        (held,) = jax.device_get(held_out.outcomes)
         estimate = worse_of(held.estimate, whole.estimate)
         params = whole.estimate.params
         if not task.models.is_compiled:

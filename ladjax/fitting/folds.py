@@ -6,11 +6,13 @@ import numpy as np
 from jax import Array
 
 from ladjax.engine.keys import replicate_key
+from ladjax.engine.light import Fixed, light_stage
 from ladjax.engine.programs import stage
 from ladjax.errors import InputError
 from ladjax.fitting.grouping import Groups, label_codes
+from ladjax.numerics.arrays import namespace
 from ladjax.support.checks import whole_number
-from ladjax.support.types import Data
+from ladjax.support.types import Data, NumpyOrJax
 
 
 def assign_folds(groups: Groups, folds: Data, root: np.ndarray) -> tuple[np.ndarray, int]:
@@ -31,19 +33,21 @@ def assign_folds(groups: Groups, folds: Data, root: np.ndarray) -> tuple[np.ndar
 
 def study_folds(
     root: np.ndarray, index: np.ndarray, n: int, folds: int, is_serial: bool
-) -> np.ndarray:
+) -> NumpyOrJax:
     """(replicates, n) even splits: at random, or for a series into blocks of consecutive rows."""
     if is_serial:
         return np.tile(np.arange(n) * folds // n, (len(index), 1))
     # The first n words do not depend on how many are drawn, so nearby n share a program.
-    bits = np.asarray(
-        _fold_bits((root, np.uint32(folds), np.empty(1 << n.bit_length(), bool)), index)
-    )
+    bits = _fold_bits((root, np.uint32(folds), np.empty(1 << n.bit_length(), bool)), index)
+    return _folds_from_bits((Fixed(n), np.uint32(folds)), bits)
+
+
+@light_stage
+def _folds_from_bits(shared: tuple[Fixed[int], np.uint32], bits: NumpyOrJax) -> NumpyOrJax:
+    n, folds = shared[0].value, shared[1]
     # With each row's number in the low bits, a plain sort does a stable argsort's work far faster.
-    order = np.sort(bits[:, :n].astype(np.uint64) << 32 | np.arange(n, dtype=np.uint64)).astype(
-        np.uint32
-    )
-    return (order % folds).astype(int)
+    keys = bits[:, :n].astype(np.uint64) << 32 | np.arange(n, dtype=np.uint64)[None]
+    return (namespace(bits).sort(keys).astype(np.uint32) % folds).astype(int)
 
 
 @stage

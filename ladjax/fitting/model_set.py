@@ -9,20 +9,29 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from ladjax.core.units import overfitting_bias
 from ladjax.engine.checkpoint import Description
-from ladjax.engine.chunks import even_chunks
 from ladjax.engine.digests import LIBRARY_DIGEST, program_digest, source_digest, trace_afresh
 from ladjax.engine.effort import Effort
+from ladjax.engine.light import Fixed
+from ladjax.engine.memory import even_chunks
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Estimate, Fitter, Params, Peers
+from ladjax.fitting.candidate import Candidate, Fitter, Params, Peers
 from ladjax.fitting.plain import PlainFitter
+from ladjax.fitting.record import (
+    FitRecord,
+    failed_if_not_finite,
+    in_order,
+    lacks_trace,
+    training_weights,
+    with_fold,
+)
 from ladjax.fitting.rows import common_unit
 from ladjax.fitting.stacks import Correction, DataSets, Outcome, Stack, alike_positions
 from ladjax.fitting.status import Status
-from ladjax.numerics.arrays import on_cpu
+from ladjax.numerics.arrays import namespace
+from ladjax.numerics.device import current_device
 from ladjax.support.checks import abbreviate, distinct_names, one_of
-from ladjax.support.types import Booleans, Data, Floats, Integers, NumpyOrJax
+from ladjax.support.types import Data, Floats, Integers, NumpyOrJax
 
 _FEWEST_FOR_LOW_RANK = 128
 
@@ -48,36 +57,6 @@ class Part(NamedTuple):
 
     fitter: Stack | PlainFitter
     positions: Integers
-
-
-class FitRecord(NamedTuple):
-    """The fits of K models to B data sets.
-
-    Attributes:
-        losses: (B, K, n).
-        n_params: (B, K), NaN where they cannot be counted.
-        traces: (B, K) of the sandwich correction, infinite where there is none.
-        status: (B, K).
-        outcomes: All that each part of the set gave, its parameters included.
-        raised: (B,) which fit raised and what, or "". None if all the models are compiled.
-    """
-
-    losses: NumpyOrJax
-    n_params: Floats
-    traces: Floats
-    status: Integers
-    outcomes: list[Outcome]
-    raised: np.ndarray | None
-
-    def bias(self, n: float) -> Floats:
-        return overfitting_bias(np.where(np.isfinite(self.traces), self.traces, self.n_params), n)
-
-    def first(self, count: int) -> "FitRecord":
-        """Without the baselines, which follow the `count` candidates."""
-        if count == self.status.shape[1]:
-            return self
-        own = (np.asarray(values)[:, :count] for values in self[:4])
-        return FitRecord._make((*own, *self[4:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +97,10 @@ class ModelSet:
             len(p.positions) * self.fitters[p.positions[0]].values_per_row() for p in self.parts
         )
 
+    def bytes_held(self, n: int) -> int:
+        """Roughly, by the fits to one data set."""
+        return 8 * sum(len(at) * self.fitters[at[0]].values_held(n) for _, at in self.parts)
+
     @property
     def is_compiled(self) -> bool:
         return all(isinstance(part.fitter, Stack) for part in self.parts)
@@ -147,26 +130,22 @@ class ModelSet:
         """Fit every model to every data set. Rows may be padded to `length`, to share a program."""
         return self.record([part.fitter.fit_each(data, length) for part in self.parts])
 
-    def held_out(self, data: DataSets, fold: Integers, folds: int, length: int = 0) -> FitRecord:
+    def held_out(self, data: DataSets, fold: NumpyOrJax, folds: int, length: int = 0) -> FitRecord:
         """Each row's loss under the fit that left out its fold, given (B, n) folds.
 
         The rest is of the fit that ended worst, since any of them can inflate the losses.
         """
         outcomes = []
+        if not self.is_compiled:
+            data, fold = data._replace(weights=np.asarray(data.weights)), np.asarray(fold)
         for fitter, _ in self.without_correction().parts:
-            for number in range(folds):
-                weights = np.where(fold == number, 0, data.weights)
-                outcome = jax.device_get(fitter.fit_each(data._replace(weights=weights), length))
+            for number in np.arange(folds):
+                weights = training_weights(number, (fold, data.weights))
+                outcome = fitter.fit_each(data._replace(weights=weights), length)
                 if not number:
-                    losses, worst = np.empty(outcome.losses.shape), outcome.estimate
-                sets, rows = np.nonzero(fold == number)
-                losses[sets, :, rows] = outcome.losses[sets, :, rows]
-                worst = worse_of(worst, outcome.estimate)
-            finite = (np.isfinite(losses) | (data.weights == 0)[:, None]).all(axis=2)
-            status = np.maximum(
-                worst.status, np.where(finite, 0, Status.NOT_FINITE), dtype=np.int32
-            )
-            outcomes.append(outcome._replace(estimate=worst._replace(status=status), losses=losses))
+                    so_far = outcome
+                so_far = with_fold(number, (so_far, outcome, fold))
+            outcomes.append(failed_if_not_finite(None, (so_far, data.weights)))
         return self.record(outcomes)
 
     def without_correction(self) -> "ModelSet":
@@ -179,19 +158,16 @@ class ModelSet:
         ]
         return replace(self, parts=parts)
 
-    def fell_back(self, fits: FitRecord) -> Booleans:
+    def fell_back(self, fits: FitRecord) -> NumpyOrJax:
         """(B,): where a parameter count stood in for a sandwich trace."""
-        return np.isinf(fits.traces.max(axis=1)) & (self.options.correction == "sandwich")
+        if self.options.correction == "sandwich":
+            return lacks_trace(None, fits.traces)
+        return np.zeros(fits.traces.shape[0], bool)
 
-    def explainable(self, mean_loss: Floats) -> Floats:
-        """The delta at which tau is 1, from all the models' mean losses on the last axis."""
-        own, noise, floor = np.split(
-            mean_loss, [self.n_candidates, self.n_candidates + self.n_noise], -1
-        )
-        # A baseline may have no finite loss.
-        noise, floor = (b.min(-1, where=np.isfinite(b), initial=np.inf) for b in (noise, floor))
-        with np.errstate(invalid="ignore"):
-            return np.asarray(noise - np.where(np.isfinite(floor), floor, own.min(axis=-1)))
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Of the candidates and of the noise models."""
+        return self.n_candidates, self.n_noise
 
     def effort_for(self, rows: int) -> Effort:
         """What suits fitting this many rows in all."""
@@ -202,10 +178,12 @@ class ModelSet:
 
     def pieces(self, n: int) -> Iterator[tuple["ModelSet", Integers]]:
         """Sets of one part each, small enough to share among cores, and their models' places."""
-        weighed = [(self.fitters[part.positions[0]].values_per_row(), part) for part in self.parts]
         # The heaviest go first, so that no core is left with a long task at the end.
-        for values, part in sorted(weighed, key=lambda pair: -pair[0]):
-            for positions in even_chunks(part.positions[::-1], 8 * n * values):
+        for part in sorted(
+            self.parts, key=lambda p: -self.fitters[p.positions[0]].values_per_row()
+        ):
+            own = replace(self, parts=[part]).bytes_held(n) // len(part.positions)
+            for positions in even_chunks(part.positions[::-1], own):
                 fitters = [self.fitters[position] for position in positions]
                 piece = replace(
                     self,
@@ -243,50 +221,36 @@ class ModelSet:
 
     def record(self, outcomes: list[Outcome]) -> FitRecord:
         """The parts' outcomes, in the models' order."""
-
-        def in_order(by_part: Sequence[NumpyOrJax]) -> np.ndarray:
-            if len(by_part) == 1:
-                return np.asarray(by_part[0])
-            whole = np.empty(
-                (len(by_part[0]), len(self.models), *by_part[0].shape[2:]), by_part[0].dtype
-            )
-            for part, values in zip(self.parts, by_part, strict=True):
-                whole[:, part.positions] = values
-            return whole
-
-        status = in_order([outcome.estimate.status for outcome in outcomes])
-        n_params = np.tile(self.n_params, (len(status), 1))
-        raised = np.full(len(status), "", object)
-        for part, outcome in zip(self.parts, outcomes, strict=True):
-            if outcome.n_params is not None:
-                n_params[:, part.positions] = outcome.n_params
-                name = self.models[part.positions[0]].name
-                for row in np.flatnonzero(outcome.estimate.status == Status.RAISED).tolist():
+        count = outcomes[0].losses.shape[0]
+        raised = None if self.is_compiled else np.full(count, "", object)
+        by_part = []
+        for (fitter, places), outcome in zip(self.parts, outcomes, strict=True):
+            status, n_params = outcome.estimate.status, outcome.n_params
+            if n_params is None:
+                n_params = np.tile(self.n_params[places], (count, 1))
+            by_part.append((outcome.losses, n_params, outcome.effective_params, status))
+            if raised is not None and isinstance(fitter, PlainFitter):
+                for row in np.flatnonzero(status == Status.RAISED).tolist():
                     message = outcome.estimate.params[row, 0].message
-                    raised[row] = raised[row] or f"model {name!r} raised {message}"
-        losses = [outcome.losses for outcome in outcomes]
-        traces = in_order([outcome.effective_params for outcome in outcomes])
-        return FitRecord(
-            losses[0] if len(losses) == 1 else in_order(losses),
-            n_params,
-            traces,
-            status,
-            outcomes,
-            None if self.is_compiled else raised,
-        )
+                    raised[row] = raised[row] or f"model {fitter.name!r} raised {message}"
+        order = np.argsort(np.concatenate([part.positions for part in self.parts])).tolist()
+        columns = by_part[0] if len(by_part) == 1 else in_order(Fixed(tuple(order)), by_part)
+        return FitRecord._make((*columns, outcomes, raised))
+
+
+def explainable_loss(counts: tuple[int, int], mean_loss: NumpyOrJax) -> NumpyOrJax:
+    """The delta at which tau is 1, from a set's `counts`, and its mean losses on the last axis."""
+    xp = namespace(mean_loss)
+    own, *baselines = xp.split(mean_loss, [counts[0], sum(counts)], -1)
+    # A baseline may have no finite loss.
+    noise, floor = (b.min(-1, where=xp.isfinite(b), initial=np.inf) for b in baselines)
+    with np.errstate(invalid="ignore"):
+        return noise - xp.where(xp.isfinite(floor), floor, own.min(axis=-1))
 
 
 def fitters_version() -> str:
     """What a fingerprint of models depends on besides them."""
-    return f"jax {jax.__version__}, ladjax {LIBRARY_DIGEST}, {'CPU' if on_cpu() else 'GPU'}"
-
-
-def worse_of(first: Estimate, second: Estimate) -> Estimate:
-    """For each data set and model, the estimate of the worse status, or the first."""
-    is_worse = np.asarray(second.status) > np.asarray(first.status)
-    if not is_worse.any():
-        return first
-    return jax.tree.map(lambda old, new: np.where(is_worse.T, new.T, old.T).T, first, second)
+    return f"jax {jax.__version__}, ladjax {LIBRARY_DIGEST}, {current_device().name}"
 
 
 def check_candidates(candidates: Sequence[Candidate] | Candidate) -> list[Candidate]:

@@ -52,6 +52,7 @@ class PlainFitter(Fitter):
 
     def fit_each(self, data: DataSets, length: int) -> Outcome:
         """As `Stack.fit_each`. A fit that raises is a failed fit."""
+        data = data._replace(weights=np.asarray(data.weights))
         count, n = data.weights.shape
         losses, n_params = np.zeros((count, n)), np.full(count, np.nan)
         params, status = np.empty(count, object), np.zeros(count, np.int32)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Literal, NamedTuple
 
 import jax
@@ -11,13 +12,15 @@ import numpy as np
 from jax import Array
 
 from ladjax.engine.keys import replicate_key
+from ladjax.engine.light import holds_for_any, light_stage
 from ladjax.engine.programs import stage
 from ladjax.fitting.candidate import Estimate, Fitter, weighted_mean
 from ladjax.fitting.sandwich import sandwich_params
 from ladjax.fitting.status import Status, has_converged
-from ladjax.numerics.arrays import map_in_batches, map_rows
+from ladjax.numerics.arrays import map_in_batches, map_rows, namespace
+from ladjax.numerics.device import current_device
 from ladjax.support.tracing import pytree, require_shape, static
-from ladjax.support.types import Data, Floats, NumpyOrJax
+from ladjax.support.types import Data, NumpyOrJax, PyTree
 
 Correction = Literal["count", "sandwich"]
 
@@ -36,7 +39,7 @@ class DataSets(NamedTuple):
     """
 
     arrays: Data
-    weights: Floats
+    weights: NumpyOrJax
     root: np.ndarray
     replicates: np.ndarray
     sources: Sequence[Data] = ()
@@ -48,7 +51,7 @@ class DataSets(NamedTuple):
         rows, axis = np.arange(length), 0 if self.resamples else 1
         return self._replace(
             arrays=jax.tree.map(lambda a: np.asarray(a).take(rows, axis, mode="clip"), self.arrays),
-            weights=self.weights.take(rows, 1, mode="clip") * (rows < self.weights.shape[1]),
+            weights=np.pad(self.weights, ((0, 0), (0, length - self.weights.shape[1]))),
         )
 
     def only(self, position: int) -> "DataSets":
@@ -57,7 +60,9 @@ class DataSets(NamedTuple):
         if not self.resamples:
             arrays = jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], arrays)
         return self._replace(
-            arrays=arrays, weights=self.weights[chosen], replicates=self.replicates[chosen]
+            arrays=arrays,
+            weights=np.asarray(self.weights)[chosen],
+            replicates=self.replicates[chosen],
         )
 
 
@@ -112,25 +117,45 @@ class Stack:
         return fit_stage((self, data.root, shared), (data.replicates, own, data.weights))
 
     def _retry(self, data: DataSets, first: Outcome) -> Outcome:
-        """One data set at a time, since few need it. The better ending is kept."""
-        unconverged = np.flatnonzero(~has_converged(np.asarray(first.estimate.status)).all(axis=1))
-        if not len(unconverged):
+        """The better ending is kept. A CPU takes one data set at a time, since few need it."""
+        unconverged = _unconverged(None, first.estimate.status)
+        if not holds_for_any(unconverged):
             return first
+        if current_device().in_lockstep:
+            return _better(None, (first, self._run(data), data.weights))
         best = jax.tree.map(np.array, first)
-        for position in unconverged.tolist():
-            second = jax.device_get(self._run(data.only(position)))
-            used, ended = data.weights[position] > 0, best.estimate.status[position]
-            totals = [
-                losses[:, used] @ data.weights[position, used]
-                for losses in (second.losses[0], best.losses[position])
-            ]
-            status = second.estimate.status[0]
-            is_lower = (status < Status.NOT_FINITE) & (totals[0] < totals[1])
-            better = has_converged(status) | (ended == Status.NOT_FINITE) | is_lower
-            better &= ~has_converged(ended)
-            for kept, new in zip(jax.tree.leaves(best), jax.tree.leaves(second), strict=True):
-                kept[position, better] = new[0, better]
+        for position in np.flatnonzero(unconverged).tolist():
+            alone = data.only(position)
+            own = jax.tree.map(itemgetter(slice(position, position + 1)), best)
+            better = _better(None, (own, self._run(alone), alone.weights))
+            for kept, new in zip(jax.tree.leaves(own), jax.tree.leaves(better), strict=True):
+                kept[...] = new
         return best
+
+
+@light_stage
+def _unconverged(shared: None, status: NumpyOrJax) -> NumpyOrJax:
+    return ~has_converged(status.max(axis=1))
+
+
+@light_stage
+def _better(shared: None, rows: tuple[Outcome, Outcome, NumpyOrJax]) -> Outcome:
+    first, second, weights = rows[0], rows[1], rows[2][:, None]
+    xp, ended, status = namespace(weights), first.estimate.status, second.estimate.status
+    old, new = (xp.where(weights > 0, o.losses * weights, 0).sum(axis=2) for o in (first, second))
+    is_lower = (status < Status.NOT_FINITE) & (new < old)
+    is_better = has_converged(status) | (ended == Status.NOT_FINITE) | is_lower
+    return where_fits(is_better & ~has_converged(ended), second, first)
+
+
+def where_fits(condition: NumpyOrJax, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """By a (data sets, models) condition, the leaves of one or the other."""
+
+    def choose(one: NumpyOrJax, other: NumpyOrJax) -> NumpyOrJax:
+        expanded = condition.reshape(condition.shape + (1,) * (one.ndim - 2))
+        return namespace(condition, one).where(expanded, one, other)
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 def alike_positions(fitters: Sequence[Fitter]) -> list[list[int]]:

@@ -28,7 +28,7 @@ from ladjax.fitting.optimisers.damped_newton import (
 from ladjax.fitting.optimisers.descent import minimise
 from ladjax.fitting.optimisers.inspection import Stepper, inspect_optimiser
 from ladjax.fitting.optimisers.problem import Descent, Problem, Trouble, fail_if_run_off
-from ladjax.fitting.optimisers.restarts import best_restart, map_restarts
+from ladjax.fitting.optimisers.restarts import best_restart, map_restarts, restart_batch
 from ladjax.fitting.status import Status
 from ladjax.support.checks import positive_number, whole_number
 from ladjax.support.limits import MOST_RESTARTS, MOST_STEPS
@@ -273,6 +273,10 @@ class CustomFitter(Fitter):
         return Estimate(
             to_params(best.vector), best.status, best.steps, best.gradient_norm, troubles
         )
+
+    def values_held(self, n: int) -> int:
+        # Twice the usual guess, since the loss is the user's.
+        return 2 * n * self.values_per_row() * restart_batch(self.restarts, n * self.layout.size)
 
     def fallback(self) -> "CustomFitter | None":
         """The L-BFGS fitter, for data on which Newton's method does not converge."""

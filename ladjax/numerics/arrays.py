@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
+from ladjax.numerics.device import current_device, jax_setting
 from ladjax.support.tracing import require_shape
 from ladjax.support.types import PyTree
 
 # Up to this many rows, code for each row is quicker to run than a loop, and not slow to compile.
 MOST_UNROLLED_ROWS = 16
+_CACHED_VALUES = 2**19
 
 
 def as_float(values: ArrayLike, name: str, axes: tuple[str, ...] | None = None) -> Array:
@@ -26,15 +29,9 @@ def as_float(values: ArrayLike, name: str, axes: tuple[str, ...] | None = None) 
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def jax_setting(name: str) -> Any:
-    """Its value on this thread. `jax.config.values` would read every setting."""
-    return getattr(jax.config, name)
-
-
-def on_cpu() -> bool:
-    """Whether new work goes to a CPU. Unlike `jax.default_backend`, it heeds the default device."""
-    device = jax_setting("jax_default_device") or jax.default_backend()
-    return getattr(device, "platform", device) == "cpu"
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of these is JAX's, and otherwise `numpy`, for code that runs in both."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
 
 
 def fusion_barrier(step: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -43,7 +40,7 @@ def fusion_barrier(step: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     On a CPU, XLA fuses a cheap-looking step into each of its readers, and may then run it a hundred
     times over. A conditional is the one barrier that it keeps, and this one survives `jax.vmap`.
     """
-    if not on_cpu() or jax_setting("jax_disable_jit"):
+    if not current_device().has_own_kernels or jax_setting("jax_disable_jit"):
         return step(*arguments)
     traced = jax.jit(lambda: step(*arguments))
     never = partial(jax.tree.map, jnp.zeros_like, traced.eval_shape())
@@ -61,10 +58,10 @@ def map_rows(
 
 
 def map_in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, values_each: int) -> PyTree:
-    """`jax.vmap`, in batches small enough for a CPU's cache or a GPU's memory."""
+    """`jax.vmap`, in batches that fit a CPU's cache. On a GPU the whole chunk is one batch."""
     count = len(jax.tree.leaves(rows)[0])
-    batch = largest_divisor(count, (2**19 if on_cpu() else 2**27) // values_each)
-    if batch == count:
+    batch = largest_divisor(count, _CACHED_VALUES // values_each)
+    if batch == count or current_device().in_lockstep:
         return map_rows(function, rows, size=count)
     if batch == 1:
         return lax.map(function, rows)
@@ -72,6 +69,11 @@ def map_in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, values_ea
     batches = jax.tree.map(lambda leaf: leaf.reshape(count // batch, batch, *leaf.shape[1:]), rows)
     results = lax.map(jax.vmap(function), batches)
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
+
+
+def one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Under `jax.vmap`, a CPU runs it on each member of the batch in turn, and a GPU on all."""
+    return function if current_device().in_lockstep else sequential_vmap(function)
 
 
 def largest_divisor(count: int, most: int) -> int:
@@ -110,8 +112,6 @@ def stack_rows(rows: Sequence[Array]) -> Array:
 
 def running_sums(values: Array) -> Array:
     """Cumulative sums down the first axis. On a CPU, a loop over rows is ten times faster."""
-
-    def by_loop(values: Array) -> Array:
-        return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
-
-    return lax.platform_dependent(values, cpu=by_loop, default=lax.cumsum)
+    if not current_device().has_own_kernels:
+        return lax.cumsum(values)
+    return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]

@@ -1,21 +1,21 @@
-"""Factorisations that never become a batched LAPACK call under `jax.vmap`.
+"""Factorisations that never become a batched LAPACK call on a CPU.
 
 jaxlib splits such a call over XLA's thread pool and blocks a thread of that pool until it is done.
 With as many calls under way as there are threads, the process hangs for good. Small matrices are
 therefore eliminated by array operations, which vectorise over the batch, and large ones go to
-LAPACK one at a time.
+LAPACK one at a time. A GPU's library takes the whole batch.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
-from ladjax.numerics.arrays import fusion_barrier, matmul, on_cpu
+from ladjax.numerics.arrays import fusion_barrier, matmul, one_at_a_time
+from ladjax.numerics.device import current_device
 
 _LARGEST_SMALL = 24
 # Up to here, LAPACK would save less than it takes to load.
@@ -29,7 +29,7 @@ def gram(values: Array, axis: int = 0) -> Array:
     # Whole vector registers are faster.
     padding[1 - axis] = (0, -count % 4)
     vectors = jnp.moveaxis(jnp.pad(values, padding), axis, 1)
-    if count < _FEWEST_IN_PANELS or axis == 0 or not on_cpu():
+    if count < _FEWEST_IN_PANELS or axis == 0 or not current_device().has_own_kernels:
         return matmul(vectors, vectors.T)[:count, :count]
     # XLA has no symmetric product. Panels that stop at the diagonal skip three eighths of the work.
     size, width = len(vectors), len(vectors) // 4
@@ -45,9 +45,8 @@ def cholesky(matrix: Array) -> Array:
     """The lower triangular L with L L' = `matrix`. It holds NaN if there is none."""
     if len(matrix) > _LARGEST_ELIMINATED:
         # LAPACK reads by columns, so the transpose of a symmetric matrix needs no copy.
-        return sequential_vmap(lambda one: jnp.linalg.cholesky(one.T, symmetrize_input=False))(
-            matrix
-        )
+        factorise = partial(jnp.linalg.cholesky, symmetrize_input=False)
+        return one_at_a_time(lambda one: factorise(one.T))(matrix)
     return jnp.triu(_eliminate(matrix)).T
 
 
@@ -83,7 +82,7 @@ def solve_lower(diagonal: Array, below: Array, right: Array) -> Array:
     """
     size = len(diagonal)
 
-    @sequential_vmap
+    @one_at_a_time
     def by_lapack(diagonal: Array, below: Array, right: Array) -> Array:
         lower = jnp.diag(diagonal).at[jnp.tril_indices(size, -1)].set(below)
         return solve_triangular(lower, right, lower=True)
@@ -111,10 +110,9 @@ def squares(roots: Array) -> Array:
     return fusion_barrier(jnp.transpose, flat).reshape(roots.T.shape)
 
 
-@sequential_vmap
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors in columns."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = one_at_a_time(jnp.linalg.eigh)(matrix)
     return values, vectors
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ladjax.numerics.arrays import on_cpu
+from ladjax.numerics.device import current_device
 
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 _SERIES_TERMS = 10
@@ -17,7 +17,8 @@ _CARRY = np.float64(1).view(np.uint64) - np.float64(math.sqrt(0.5)).view(np.uint
 
 def log(x: Array) -> Array:
     """`jnp.log`, to within two units in the last place."""
-    return _by_series(x) if x.dtype == jnp.float64 and on_cpu() else jnp.log(x)
+    is_slow = x.dtype == jnp.float64 and current_device().has_own_kernels
+    return _by_series(x) if is_slow else jnp.log(x)
 
 
 @jax.custom_jvp

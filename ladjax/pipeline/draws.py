@@ -17,7 +17,8 @@ from ladjax.core.bartlett import sample_joint
 from ladjax.core.posterior import NormalInverseGamma, NormalInverseWishart, diagonal_variant
 from ladjax.core.student import along_principal_axes, draw_gaps, draw_means, uniform_pairs
 from ladjax.engine.keys import replicate_key
-from ladjax.numerics.arrays import fusion_barrier, map_rows, on_cpu, take_rows
+from ladjax.numerics.arrays import fusion_barrier, map_rows, take_rows
+from ladjax.numerics.device import current_device
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.numerics.philox import replicate_bits, to_uniform
 from ladjax.numerics.polar import independent_t, spherical_t, stretch_to_t
@@ -101,7 +102,9 @@ def _shared_t(
         return lax.cond(block <= chunk[-1] // SHARED_BLOCK, partial(of_block, block), unused)
 
     blocks = first + jnp.arange(most, dtype=chunk.dtype)
-    sets = lax.map(if_reached, blocks) if on_cpu() else jax.vmap(of_block)(blocks)
+    sets = (
+        jax.vmap(of_block)(blocks) if current_device().in_lockstep else lax.map(if_reached, blocks)
+    )
 
     def flipped(index: Array, df: Array) -> Array:
         is_negated = _random_words(root, index, sets.shape[1]) >> 31 == 1

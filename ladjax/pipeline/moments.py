@@ -24,7 +24,7 @@ from ladjax.core.posterior import Information
 from ladjax.core.scaling import largest_deviations
 from ladjax.core.serial import run_sums, serial_moments
 from ladjax.engine.aligned import AlignedView, aligned_view, map_view
-from ladjax.engine.devices import device_count
+from ladjax.engine.light import holds_for_any
 from ladjax.engine.programs import stage
 from ladjax.numerics.arrays import map_in_batches
 from ladjax.support.tracing import pytree, static
@@ -119,9 +119,9 @@ def summarise_stack(
 ) -> tuple[LossSummary, tuple[()]]:
     """The summary of each matrix in a chunk. It is read again if one pass was inexact."""
     losses, delta_unit = inputs
-    chunk = index, aligned_view(losses) if device_count() == 1 else losses
+    chunk = index, aligned_view(losses)
     summary, inexact = stack_stage(reading, chunk)
-    if inexact is not None and np.asarray(inexact).any():
+    if inexact is not None and holds_for_any(inexact):
         summary = stack_stage(replace(reading, one_pass=False), chunk)[0]
     return summary._replace(delta_unit=delta_unit), ()
 

@@ -16,7 +16,7 @@ from ladjax.pipeline.moments import LossSummary, RowDependence
 from ladjax.support.tracing import pytree, static
 from ladjax.support.types import NumpyOrJax
 
-_SHARED_RESAMPLES = 1000
+SHARED_RESAMPLES = 1000
 
 
 @pytree
@@ -77,7 +77,7 @@ def tabulate(losses: Array, rows: RowDependence) -> ClusterTable:
 @Program
 def resample_counts(resampler: Resampler) -> Array:
     """(units, resamples) weights, for the methods of a study that resample."""
-    return jax.vmap(resampler, out_axes=1)(jnp.arange(_SHARED_RESAMPLES))
+    return jax.vmap(resampler, out_axes=1)(jnp.arange(SHARED_RESAMPLES))
 
 
 @stage

@@ -10,10 +10,11 @@ import numpy as np
 from ladjax.arguments.options import Scoring
 from ladjax.arguments.request import Request
 from ladjax.engine.checkpoint import FORMULAS, Checkpoint, Description
-from ladjax.engine.chunks import Execution, choose_chunk_size, collect, compute_chunks
-from ladjax.engine.cluster import Client, connected
+from ladjax.engine.chunks import Execution, collect, compute_chunks
+from ladjax.engine.cluster import Client, connected, device_of_workers
 from ladjax.engine.digests import digest
 from ladjax.engine.job import Job, Record
+from ladjax.engine.memory import Footprint, choose_chunk_size
 from ladjax.engine.threads import one_blas_thread
 from ladjax.fitting.status import has_converged
 from ladjax.support.atomic import FilePath
@@ -35,8 +36,11 @@ class RunOptions:
     client: "Client | str | None"
     checkpoint: FilePath | None
 
-    def size_of_chunks(self, replicates: int, bytes_each: int) -> int:
-        return choose_chunk_size(self.chunk_size, replicates, bytes_each, self.client is not None)
+    def sizes_of_chunks(self, replicates: int, *footprints: Footprint) -> list[int]:
+        """For each job. On a cluster it is the workers' device that decides."""
+        with connected(self.client) as client:
+            worker = None if client is None else device_of_workers(client)
+        return [choose_chunk_size(self.chunk_size, replicates, own, worker) for own in footprints]
 
     def store(self, study: Description | None) -> Checkpoint | None:
         """The checkpoint, if there is one, and if nothing in the description speaks against it."""

@@ -31,7 +31,7 @@ from ladjax.pipeline.draws import draw, standard_sampler
 from ladjax.pipeline.moments import LossSummary
 from ladjax.pipeline.posterior import Inference, infer, infer_in_low_rank
 from ladjax.support.tracing import pytree, static
-from ladjax.support.types import PyTree
+from ladjax.support.types import NumpyOrJax, PyTree
 
 COVERAGE_LEVEL = 0.95
 _SET_DRAWS = 2048
@@ -39,7 +39,7 @@ _SET_DRAWS = 2048
 _REACH = 4.5
 
 Rule = Within | Literal["plugin"]
-Source = Callable[[np.ndarray, PyTree], tuple[LossSummary, tuple[np.ndarray | None, ...]]]
+Source = Callable[[np.ndarray, PyTree], tuple[LossSummary, tuple[NumpyOrJax | None, ...]]]
 Summaries = tuple[Array, LossSummary]
 
 

@@ -15,7 +15,7 @@ from ladjax.core.serial import serial_moments
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.programs import Program
 from ladjax.io.loss_table import row_blocks
-from ladjax.numerics.arrays import on_cpu
+from ladjax.numerics.device import current_device
 from ladjax.pipeline.moments import LossSummary, RowDependence
 from ladjax.pipeline.row_sample import RowSample
 
@@ -58,7 +58,7 @@ def stream_moments(
     The rows are copied into blocks of one shape, a power of two, so that data sets of most lengths
     share a compilation. `n` is their total number, if it is known.
     """
-    if n_models >= _FEWEST_MODELS_ON_HOST and on_cpu():
+    if n_models >= _FEWEST_MODELS_ON_HOST and current_device().is_host:
         return _moments_on_host(parts, n_models, sign)
     rows = 1 << (max(_BLOCK_VALUES // n_models, 1).bit_length() - 1)
     rows = max(rows if n is None else min(rows, 1 << (n - 1).bit_length()), _FEWEST_BLOCK_ROWS)

@@ -150,7 +150,7 @@ def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[
         if max(failures.values(), default=0) + len(sample) - done < majority:
             break
         row_sample, mean = RowSample(scoring.n_models, request.sign), outputs.mean_loss[replicate]
-        row_sample.add(stack[replicate])
+        row_sample.add(np.asarray(stack[replicate]))
         findings = Findings(
             request.table.names,
             request.complexity,

@@ -71,6 +71,9 @@ class Totals(NamedTuple):
     covered_of: Count = 0
     scores: np.ndarray | None = None
 
+    def merged(self, other: "Totals") -> "Totals":
+        return Totals._make(map(_merged, Totals._fields, self, other))
+
 
 class CellTotals:
     """One cell's chunks, added up as they arrive."""
@@ -88,11 +91,7 @@ class CellTotals:
                 self.scores = np.full(shape, np.nan, chunk.scores.dtype)
             self.scores[span.start : span.stop] = chunk.scores
         chunk = chunk._replace(scores=None)
-        self.sums = (
-            chunk
-            if self.sums is None
-            else Totals._make(map(_merged, Totals._fields, self.sums, chunk))
-        )
+        self.sums = chunk if self.sums is None else self.sums.merged(chunk)
 
 
 def _merged(name: str, first: Any, second: Any) -> object:

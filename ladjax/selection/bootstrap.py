@@ -19,6 +19,7 @@ from ladjax.engine.digests import digest
 from ladjax.engine.effort import Effort
 from ladjax.engine.job import Job
 from ladjax.engine.keys import Seed, Stream, stream_root
+from ladjax.engine.memory import Footprint
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.fit import fit
@@ -143,8 +144,13 @@ def bootstrap(
 
     spec = ScoringSpec(stream_root(request.seed_state, Stream.DRAWS), scoring, original.delta)
     running = RunOptions(chunk_size, progress, client, checkpoint)
-    size = running.size_of_chunks(replicates, scoring.working_bytes(values, len(original.delta)))
-    job = Job(Pipeline(source, spec), replicates, size, Scored, effort=effort)
+    by_block = 32 * request.n * (scoring.n_models + 1) + (
+        models.bytes_held(request.n) if models else 0
+    )
+    footprint = Footprint(scoring.working_bytes(values, len(original.delta)), by_block)
+    (size,) = running.sizes_of_chunks(replicates, footprint)
+    is_pure = models is None or models.is_compiled
+    job = Job(Pipeline(source, spec), replicates, size, Scored, effort=effort, is_pure=is_pure)
     describe = partial(_describe, request, original, fits, models, weights, correction)
     chunks = running.collect(job, scoring, describe)
 

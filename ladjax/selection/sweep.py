@@ -1,5 +1,6 @@
 """Score the same models on many data sets."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -21,6 +22,7 @@ from ladjax.engine.digests import digest
 from ladjax.engine.effort import Effort
 from ladjax.engine.job import Job
 from ladjax.engine.keys import Seed, Stream, stream_root
+from ladjax.engine.memory import Footprint
 from ladjax.errors import warned
 from ladjax.pipeline.moments import Reading, RowDependence, summarise_stack
 from ladjax.pipeline.running import RunOptions, describe_request
@@ -64,8 +66,8 @@ def sweep(
     `compare` gets from the same seed, and the others get their own.
 
     Args:
-        stack: (B, n, K) losses, which may be memory-mapped; a dict of name to (B, n); or a list
-            of data frames.
+        stack: (B, n, K) losses, which may be memory-mapped or on a GPU; a dict of name to
+            (B, n); or a list of data frames.
         noise: One mean loss, (B,) means, or (B, n) pointwise losses. With `tau`, each replicate
             gets its own deltas.
         floor: In the same shapes as `noise`.
@@ -114,15 +116,18 @@ def sweep(
         overfitting_bias(request.correction, request.n),
     )
     source = partial(summarise_stack, Reading(request.sign, bias, rows, rows.need_moments_alone))
-    size = running.size_of_chunks(
-        len(losses), scoring.working_bytes(losses[0].size, tolerances.size)
-    )
+    values = math.prod(losses.shape[1:])
+    footprint = Footprint(scoring.working_bytes(values, tolerances.size), 16 * values)
+    (size,) = running.sizes_of_chunks(len(losses), footprint)
     effort = Effort.suited_to(len(losses) * scoring.work + losses.size * scoring.n_models)
 
     def job(grid: np.ndarray | None) -> Job:
         spec = ScoringSpec(stream_root(request.seed_state, Stream.DRAWS), scoring, grid)
         record = Reach if grid is None else Scored
-        return Job(Pipeline(source, spec), len(losses), size, record, (losses, unit), effort=effort)
+        inputs = losses, unit
+        return Job(
+            Pipeline(source, spec), len(losses), size, record, inputs, effort=effort, is_pure=True
+        )
 
     grid = _default_grid(job(None), request) if tolerances.grid is None else tolerances.grid
     delta, tau = tolerances.as_delta_and_tau(grid, explainable)
@@ -137,7 +142,8 @@ def sweep(
 def _check_chunk(request: Request, span: range, chunk: Scored | Reach) -> None:
     """Losses that are not finite show in their means. Only then are they searched, to be named."""
     if not np.isfinite(chunk.mean_loss).all():
-        check_finite(request.table.losses[span.start : span.stop], request.table.names, span.start)
+        losses = np.asarray(request.table.losses[span.start : span.stop])
+        check_finite(losses, request.table.names, span.start)
 
 
 def _default_grid(first_pass: Job, request: Request) -> np.ndarray:

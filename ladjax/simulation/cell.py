@@ -12,6 +12,7 @@ from ladjax.arguments.options import PerModel
 from ladjax.arguments.request import per_model
 from ladjax.engine.job import count_distinct
 from ladjax.engine.keys import Stream, stream_root
+from ladjax.engine.light import first_row, light_stage
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.model_set import FitOptions, ModelSet
@@ -19,12 +20,13 @@ from ladjax.fitting.plain import PlainFitter
 from ladjax.fitting.rows import bind, common_response, derivation
 from ladjax.fitting.stacks import DataSets
 from ladjax.fitting.status import Status
+from ladjax.numerics.arrays import namespace
 from ladjax.simulation.design import Condition
 from ladjax.simulation.generators import Generate, Generator, Kind, make_generators
 from ladjax.simulation.truth import Truth
 from ladjax.support.alignment import stacked_rows
 from ladjax.support.limits import require_memory
-from ladjax.support.types import Data
+from ladjax.support.types import Data, NumpyOrJax
 
 _PILOT_ROWS, _MOST_PILOT_SETS, _PILOT_FITS = 4096, 64, 8
 
@@ -86,12 +88,13 @@ class Cell:
         arrays, sources = made, list[Data]()
         if made is None or with_sources:
             arrays, sources = self.generator.many(self.keys.data, index, with_sources)
-        weights, sizes = np.ones((len(index), self.n)), [self.n] * count_distinct(index)
+        weights = _whole_rows(None, jax.tree.leaves(arrays)[0])
+        sizes = [self.n] * count_distinct(index)
         return DataSets(arrays, weights, self.keys.fits, index, sources, sizes)
 
     def data_problem(self, first: DataSets) -> str:
         """Why replicate 0 should not be fitted, if so. With missing values it merely fails."""
-        data = jax.tree.map(lambda leaf: np.asarray(leaf)[0], first.arrays)
+        data = first_row(first.arrays)
         common_response(self.models.candidates, data, next(iter(first.sources), None))
         try:
             if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(data)):
@@ -99,6 +102,11 @@ class Cell:
         except InputError as error:
             return f"In replicate 0 of the cell {self.condition}: {error}"
         return ""
+
+
+@light_stage
+def _whole_rows(shared: None, like: NumpyOrJax) -> NumpyOrJax:
+    return namespace(like).ones(like.shape[:2])
 
 
 def make_cells(

@@ -17,6 +17,7 @@ from ladjax.engine.cluster import Client
 from ladjax.engine.job import Job
 from ladjax.engine.progress import progress_bar
 from ladjax.errors import InputError
+from ladjax.fitting.model_set import explainable_loss
 from ladjax.fitting.stacks import DataSets
 from ladjax.fitting.status import has_converged
 from ladjax.simulation.cell import Cell
@@ -89,7 +90,7 @@ class _Rounds:
         fits = models.fit(data.padded(2 * size))
         with np.errstate(invalid="ignore"):
             losses = np.asarray(fits.losses)[..., :used].mean(axis=2)
-        return _Round(losses, fits.status[:, : models.n_candidates], fits.raised)
+        return _Round(losses, np.asarray(fits.status)[:, : models.n_candidates], fits.raised)
 
 
 def _from_rounds(rounds: _Round, cell: Cell, complexity: np.ndarray, rows: int) -> Truth:
@@ -117,6 +118,10 @@ def _from_rounds(rounds: _Round, cell: Cell, complexity: np.ndarray, rows: int) 
         leader = np.where(members, gaps, np.inf).argmin()
         close = np.abs(losses - losses[leader]) <= ERRORS_IN_A_TIE * errors_from(leader)
         gaps = np.where(members & close, gaps[leader], gaps)
-    scale = float(cell.models.explainable(rounds.losses).mean()) if cell.models.n_noise else None
+    scale = (
+        float(explainable_loss(cell.models.counts, rounds.losses).mean())
+        if cell.models.n_noise
+        else None
+    )
     tied, unconverged = gaps != losses - losses[best], int((~has_converged(rounds.status)).sum())
     return Truth(losses, gaps, errors_from(best), tied, scale, unconverged, rows)

@@ -14,17 +14,21 @@ from numpy.typing import ArrayLike
 
 from ladjax.core import criteria, rivals
 from ladjax.core.student import Covariance
+from ladjax.engine.light import Fixed, light_stage
 from ladjax.engine.programs import stage
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate
 from ladjax.models.sparse_normal import SparseNormal
+from ladjax.pipeline.resampling import SHARED_RESAMPLES
 from ladjax.pipeline.scores import Posteriors
+from ladjax.simulation.cell import Cell
 from ladjax.simulation.fitted import FittedBlock
 from ladjax.simulation.trial import JaxRule, Rule, Trial, apply_in_numpy
 from ladjax.support.checks import abbreviate, distinct_names, whole_number
-from ladjax.support.types import NumpyOrJax
+from ladjax.support.types import NumpyOrJax, SameArray
 
 Methods = Sequence[str | Rule] | Mapping[str, str | Rule]
+Criterion = Callable[..., np.ndarray]
 
 _STACKING_FOLDS = 5
 
@@ -53,6 +57,11 @@ class Method:
     sources: bool = False
     dense_scatter: bool = False
     stated: str | Rule = field(default="", kw_only=True)
+
+    def bytes_held(self, cell: Cell) -> int:
+        """Roughly, while it is applied to one replicate. A user's function may hold more."""
+        count = cell.models.n_candidates
+        return 8 * count * 4 * (cell.n + count + (SHARED_RESAMPLES if self.resamples else 0))
 
 
 class _InNumpy:
@@ -200,14 +209,26 @@ def _built_in(name: str, candidates: list[Candidate], folds: int) -> Method:
     return Method(partial(_coarsened, free, float(match[1] or math.inf)))
 
 
-def _lowest_criterion(criterion: Callable[..., np.ndarray], block: FittedBlock) -> np.ndarray:
-    return criteria.lowest(criterion(block.in_sample_loss, block.fits.n_params, block.cell.n))[
-        :, None
-    ]
+def _lowest_criterion(criterion: Criterion, block: FittedBlock) -> NumpyOrJax:
+    rows = block.in_sample_loss, block.fits.n_params
+    return _criterion_stage(Fixed((criterion, block.cell.n)), rows)
 
 
-def _cross_validation(folds: int, block: FittedBlock) -> np.ndarray:
-    return criteria.lowest(block.held_out(folds)[0].mean(axis=2))[:, None]  # type: ignore[return-value]
+@light_stage
+def _criterion_stage(
+    shared: Fixed[tuple[Criterion, int]], rows: tuple[NumpyOrJax, NumpyOrJax]
+) -> NumpyOrJax:
+    criterion, n = shared.value
+    return criteria.lowest(criterion(*rows, n))[:, None]
+
+
+def _cross_validation(folds: int, block: FittedBlock) -> NumpyOrJax:
+    return _least_mean(None, block.held_out(folds)[0])
+
+
+@light_stage
+def _least_mean(shared: None, losses: SameArray) -> SameArray:
+    return criteria.lowest(losses.mean(axis=2))[:, None]
 
 
 def _for_inference(trial: Trial, folds: int) -> tuple[Array, Array]:

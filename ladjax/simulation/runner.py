@@ -12,7 +12,10 @@ from jax import Array
 from ladjax.arguments.options import Scoring
 from ladjax.engine.effort import Effort
 from ladjax.engine.job import in_blocks
+from ladjax.engine.light import Fixed, light_stage
 from ladjax.fitting.status import Status
+from ladjax.numerics.arrays import namespace
+from ladjax.numerics.device import current_device
 from ladjax.pipeline.moments import LossSummary
 from ladjax.pipeline.resampling import Resampler, resample_counts
 from ladjax.pipeline.scores import Posteriors, ScoringSpec
@@ -20,13 +23,13 @@ from ladjax.simulation.cell import Cell
 from ladjax.simulation.fitted import Analysis, FittedBlock
 from ladjax.simulation.methods import Method
 from ladjax.simulation.trial import JaxRule
-from ladjax.support.types import Booleans, Floats, Integers, NumpyOrJax
+from ladjax.support.types import Booleans, Data, Floats, Integers, NumpyOrJax
 
 _MOST_RESAMPLED_UNITS = 4096
 
 
 class Applied(NamedTuple):
-    """By replicate: what the methods gave, and how the fits ended.
+    """By replicate: what the methods gave, and how the fits ended. Numbers are on the device.
 
     Attributes:
         scores: (methods, deltas, K) weights.
@@ -122,9 +125,8 @@ class StudyRunner:
                 prior_decides=drawn.prior_decides,  # type: ignore[arg-type]
                 covered=posteriors.covered(cell.truth.gaps) if is_full and cell.truth else None,  # type: ignore[arg-type]
             )
-        shape = len(index), len(self.analysis.grid), self.scoring.n_models
-        by_method = [np.broadcast_to(np.asarray(weights[name]), shape) for name in rules.methods]
-        return applied._replace(scores=np.stack(by_method, axis=1, dtype=np.float32))
+        by_method = [weights[name] for name in rules.methods]
+        return applied._replace(scores=_by_method(Fixed(len(self.analysis.grid)), by_method))
 
     def _block(
         self, cell: Cell, rules: Rules, counts: Array | None, index: np.ndarray
@@ -140,20 +142,35 @@ class StudyRunner:
             measures = list(map(apply, rules.measures.values()))
             needs_summary = len(weights) < len(rules.methods)
             summary = block.summary() if needs_summary else None
-            mean_loss = None if needs_summary else block.mean_loss[:, : self.scoring.n_models]
-        missing = block.status.max(axis=1) >= Status.NOT_FINITE
-        for row in np.flatnonzero(missing):
-            leaves = jax.tree.leaves(block.data.arrays)
-            missing[row] = not all(np.isfinite(np.asarray(leaf)[row]).all() for leaf in leaves)
+            mean_loss = None if needs_summary else block.mean_loss
+        missing = np.zeros(len(index), bool)
+        # A CPU spares itself the pass over the data, and a GPU the wait for the statuses.
+        if not current_device().is_host or np.asarray(block.status).max() >= Status.NOT_FINITE:
+            missing = _lacks_values(None, (block.status, block.data.arrays))
         doubt = np.full(len(index), "", object)
         if index[0] == 0 and cell.generator.is_compiled:
             doubt[0] = cell.data_problem(block.data)
-        measured = np.column_stack(measures) if measures else None
+        measured = _by_measure(None, measures) if measures else None
         endings = block.status, cell.models.fell_back(block.fits), missing, block.raised, doubt
-        return (
-            Applied._make(
-                (index, None, measured, mean_loss, *endings, block.explainable, None, None, None)
-            ),
-            weights,
-            summary,
-        )
+        fields = index, None, measured, mean_loss, *endings, block.scale.explainable
+        return Applied._make((*fields, None, None, None)), weights, summary
+
+
+@light_stage
+def _by_method(deltas: Fixed[int], weights: list[Floats]) -> Floats:
+    xp, (count, _, n_models) = namespace(*weights), weights[0].shape
+    shape = count, deltas.value, n_models
+    return xp.stack([xp.broadcast_to(own, shape) for own in weights], axis=1, dtype=np.float32)
+
+
+@light_stage
+def _by_measure(shared: None, values: list[NumpyOrJax]) -> NumpyOrJax:
+    return namespace(*values).stack(values, axis=1)
+
+
+@light_stage
+def _lacks_values(shared: None, rows: tuple[NumpyOrJax, Data]) -> Booleans:
+    status, leaves = rows[0], jax.tree.leaves(rows[1])
+    xp = namespace(status, *leaves)
+    is_finite = [xp.isfinite(leaf).all(axis=tuple(range(1, leaf.ndim))) for leaf in leaves]
+    return (status.max(axis=1) >= Status.NOT_FINITE) & ~xp.stack(is_finite).all(axis=0)

@@ -1,6 +1,6 @@
 """Compare selection methods on simulated data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -17,6 +17,7 @@ from ladjax.engine.cluster import Client, connected
 from ladjax.engine.effort import Effort
 from ladjax.engine.job import Job
 from ladjax.engine.keys import Seed, as_seed_state
+from ladjax.engine.memory import Footprint
 from ladjax.errors import warned
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.model_set import FitOptions, check_candidates
@@ -170,6 +171,7 @@ def simulate(
     if grid is not None:
         settings["delta"] = grid.tolist()
     with_sources = any(method.sources for method in rules.all())
+    is_plain = with_sources or not cells[0].models.is_compiled
     analysis = Analysis(levels, np.empty(0), RowDependence.of(scoring), folds, with_sources)
     is_low_rank = scoring.draws_in_low_rank and all(map(analysis.in_low_rank, cells))
     is_low_rank &= not any(method.dense_scatter for method in rules.methods.values())
@@ -178,10 +180,9 @@ def simulate(
         running = RunOptions(chunk_size, progress, client, checkpoint)
         known = None if checkpoint is None else describe_cells(settings, cells)
         store, efforts = running.store(known), _efforts(cells, scoring, folds, replicates)
-        sizes = [
-            running.size_of_chunks(replicates, b)
-            for b in _bytes_each(cells, scoring, n_scores, is_low_rank)
-        ]
+        sizes = running.sizes_of_chunks(
+            replicates, *_footprints(cells, rules, scoring, n_scores, is_low_rank)
+        )
         notes += islice(filter(None, (cell.generator.seeding_problem() for cell in cells)), 1)
         cells = _with_truths(cells, stated, levels, store, client, progress)
         truths = [cell.truth for cell in cells if cell.truth]
@@ -206,6 +207,7 @@ def simulate(
                 arguments=(position,),
                 label=condition.label,
                 effort=efforts.scores,
+                is_pure=cells[position].generator.is_compiled and not is_plain,
             ): CellTotals(replicates)
             for position, condition in enumerate(conditions)
         }
@@ -213,8 +215,6 @@ def simulate(
         with running.opened(list(totals), scoring, study) as execution:
             for (job, span), chunk in run_chunks(list(totals), execution):
                 totals[job].add(span, chunk)
-
-    is_plain = with_sources or not cells[0].models.is_compiled
 
     def data_of(cell: int, replicate: int) -> Data:
         return replicate_data(generate, generator, conditions[cell], state, replicate, is_plain)
@@ -242,15 +242,23 @@ def _efforts(cells: list[Cell], scoring: Scoring, folds: int, replicates: int) -
     )
 
 
-def _bytes_each(cells: list[Cell], scoring: Scoring, n_scores: int, is_low_rank: bool) -> list[int]:
+def _footprints(
+    cells: list[Cell], rules: Rules, scoring: Scoring, n_scores: int, is_low_rank: bool
+) -> Iterator[Footprint]:
     """What sets each cell's chunk size. Where it is the same, cells share the scoring programs.
 
-    Fits run a block at a time and hold no memory by the chunk, so they count for a fraction. Costly
-    ones still get small chunks, so that progress shows and an interruption loses little.
+    On a CPU, fits run a block at a time and count for a fraction. Costly ones still get small
+    chunks, so that progress shows and an interruption loses little.
     """
     fit_values = min(cell.n * cell.models.values_per_row for cell in cells) // 128
     working = scoring.working_bytes(fit_values, n_scores, is_low_rank)
-    return [working if c.generator.is_compiled else max(working, c.data_bytes) for c in cells]
+    for cell in cells:
+        by_chunk = working if cell.generator.is_compiled else max(working, cell.data_bytes)
+        of_methods = max(method.bytes_held(cell) for method in rules.all())
+        # Folds are fitted in turn, so each kind of them holds only its losses, however many.
+        kinds_of_fold = len({method.folds for method in rules.all()})
+        held = (4 + kinds_of_fold) * cell.bytes_each
+        yield Footprint(by_chunk, held + max(cell.models.bytes_held(cell.n), of_methods))
 
 
 def _with_truths(

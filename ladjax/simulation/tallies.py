@@ -1,85 +1,100 @@
-"""Reduce a chunk of a study to totals, so that memory does not grow with the replicates."""
+"""Reduce a chunk of a study to totals, on its device. Only those cross to the host."""
 
-from dataclasses import dataclass
+from functools import reduce
+from operator import itemgetter
 
+import jax
 import numpy as np
 
 from ladjax.core.criteria import brier_loss
-from ladjax.fitting.assembly import status_counts
+from ladjax.engine.light import light_stage
 from ladjax.fitting.status import Status, has_converged
+from ladjax.numerics.arrays import namespace
 from ladjax.results.totals import MOST_FAILURES, Totals, first_failures
 from ladjax.simulation.runner import Applied
+from ladjax.support.tracing import pytree, static
 
 _ROUNDING = 1e-4
+# A failure is one number, by which failures sort: its reason, and then its replicate.
+_REPLICATES, _NO_FAILURE = 2**32, 3
 
 
-@dataclass(frozen=True)
+@pytree
 class Tally:
     """Reduces a chunk to sums that can be added across chunks, and perhaps keeps its scores."""
 
     target: np.ndarray | None
     threshold: float
-    keep_scores: bool
+    keep_scores: bool = static()
 
-    def __call__(self, chunk: Applied) -> Totals:
-        fitted = chunk.status.max(axis=1) < Status.NOT_FINITE
-        unexplainable = np.zeros_like(fitted)
-        if chunk.in_range is not None:
-            fitted &= chunk.in_range
-        if chunk.explainable is not None:
-            fitted &= chunk.explainable < np.inf
-            unexplainable = chunk.explainable <= 0
-        least, most = chunk.scores.min(axis=(2, 3)), chunk.scores.max(axis=(2, 3))
-        scored = fitted[:, None] & np.isfinite(least) & np.isfinite(most)
-        scores = np.where(scored[..., None, None], chunk.scores, np.float64(0))
-        selected, converged = scores > self.threshold, has_converged(chunk.status.max(axis=1))
-        raised = chunk.raised != ""
-        reason = np.select([~fitted, ~scored.all(axis=1) | raised, ~converged], [0, 1, 2], -1)
-        totals = Totals(
-            scored=scored.sum(axis=0),
-            score=scores.sum(axis=0),
-            score_squared=np.einsum("b...,b...->...", scores, scores),
-            selected=selected.sum(axis=0),
-            status=status_counts(chunk.status),
-            failed=(~fitted).sum(),
-            unconverged=(fitted & ~converged).sum(),
-            fell_back=chunk.fell_back.sum(),
-            prior_decides=np.count_nonzero(
-                fitted & (False if chunk.prior_decides is None else chunk.prior_decides)
-            ),
-            unexplainable=np.count_nonzero(unexplainable & fitted),
-            missing=chunk.missing.sum(),
-            out_of_range=(scored & ((least < -_ROUNDING) | (most > 1 + _ROUNDING))).sum(axis=0),
-            failures=first_failures(np.column_stack([chunk.replicate, reason])[reason >= 0]),
-            errors=dict(
-                zip(
-                    chunk.replicate[raised][:MOST_FAILURES].tolist(),
-                    chunk.raised[raised],
-                    strict=False,
-                )
-            ),
+    def __call__(self, chunk: Applied, count: int) -> Totals:
+        """Of its first `count` rows. The others repeat the last."""
+        is_real = np.arange(len(chunk.replicate)) < count
+        has_raised = is_real & (chunk.raised != "")
+        numbers = chunk._replace(raised=has_raised, doubt=None)  # type: ignore[arg-type]
+        sums, kept = jax.tree.map(np.asarray, tally_stage(self, (is_real, numbers)))
+        reason, replicate = np.divmod(sums.failures.ravel(), _REPLICATES)
+        sums = sums._replace(failures=None)
+        by_device = (jax.tree.map(itemgetter(row), sums) for row in range(len(sums.scored)))
+        errors = zip(chunk.replicate[has_raised].tolist(), chunk.raised[has_raised], strict=True)
+        return reduce(Totals.merged, by_device)._replace(
+            failures=first_failures(np.column_stack([replicate, reason])[reason < _NO_FAILURE]),
+            errors=dict(list(errors)[:MOST_FAILURES]),
             doubt=chunk.doubt[0],
-            paired_size=_paired_sums(selected.sum(axis=3), scored),
+            scores=None if kept is None else kept[:count],
         )
-        if chunk.measures is not None:
-            totals = totals._replace(
-                measures=_spread(np.where(fitted[:, None], chunk.measures, np.nan))
-            )
-        if self.target is not None:
-            brier = brier_loss(scores, self.target) * scored[..., None]
-            totals = totals._replace(
-                brier=brier.sum(axis=0),
-                brier_squared=(brier**2).sum(axis=0),
-                paired_brier=_paired_sums(brier, scored),
-                paired_exact=_paired_sums((selected == self.target).all(axis=3), scored),
-            )
-        if chunk.covered is not None:
-            totals = totals._replace(
-                covered=chunk.covered[fitted].sum(axis=0), covered_of=fitted.sum()
-            )
-        if self.keep_scores:
-            totals = totals._replace(scores=np.where(scored[..., None, None], chunk.scores, np.nan))
-        return totals
+
+
+@light_stage
+def tally_stage(tally: Tally, rows: tuple[np.ndarray, Applied]) -> tuple[Totals, np.ndarray | None]:
+    """The totals as one row, and the scores that are kept."""
+    (is_real, chunk), xp = rows, namespace(rows[1].scores)
+    worst = chunk.status.max(axis=1)
+    fitted = is_real & (worst < Status.NOT_FINITE)
+    if chunk.in_range is not None:
+        fitted &= chunk.in_range
+    if chunk.explainable is not None:
+        fitted &= chunk.explainable < np.inf
+    least, most = chunk.scores.min(axis=(2, 3)), chunk.scores.max(axis=(2, 3))
+    scored = fitted[:, None] & xp.isfinite(least) & xp.isfinite(most)
+    scores = xp.where(scored[..., None, None], chunk.scores, np.float64(0))
+    selected, converged = scores > tally.threshold, has_converged(worst)
+    troubles = [~is_real, ~fitted, ~scored.all(axis=1) | chunk.raised, ~converged]
+    reason = xp.select(troubles, [_NO_FAILURE, 0, 1, 2], _NO_FAILURE).astype(np.int64)
+    endings = chunk.status[..., None] == np.arange(len(Status))[None, None]
+    totals = Totals(
+        scored=scored.sum(axis=0),
+        score=scores.sum(axis=0),
+        score_squared=xp.einsum("b...,b...->...", scores, scores),
+        selected=selected.sum(axis=0),
+        status=(endings & is_real[:, None, None]).sum(axis=0),
+        failed=(is_real & ~fitted).sum(),
+        unconverged=(fitted & ~converged).sum(),
+        fell_back=(is_real & chunk.fell_back).sum(),
+        prior_decides=0 if chunk.prior_decides is None else (fitted & chunk.prior_decides).sum(),
+        unexplainable=0 if chunk.explainable is None else (fitted & (chunk.explainable <= 0)).sum(),
+        missing=(is_real & chunk.missing).sum(),
+        out_of_range=(scored & ((least < -_ROUNDING) | (most > 1 + _ROUNDING))).sum(axis=0),
+        failures=xp.sort(reason * _REPLICATES + chunk.replicate)[:MOST_FAILURES],
+        paired_size=_paired_sums(selected.sum(axis=3), scored),
+    )
+    if chunk.measures is not None:
+        totals = totals._replace(measures=_spread(chunk.measures, fitted))
+    if tally.target is not None:
+        target = tally.target[None, None]
+        brier = brier_loss(scores, target) * scored[..., None]
+        totals = totals._replace(
+            brier=brier.sum(axis=0),
+            brier_squared=(brier**2).sum(axis=0),
+            paired_brier=_paired_sums(brier, scored),
+            paired_exact=_paired_sums((selected == target).all(axis=3), scored),
+        )
+    if chunk.covered is not None:
+        covered = (chunk.covered & fitted[:, None]).sum(axis=0)
+        totals = totals._replace(covered=covered, covered_of=fitted.sum())
+    kept = xp.where(scored[..., None, None], chunk.scores, np.nan) if tally.keep_scores else None
+    numbers = totals._replace(errors=None, doubt=None)  # type: ignore[arg-type]
+    return jax.tree.map(lambda total: xp.asarray(total)[None], numbers), kept
 
 
 def _paired_sums(values: np.ndarray, scored: np.ndarray) -> np.ndarray:
@@ -87,14 +102,17 @@ def _paired_sums(values: np.ndarray, scored: np.ndarray) -> np.ndarray:
 
     They are the count, and the sums of the first's values, of their squares, and of the products.
     """
-    present = np.broadcast_to(scored[..., None], values.shape).T.astype(np.float64)
+    xp = namespace(values)
+    present = xp.broadcast_to(scored[..., None], values.shape).T.astype(np.float64)
     own = values.T * present
     sums = [present @ present.mT, own @ present.mT, own**2 @ present.mT, own @ own.mT]
-    return np.moveaxis(np.array(sums), 1, -1)
+    return xp.moveaxis(xp.stack(sums), 1, -1)
 
 
-def _spread(values: np.ndarray) -> np.ndarray:
+def _spread(values: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """(3, measures): the count, the mean and the centred sum of squares of the finite values."""
-    finite = np.isfinite(values)
-    mean = values.sum(axis=0, where=finite) / np.maximum(finite.sum(axis=0), 1)
-    return np.array([finite.sum(axis=0), mean, ((values - mean) ** 2).sum(axis=0, where=finite)])
+    xp = namespace(values)
+    used = xp.isfinite(values) & fitted[:, None]
+    count = used.sum(axis=0)
+    mean = values.sum(axis=0, where=used) / xp.maximum(count, 1)
+    return xp.stack([count, mean, ((values - mean[None]) ** 2).sum(axis=0, where=used)])

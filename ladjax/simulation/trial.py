@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -205,23 +205,31 @@ def apply_in_numpy(
     function: Rule, subject: str, is_measure: bool, block: FittedBlock
 ) -> np.ndarray:
     """One replicate at a time. It is NaN where a fit failed, and where the function raises."""
-    cell, fits, delta = block.cell, block.fits, block.delta
-    losses, bias = np.asarray(block.losses), fits.bias(cell.n)
+    cell, fits = block.cell, block.fits
+    needed = block.losses, fits.bias(cell.n), fits.n_params, fits.status, block.delta
+    losses, bias, n_params, status, delta = map(np.asarray, needed)
     count = losses.shape[1]
     shape = () if is_measure else (delta.shape[1], count)
     values = np.full((len(losses), *shape), np.nan, float if is_measure else np.float32)
     positions = tuple(tuple(part.positions.tolist()) for part in cell.models.parts)
     by_part = [jax.tree.map(np.asarray, outcome.estimate.params) for outcome in fits.outcomes]
+    errors, used = np.full(len(losses), "", object), dict[int, np.ndarray]()
+
+    @cache
+    def on_host(folds: int) -> tuple[np.ndarray, np.ndarray]:
+        used[folds] = np.zeros(len(losses), bool)
+        return np.asarray(block.fold_fits(folds).losses), np.asarray(block.fold(folds))
 
     def held_out(row: int, folds: int) -> tuple[NumpyOrJax, NumpyOrJax]:
-        losses, fold = block.held_out(folds, slice(row, row + 1))
+        losses, fold = on_host(folds)
+        used[folds][row] = True
         return np.array(losses[row]).T, fold[row].copy()
 
     for row, source in enumerate(block.data.sources):
-        if (fits.status[row] >= Status.NOT_FINITE).any():
+        if (status[row] >= Status.NOT_FINITE).any():
             continue
         own = jax.tree.map(lambda leaf, row=row: leaf[row].copy(), by_part)
-        arrays = losses[row].T, bias[row], fits.n_params[row], block.analysis.complexity, delta[row]
+        arrays = losses[row].T, bias[row], n_params[row], block.analysis.complexity, delta[row]
         key = np.append(cell.keys.methods, block.index[row])
         params = [
             fitted if fitter.is_compiled else fitter.present(fitted)
@@ -235,15 +243,15 @@ def apply_in_numpy(
             with PLAIN_PYTHON:
                 value = function(trial)
         except Exception as error:
-            block.raised[row] = (
-                block.raised[row]
-                or f"{subject[0].lower()}{subject[1:]} raised {described_error(error)}"
-            )
+            errors[row] = f"{subject[0].lower()}{subject[1:]} raised {described_error(error)}"
             continue
         with users_code(subject, "It must return numbers."):
             value = np.asarray(value, float)
         _require_form(value, subject, is_measure, trial)
         values[row] = value
+    for folds, rows in used.items():
+        block.held_out(folds, rows)
+    block.raised = np.where(block.raised == "", errors, block.raised)
     return values
 
 

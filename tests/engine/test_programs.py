@@ -3,7 +3,9 @@
 import json
 import os
 import sys
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -12,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.stages import Lowered
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ladjax
 from ladjax import models
 from ladjax.engine import kept, programs
 from ladjax.engine.digests import differentiable
-from ladjax.engine.programs import Program, clear_programs
+from ladjax.engine.programs import Program, clear_programs, compiling_ahead
 from ladjax.fitting.held_out import Fitted
 from tests.helpers import run_python
 
@@ -303,3 +306,32 @@ def test_a_fingerprinted_function_can_be_traced_as_any_other():
     known = differentiable(jnp.sin, 1.0)[0]
     assert jax.eval_shape(known, np.ones(2)).shape == (2,)
     assert known.is_current()
+
+
+def test_a_waiting_thread_compiles_the_later_programs(compilations, monkeypatch):
+    @Program
+    def first(x):
+        return x + 1
+
+    @Program
+    def second(x):
+        return 2 * x
+
+    is_compiling, may_finish, compile = threading.Event(), threading.Event(), Lowered.compile
+
+    def held_up(lowered, *options):
+        if not is_compiling.is_set():
+            is_compiling.set()
+            assert may_finish.wait(60)
+            return compile(lowered, *options)
+        compiled = compile(lowered, *options)
+        may_finish.set()
+        return compiled
+
+    monkeypatch.setattr(Lowered, "compile", held_up)
+    with ThreadPoolExecutor(1) as pool:
+        leader = pool.submit(first, np.ones(3, np.float32))
+        assert is_compiling.wait(60)
+        found = compiling_ahead(lambda: second(first(np.arange(3, dtype=np.float32))))
+    assert (found.tolist(), leader.result().tolist()) == ([2, 4, 6], [2, 2, 2])
+    assert compilations == ["jit(second)", "jit(first)"]

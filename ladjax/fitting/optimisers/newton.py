@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ladjax.numerics.arrays import fusion_barrier, matmul, on_cpu, take_rows
+from ladjax.numerics.arrays import fusion_barrier, matmul, take_rows
+from ladjax.numerics.device import current_device
 from ladjax.numerics.linalg import solve_positive
 
 _COLLINEAR_VARIANCE, _NESTED_SLACK = 1e-12, 1e-6
@@ -101,7 +102,7 @@ def newton(
         advanced = _advance(objective, products, state, active, tolerance)
         return _choose(unfinished(state), advanced, state)
 
-    if len(active) <= _MODELS_IN_A_ROUND or not on_cpu():
+    if len(active) <= _MODELS_IN_A_ROUND or current_device().in_lockstep:
         return lax.while_loop(lambda s: unfinished(s).any(), lambda s: advance(s, active), state)
 
     # With each model's state in one row, a round takes one gather and one scatter.

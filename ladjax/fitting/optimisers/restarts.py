@@ -7,23 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ladjax.numerics.arrays import largest_divisor, on_cpu
+from ladjax.numerics.arrays import largest_divisor
+from ladjax.numerics.device import current_device
 
 Result = TypeVar("Result")
-
-# A batch of restarts waits for its slowest member, so on a CPU it should just fill the cache.
-_CPU_BATCH_VALUES = 2**16
-_ACCELERATOR_BATCH_VALUES = 2**27
 
 
 def map_restarts(
     function: Callable[[Array, Array], Result], key: Array, restarts: int, values: int
 ) -> Result:
     """`function(key, index)` for each restart, stacked. `values` is the size of one restart."""
-    budget = _CPU_BATCH_VALUES if on_cpu() else _ACCELERATOR_BATCH_VALUES
-    batch = largest_divisor(restarts, budget // values)
+    batch = restart_batch(restarts, values)
     arguments = jax.random.split(key, restarts), jnp.arange(restarts)
     return lax.map(lambda pair: function(*pair), arguments, batch_size=batch if batch > 1 else None)
+
+
+def restart_batch(restarts: int, values: int) -> int:
+    """How many restarts of this size the device runs together."""
+    return largest_divisor(restarts, current_device().restart_values // max(values, 1))
 
 
 def best_restart(results: Result, value: Array, converged: Array, slack: Array | float) -> Result:

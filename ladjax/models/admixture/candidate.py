@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
 from ladjax.engine.programs import Program
@@ -20,10 +20,11 @@ from ladjax.fitting.candidate import (
     closed_form,
 )
 from ladjax.fitting.data import Data, numeric
-from ladjax.fitting.optimisers.restarts import best_restart
+from ladjax.fitting.optimisers.restarts import best_restart, map_restarts, restart_batch
 from ladjax.fitting.status import Status
 from ladjax.models.admixture.em import PSEUDO_COUNT, Sample, climb, mean_loss, rough_start
 from ladjax.models.admixture.integral import (
+    MOST_PROPOSALS,
     Integral,
     Populations,
     draw_nodes,
@@ -201,7 +202,7 @@ class AdmixtureFitter(Fitter):
         draws = node_count(len(weights))
         search_key, final_key = jax.random.split(key)
 
-        def search(key: Array) -> tuple[Populations, Array]:
+        def search(key: Array, restart: Array) -> tuple[Populations, Array]:
             start_key, climb_key, judge_key = jax.random.split(key, 3)
             populations = climb(
                 climb_key, sample, rough_start(start_key, sample), draws // 4, _SEARCH_ROUNDS
@@ -209,7 +210,8 @@ class AdmixtureFitter(Fitter):
             nodes = draw_nodes(judge_key, sample.counts, populations, sample.used, draws)
             return populations, mean_loss(sample, nodes, populations)
 
-        starts, values = lax.map(search, jax.random.split(search_key, self.restarts))
+        size = self._restart_values(len(weights))
+        starts, values = map_restarts(search, search_key, self.restarts, size)
         best = best_restart(starts, values, jnp.isfinite(values), 0.0)
         final = climb(final_key, sample, best, draws, self.max_rounds)
         # Exact for one population, but with the same floor under unseen alleles as the others have.
@@ -242,6 +244,12 @@ class AdmixtureFitter(Fitter):
 
     def values_per_row(self) -> int:
         return 2048 + 2 * len(self.locus)
+
+    def values_held(self, n: int) -> int:
+        return self._restart_values(n) * restart_batch(self.restarts, self._restart_values(n))
+
+    def _restart_values(self, n: int) -> int:
+        return n * self.values_per_row() + node_count(n) * MOST_PROPOSALS
 
     def _counts(self, data: Data) -> Array:
         """(n, alleles) copies of each allele. A missing copy matches none, and so drops out."""

@@ -19,7 +19,7 @@ from ladjax.numerics.chisquare import sample_log_chi_square
 
 # This share of draws is from the prior, which bounds the weights by its inverse.
 _PRIOR_SHARE = 0.25
-_MOST_PROPOSALS = 1024
+MOST_PROPOSALS = 1024
 # A copy tells less than if its origin were known, so proposals trust the counts this much or more.
 _LEAST_TRUST = 0.03
 _COUNT_STEPS = 40
@@ -71,7 +71,7 @@ def draw_nodes(
 ) -> Nodes:
     """Ancestries from an equal mixture of the prior and of proposals for random individuals."""
     choice_key, gamma_key = jax.random.split(key)
-    size, dtype = min(draws, _MOST_PROPOSALS), counts.dtype
+    size, dtype = min(draws, MOST_PROPOSALS), counts.dtype
     offset, trust = jax.random.uniform(choice_key, (2, size), dtype)
     tailored = int(size * (1 - _PRIOR_SHARE))
     # Evenly spaced rows give every individual its turn.

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import sequential_vmap
 
 from ladjax.fitting.candidate import Coordinates, Estimate, Fitter, Params
 from ladjax.fitting.optimisers.newton import (
@@ -22,7 +21,7 @@ from ladjax.fitting.status import Status, first_that_holds
 from ladjax.models.gaussian import fitted_sd
 from ladjax.models.glm.data import GlmSource
 from ladjax.models.glm.families import Distribution, Family
-from ladjax.numerics.arrays import matmul, on_cpu
+from ladjax.numerics.arrays import matmul, one_at_a_time
 from ladjax.support.tracing import pytree, static
 from ladjax.support.types import Data, NumpyOrJax
 
@@ -64,8 +63,8 @@ class GlmFitter(Fitter):
 
     def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Estimate:
         fit: Callable[..., Estimate] = self._fit_set
-        if on_cpu() and count * len(weights) >= _FEWEST_LOSSES_ALONE:
-            fit = sequential_vmap(fit)
+        if count * len(weights) >= _FEWEST_LOSSES_ALONE:
+            fit = one_at_a_time(fit)
         return fit(jnp.asarray(self.included), *self._arrays(data), weights)
 
     def losses(self, params: Params, data: Data) -> Array:
