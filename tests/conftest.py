@@ -3,6 +3,7 @@ import os
 import sys
 import tempfile
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import jax
@@ -15,7 +16,7 @@ from ladjax import models
 from ladjax.engine.programs import Program, clear_programs
 from ladjax.numerics import device
 from ladjax.studies import sparse_normal
-from tests.helpers import DATA, NAMES, SMALL_GPU, assert_lowers_for_cuda
+from tests.helpers import DATA, NAMES, SMALL_GPU, SPARE_THREADS, assert_lowers_for_cuda
 
 collect_ignore = ["notebooks.py"]  # It has no examples, and needs the docs extra.
 
@@ -37,11 +38,12 @@ def pytest_configure(config):
         os.environ["LADJAX_CACHE_DIR"] = folder.name
     if config.getoption("--gpu-choices"):
         device.forced = SMALL_GPU
+        os.environ.update(SPARE_THREADS)
 
 
 def pytest_xdist_setupnodes():
     """ArviZ's first import of the day writes a file, which two workers at once would race for."""
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), suppress(ModuleNotFoundError):
         importlib.import_module("arviz")
 
 

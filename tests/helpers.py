@@ -22,6 +22,8 @@ TARGETS = np.array([[0, 1, 0, 0, 0, 0, 0], [0, 0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 0
 NAMES = ["<b>x</b>", "$a_1", "[red]", "=1+1", "Brière", "$\\frac{$", "_\x1b[31m"]
 DATA = np.random.default_rng(0).normal(sparse_normal.TRUE_MEAN, size=(500, 6))
 SMALL_GPU = device.GPU.with_memory(2**31)
+# A batched factorisation blocks one of XLA's threads on a CPU, and hangs if none is left over.
+SPARE_THREADS = {"PJRT_NPROC": "16"}
 
 
 def slow(*values):

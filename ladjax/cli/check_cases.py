@@ -20,11 +20,11 @@ _SCORES, _LOSSES = 2e-3, 1e-6
 
 
 class Case(NamedTuple):
-    """`run` gives a few numbers from `count` units of work. They may be off by `tolerance`."""
+    """`run` gives a few numbers from `size` units of work. They may be off by `tolerance`."""
 
     run: Callable[[], np.ndarray]
     tolerance: float
-    count: int = _REPLICATES
+    size: int = _REPLICATES
     unit: str = "replicates"
 
 
@@ -62,7 +62,9 @@ def _regression(key: jax.Array, n: int, predictors: int, is_binary: bool) -> tup
     return x[:-1].T, y > 0 if is_binary else y
 
 
-def _study(family: str, predictors: int, methods: list[str]) -> np.ndarray:
+def _study(
+    family: Literal["gaussian", "bernoulli"], predictors: int, methods: list[str]
+) -> np.ndarray:
     study = ladjax.simulate(
         partial(_regression, predictors=predictors, is_binary=family == "bernoulli"),
         models.glm_candidates(family, range(predictors), subsets="all"),

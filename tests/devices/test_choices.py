@@ -21,6 +21,7 @@ from tests.helpers import (
     DELTA,
     N_PARAMS,
     SMALL_GPU,
+    SPARE_THREADS,
     choices_of,
     run_command,
     run_python,
@@ -113,7 +114,8 @@ def test_running_out_of_memory_halves_a_study_which_resumes(runs_out_above, tmp_
     assert_same_study(study(checkpoint=tmp_path), expected)
     assert {32, 16, 8} <= tried
     assert len(list(tmp_path.glob("*.chunk"))) == 3
-    assert_allclose(ladjax.load(tmp_path).brier, expected.brier, atol=1e-6)
+    with pytest.warns(LadjaxWarning):
+        assert_same_study(ladjax.load(tmp_path), expected)
 
 
 def test_running_out_of_memory_halves_a_sweep_and_a_fit(runs_out_above):
@@ -211,7 +213,7 @@ candidates = [ladjax.models.SparseNormal(free) for free in ([], [0], [1], [0, 1]
 fits = ladjax.fit(candidates[1:2], x[:1000], by=np.arange(1000) % 10, baselines=False)
 assert np.isclose(fits[9].params["free {0}"]["mean"][0], x[9:1000:10, 0].mean())
 fits = ladjax.fit(candidates, x, baselines=False)
-assert np.allclose(fits.params["free {0, 1}"]["mean"], x.mean(axis=0))
+assert np.allclose(fits.params[candidates[3].name]["mean"], x.mean(axis=0))
 print(json.dumps(used))
 """
     shared, *alone = json.loads(run_python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}))
@@ -242,10 +244,13 @@ def test_a_cluster_sizes_chunks_by_its_workers_device(tmp_path):
 
 @pytest.mark.slow
 def test_the_check_passes_with_a_gpus_choices():
-    with choices_of(SMALL_GPU):
-        done = run_command("check")
-    assert done.exit_code == 0, done.output
-    assert done.output.count("| agrees") == 10
+    code = """
+from ladjax.cli import main
+from ladjax.numerics import device
+device.forced = device.GPU
+main(["check"])
+"""
+    assert run_python(code, env=os.environ | SPARE_THREADS).count("| agrees") == 10
 
 
 def test_the_check_reports_a_wrong_answer_and_an_error(monkeypatch):
