@@ -2,9 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass
-from itertools import product
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -74,11 +74,12 @@ class Condition:
 
 def check_design(design: Data, n: Data) -> list[Condition]:
     """The cells, with n varying slowest, and then the factors in the order given."""
-    rows = [{}] if design is None else _rows(design)
+    sizes = [] if n is None else np.ravel(_listed(n) if np.iterable(n) else n).tolist()
+    rows = [{}] if design is None else _rows(design, max(len(sizes), 1))
     if (n is None) != ("n" in rows[0]):
         raise InputError("Give the sample sizes once: as n, or as a factor of design named 'n'.")
     if n is not None:
-        sizes = [whole_number(size, "n", 2) for size in np.ravel(n).tolist()]
+        sizes = [whole_number(size, "n", 2) for size in sizes]
         if not sizes or len(set(sizes)) < len(sizes):
             raise InputError(f"n must list one or more different sample sizes, not {sizes}.")
         rows = [{"n": size} | row for size in sizes for row in rows]
@@ -93,13 +94,27 @@ def check_design(design: Data, n: Data) -> list[Condition]:
     return list(cells.values())
 
 
-def _rows(design: Data) -> list[dict[str, object]]:
+def _require_few_cells(count: int) -> None:
+    whole_number(count, "The number of cells", 0, _MOST_CELLS)
+
+
+def _listed(levels: Iterable[Data]) -> list[Data]:
+    """A range or an iterator may be far too long to list."""
+    if isinstance(levels, Sized):
+        _require_few_cells(len(levels))
+    listed = list(islice(levels, _MOST_CELLS + 1))
+    _require_few_cells(len(listed))
+    return listed
+
+
+def _rows(design: Data, n_sizes: int) -> list[dict[str, object]]:
     if isinstance(design, Mapping):
         names = distinct_names(design, "factor")
         levels = list(map(_levels, names, design.values()))
-        whole_number(max(math.prod(map(len, levels)), 1), "The number of cells", most=_MOST_CELLS)
+        _require_few_cells(n_sizes * math.prod(map(len, levels)))
         rows = [dict(zip(names, row, strict=True)) for row in product(*levels)]
     elif is_frame(design):
+        _require_few_cells(n_sizes * len(design))
         names = distinct_names(design.columns, "factor")
         # A data frame stores None as NaN.
         columns = (
@@ -107,6 +122,7 @@ def _rows(design: Data) -> list[dict[str, object]]:
         )
         rows = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
     elif isinstance(design, list | tuple) and all(isinstance(row, Mapping) for row in design):
+        _require_few_cells(n_sizes * len(design))
         rows = [{str(name): value for name, value in row.items()} for row in design]
     else:
         raise InputError(
@@ -123,7 +139,7 @@ def _levels(name: str, stated: Data) -> list[object]:
         return [Level(value, str(shown)) for shown, value in stated.items()]
     if isinstance(stated, str) or not np.iterable(stated):
         return [stated]
-    return list(stated)
+    return _listed(stated)
 
 
 def _level(name: str, value: object) -> Level:

@@ -1,5 +1,6 @@
 """Factorial studies, NumPy generators, estimated truths, and what they report."""
 
+import itertools
 import pickle
 
 import jax
@@ -12,6 +13,7 @@ from scipy import stats
 
 import ladjax
 from ladjax import InputError, LadjaxWarning, models
+from ladjax.simulation.design import check_design
 
 pytestmark = pytest.mark.slow
 
@@ -387,3 +389,20 @@ def test_a_change_in_a_numpy_generators_helper_is_noticed(tmp_path):
     study(clipped_at(100), checkpoint=tmp_path)
     with pytest.warns(LadjaxWarning, match="generate has changed"):
         study(clipped_at(200), checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("design", "n"),
+    [
+        ({"a": range(1000)}, range(50, 151)),
+        ({"a": range(10**15)}, 50),
+        ({"a": itertools.count()}, 50),
+        (None, range(2, 10**15)),
+        (pd.DataFrame({"a": range(50_001)}), [50, 60]),
+        ([{"a": 1}] * 100_001, 50),
+    ],
+    ids=range(6),
+)
+def test_cells_are_counted_before_they_are_made(design, n):
+    with pytest.raises(ladjax.InputError, match="above the limit of 100,000"):
+        check_design(design, n)
