@@ -9,6 +9,7 @@ from ladjax.errors import InputError, warn
 from ladjax.io.content import Source, as_utf8, read_content
 from ladjax.io.genetics.genepop import Lines, is_genepop, parse_genepop
 from ladjax.io.genetics.genotypes import Genotypes, genotypes_from_tokens
+from ladjax.io.genetics.phase_rows import Rows, without_phases
 from ladjax.io.genetics.structure_layout import (
     NO_VALUE,
     find_layout,
@@ -19,8 +20,6 @@ from ladjax.io.genetics.structure_layout import (
 )
 from ladjax.io.tables.cells import plain
 from ladjax.support.checks import listing, whole_number
-
-Rows = list[tuple[int, list[str]]]
 
 
 def read_genotypes(
@@ -125,6 +124,9 @@ def _parse_structure(
     missing: str | int | None,
 ) -> Genotypes:
     rows = [(number, row) for number, text in lines if any(row := _cells(text))]
+    if phased := without_phases(rows, ploidy, source):
+        rows, rows_per_individual = phased.rows, rows_per_individual or phased.rows_per_individual
+        leading = phased.leading_columns if leading is None else leading
     names, skipped, rows = _split_header(rows, marker_names, source)
     cells = np.array([row for _, row in rows])
     n_loci = None if names is None or len(names) >= cells.shape[1] else len(names)
@@ -188,6 +190,8 @@ def _parse_structure(
         "marker names" if names else "no marker names",
         f"missing code {' or '.join(codes)}" if codes else "no missing code",
     ]
+    if phased:
+        parts.append("phase rows passed over")
     if skipped > 0:
         parts.append(f"{skipped} other line(s) above the data passed over")
     labels, populations = described[0] if has_labels else None, others[0] if len(others) else None
