@@ -1,7 +1,10 @@
 """Held-out losses of scikit-learn estimators, on folds that all of them share."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, TypeGuard
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import product
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,27 +13,31 @@ from ladjax.engine.progress import progress_bar
 from ladjax.errors import InputError, warned
 from ladjax.fitting.grouping import label_codes
 from ladjax.io.adapters.predictions import Loss
+from ladjax.io.adapters.sklearn_names import is_search, named_estimators
 from ladjax.io.loss_table import LossTable
-from ladjax.support.alignment import align_by_index, first_index
+from ladjax.support.alignment import align_by_index, first_index, name_rows
 from ladjax.support.checks import (
     abbreviate,
-    distinct_names,
     import_extra,
-    listing,
     non_negative_array,
 )
-from ladjax.support.limits import MOST_MODELS
+from ladjax.support.limits import require_memory
 from ladjax.support.report import counted
 from ladjax.support.types import Data
 
 if TYPE_CHECKING:
+    import pandas as pd
     from sklearn.base import BaseEstimator
     from sklearn.model_selection import BaseCrossValidator
 
 Split = tuple[np.ndarray, np.ndarray]
+Score = tuple[np.ndarray, float]
 Estimators: TypeAlias = "BaseEstimator | Mapping[str, BaseEstimator] | Sequence[BaseEstimator]"
 Splitting: TypeAlias = "int | BaseCrossValidator | Iterable[Split] | None"
+Labels: TypeAlias = "pd.Index | None"
 Complexity = str | Callable[["BaseEstimator"], float] | None
+
+_MOST_SPLITS = 1_000_000
 
 
 def cross_validate(
@@ -57,7 +64,8 @@ def cross_validate(
             search, whose settings are then the models. A search inside a dict or list is one model,
             tuned within each fold.
         X: The predictors, or the observations of density estimators.
-        y: The response.
+        y: The response. If X and y both have a pandas index, their rows are matched by it, unless
+            one index was evidently reset.
         cv: A number of folds, a scikit-learn splitter, or (train, test) pairs; by default the
             search's own, or 5. As in scikit-learn, a number does not shuffle the rows. A row that
             is held out several times gets its mean loss, and one that never is is left out.
@@ -76,34 +84,41 @@ def cross_validate(
         InputError: If an estimator fails in any fold, or a loss is not finite.
     """
     import_extra("sklearn", "sklearn", "ladjax.cross_validate")
+    import pandas as pd
     from sklearn.base import is_classifier
-    from sklearn.utils.parallel import Parallel, delayed
 
-    models = _named(estimators)
+    models, repeats = named_estimators(estimators)
     given = {"X": X, "y": y, "groups": groups}
-    aligned = align_by_index({name: part for name, part in given.items() if part is not None})
+    aligned = align_by_index(
+        {name: part for name, part in given.items() if part is not None}, usually_by_position=True
+    )
     X, y, groups = (given | aligned).values()
     rows, n = first_index([X, y, groups]), X.shape[0] if hasattr(X, "shape") else len(X)
-    response = None if y is None else _response(y, n)
+    response = None if y is None else _response(y, n, rows)
     # Splitters get the labels themselves, since their order decides the folds.
     labels = None if groups is None else np.asarray(groups)
     clusters = None if groups is None else label_codes(groups, n, "groups")[1]
     scorer = Loss.checked(loss, method, least_probability, response)
     classifies = all(map(is_classifier, models.values()))
-    if cv is None and _is_search(estimators):
+    if cv is None and is_search(estimators):
         cv = estimators.cv
+    require_memory(
+        24 * n * len(models),
+        f"The losses of {counted(len(models), 'model')} on {n:,} rows",
+        "Use fewer models or rows.",
+    )
     splits = _splits(cv, X, response, labels, classifies, n)
 
     null = scorer.null_model(response, classifies)
     fitted = [*models.items()] if null is None else [*models.items(), (None, null)]
-    tasks = [(column, split) for column in range(len(fitted)) for split in splits]
     totals, sizes = np.zeros((n, len(fitted))), np.zeros(len(fitted))
-    outcomes = Parallel(n_jobs, return_as="generator")(
-        delayed(_score)(*fitted[column], (X, response, labels), split, scorer, complexity)
-        for column, split in tasks
+    tasks = (
+        partial(_score, name, model, (X, response, labels, rows), split, scorer, complexity)
+        for (name, model), split in product(fitted, splits)
     )
-    with progress_bar(len(tasks), "fits", progress) as bar:
-        for (column, (_, test)), (losses, size) in zip(tasks, outcomes, strict=True):
+    places = product(range(len(fitted)), splits)
+    with progress_bar(len(fitted) * len(splits), "fits", progress) as bar:
+        for (column, (_, test)), (losses, size) in zip(places, _run(tasks, n_jobs), strict=True):
             np.add.at(totals[:, column], test, losses)
             sizes[column] += size
             bar.update()
@@ -111,7 +126,9 @@ def cross_validate(
     times = np.bincount(np.concatenate([test for _, test in splits]), minlength=n)
     kept, own = np.flatnonzero(times), slice(len(models))
     means = totals[kept] / times[kept, None]
-    _require_finite(means[:, own], list(models), kept, scorer)
+    _require_finite(means[:, own], list(models), kept, rows, scorer)
+    if rows is None and len(kept) < n:
+        rows = pd.RangeIndex(n)
     noise = np.nan if null is None else means[:, -1].mean()
     return LossTable(
         names=list(models),
@@ -123,70 +140,24 @@ def cross_validate(
         caveats=tuple(warned(_leaks(splits, clusters))),
         rows=None if rows is None else rows[kept],
         response=None if response is None else response[kept],
-        notes=_notes(times, scorer),
+        notes=_notes(times, scorer, repeats),
         unit=scorer.unit,
         groups=None if clusters is None else clusters[kept],
+        discrete=False if y is None else classifies or None,
     )
 
 
-def _is_search(estimators: object) -> TypeGuard["BaseEstimator"]:
-    return hasattr(estimators, "param_grid") or hasattr(estimators, "param_distributions")
+def _run(tasks: Iterator[Callable[[], Score]], n_jobs: int | None) -> Iterator[Score]:
+    """scikit-learn's pool resets the warning filters for each task, so it is kept to workers."""
+    from joblib import effective_n_jobs
+    from sklearn.utils.parallel import Parallel, delayed
+
+    if effective_n_jobs(n_jobs) == 1:
+        return (task() for task in tasks)
+    return iter(Parallel(n_jobs, return_as="generator")(delayed(task)() for task in tasks))
 
 
-def _named(estimators: Estimators) -> dict[str, "BaseEstimator"]:
-    if _is_search(estimators):
-        return _settings_of(estimators)
-    if isinstance(estimators, Mapping):
-        names, models = list(estimators), list(estimators.values())
-    else:
-        models = list(estimators) if isinstance(estimators, list | tuple) else [estimators]
-        names = [_one_line(model) for model in models]
-    if not models or not all(hasattr(m, "get_params") and not isinstance(m, type) for m in models):
-        raise InputError(
-            "estimators must be a dict or a list of scikit-learn estimators, such as Ridge(), or a "
-            f"search, not {abbreviate(estimators)}."
-        )
-    return dict(zip(distinct_names(names), models, strict=True))
-
-
-def _settings_of(search: "BaseEstimator") -> dict[str, "BaseEstimator"]:
-    from sklearn.base import clone
-    from sklearn.model_selection import ParameterGrid, ParameterSampler
-
-    try:
-        if hasattr(search, "cv_results_"):
-            settings = search.cv_results_["params"]
-        elif hasattr(search, "param_grid"):
-            settings = ParameterGrid(search.param_grid)
-        else:
-            count, seed = search.n_iter, search.random_state
-            settings = ParameterSampler(search.param_distributions, count, random_state=seed)
-        if len(settings) > MOST_MODELS:
-            raise ValueError(f"{len(settings):,} settings are over the limit of {MOST_MODELS:,}")
-        models = {}
-        for setting in settings:
-            name = ", ".join(f"{key}={_one_line(value)}" for key, value in setting.items())
-            own = clone(setting, safe=False)
-            models[name or "default"] = clone(search.estimator).set_params(**own)
-    except (AttributeError, TypeError, ValueError) as error:
-        raise InputError(
-            f"The search's settings cannot be listed: {error}. Mend it, or give a dict of models."
-        ) from error
-    return models
-
-
-def _one_line(value: object) -> str:
-    from sklearn.base import BaseEstimator
-
-    if isinstance(value, float | np.floating):
-        return f"{value:.10g}"
-    # An estimator's repr would leave out the middle of a long name.
-    is_cut = type(value).__repr__ is BaseEstimator.__repr__
-    text = BaseEstimator.__repr__(value, N_CHAR_MAX=10**6) if is_cut else str(value)
-    return " ".join(text.split())
-
-
-def _response(y: ArrayLike, n: int) -> np.ndarray:
+def _response(y: ArrayLike, n: int, rows: Labels) -> np.ndarray:
     import pandas as pd
 
     values = np.asarray(y)
@@ -194,8 +165,8 @@ def _response(y: ArrayLike, n: int) -> np.ndarray:
         raise InputError(f"y has shape {values.shape}, but X has {n:,} rows. Give one for each.")
     if (absent := pd.isna(values).reshape(n, -1).any(axis=1)).any():
         raise InputError(
-            f"y is missing in rows {listing(np.flatnonzero(absent))}, counting from 0. Remove "
-            "those rows from X and y."
+            f"y is missing in {name_rows(np.flatnonzero(absent), rows)}. Remove those rows from X "
+            "and y."
         )
     return values[:, 0] if values.shape[1:] == (1,) else values
 
@@ -214,10 +185,24 @@ def _splits(
     try:
         if groups is not None and (cv is None or isinstance(cv, int | np.integer)):
             cv = (StratifiedGroupKFold if classifies else GroupKFold)(5 if cv is None else cv)
-        splitter = check_cv(cv, y, classifier=classifies)
-        positions = np.arange(n)
-        pairs = splitter.split(X, y, groups if _takes_groups(splitter) else None)
-        splits = [(positions[train], positions[test]) for train, test in pairs]
+        if isinstance(cv, Iterator):
+            pairs = cv
+        else:
+            splitter = check_cv(cv, y, classifier=classifies)
+            given = X, y, groups if _takes_groups(splitter) else None
+            # A user's own splitter need not be able to count its splits.
+            count = 0
+            with suppress(AttributeError, NotImplementedError, TypeError):
+                count = int(splitter.get_n_splits(*given))
+            _require_room_for_splits(count, n)
+            pairs = splitter.split(*given)
+        positions, splits = np.arange(n), []
+        for train, test in pairs:
+            splits.append((positions[train], positions[test]))
+            if len(splits) % 100 == 0:
+                _require_room_for_splits(len(splits) + 100, n)
+    except InputError:
+        raise
     except (IndexError, TypeError, ValueError) as error:
         raise InputError(f"cv cannot split these rows: {error}") from error
     if not splits or any(np.isin(test, train).any() for train, test in splits):
@@ -226,6 +211,13 @@ def _splits(
             "rows. A generator of splits can be used only once."
         )
     return splits
+
+
+def _require_room_for_splits(count: int, n: int) -> None:
+    remedy = "Give cv fewer, such as 10 folds."
+    if count > _MOST_SPLITS:
+        raise InputError(f"cv makes more splits than the limit of {_MOST_SPLITS:,}. {remedy}")
+    require_memory(count * (8 * n + 300), f"{count:,} splits of {n:,} rows", remedy)
 
 
 def _takes_groups(splitter: object) -> bool:
@@ -238,18 +230,18 @@ def _takes_groups(splitter: object) -> bool:
 def _score(
     name: str | None,
     model: "BaseEstimator",
-    data: tuple[Data, np.ndarray | None, np.ndarray | None],
+    data: tuple[Data, np.ndarray | None, np.ndarray | None, Labels],
     split: Split,
     loss: Loss,
     complexity: Complexity,
-) -> tuple[np.ndarray, float]:
+) -> Score:
     """The test rows' losses, and the fitted model's complexity. The null model has no name."""
     from sklearn.base import BaseEstimator, clone
     from sklearn.utils import _safe_indexing, get_tags
 
-    (X, y, groups), (train, test) = data, split
+    (X, y, groups, labels), (train, test) = data, split
     more = {}
-    if groups is not None and _is_search(model) and _takes_groups(model.cv):
+    if groups is not None and is_search(model) and _takes_groups(model.cv):
         more["groups"] = groups[train]
     X = X.tocsr() if hasattr(X, "tocsr") else X
     seen, unseen = (_safe_indexing(X, rows) for rows in split)
@@ -264,7 +256,8 @@ def _score(
         if isinstance(error, InputError):
             raise
         raise InputError(
-            f"Model {name!r} failed in the fold that holds out row {test[0]}: {error}"
+            f"Model {name!r} failed in the fold that holds out {name_rows(test[:1], labels)}: "
+            f"{error}"
         ) from error
     return losses, 0.0 if name is None else _complexity_of(fitted, complexity, name)
 
@@ -289,11 +282,13 @@ def _complexity_of(fitted: "BaseEstimator", complexity: Complexity, name: str) -
     return float(non_negative_array(value, f"The complexity of {name!r}"))
 
 
-def _require_finite(losses: np.ndarray, names: Sequence[str], rows: np.ndarray, loss: Loss) -> None:
+def _require_finite(
+    losses: np.ndarray, names: Sequence[str], rows: np.ndarray, labels: Labels, loss: Loss
+) -> None:
     for name, column in zip(names, losses.T, strict=True):
         if not len(wrong := rows[~np.isfinite(column)]):
             continue
-        where = f"{counted(len(wrong), 'held-out row')} ({listing(wrong)}, counting from 0)"
+        where = name_rows(wrong, labels)
         if loss.kind == "log" and loss.classes is not None and not np.isnan(column).any():
             raise InputError(
                 f"Model {name!r} gives probability 0 to the true class of {where}, so its log loss "
@@ -311,8 +306,10 @@ def _leaks(splits: list[Split], groups: np.ndarray | None) -> list[str]:
     ]
 
 
-def _notes(times: np.ndarray, loss: Loss) -> tuple[str, ...]:
+def _notes(times: np.ndarray, loss: Loss, repeats: int) -> tuple[str, ...]:
     notes = []
+    if repeats:
+        notes.append(f"Fitted only once: {counted(repeats, 'repeat')} among the search's settings.")
     if unused := int((times == 0).sum()):
         notes.append(f"Left out for every model: {counted(unused, 'row')} that cv never holds out.")
     if times.max() > 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,9 @@ from ladjax.support.report import counted
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# By model: whether it gives probabilities and not densities, if that is known.
+Kinds = Mapping[str, bool | None]
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Scored:
         skipped: How many earlier rows of a series it conditions on, and so has no loss for.
         caveats: Doubts about it.
         scale: The variance or dispersion that the losses are at, which other rows must share.
+        trials: (n,) for a binomial count, whose failures are the same response as its successes.
     """
 
     losses: np.ndarray
@@ -41,12 +46,13 @@ class Scored:
     skipped: int = 0
     caveats: tuple[str, ...] = ()
     scale: float | None = None
+    trials: np.ndarray | None = None
 
     def at(self, kept: np.ndarray | slice) -> Scored:
-        rows, response = (
-            None if part is None else part[kept] for part in (self.rows, self.response)
+        rows, response, trials = (
+            None if part is None else part[kept] for part in (self.rows, self.response, self.trials)
         )
-        return replace(self, losses=self.losses[kept], rows=rows, response=response)
+        return replace(self, losses=self.losses[kept], rows=rows, response=response, trials=trials)
 
 
 def require_models(given: object, argument: str, each: str) -> None:
@@ -66,8 +72,13 @@ def join(models: Mapping[str, Scored], *, held_out: bool, own_losses: bool = Fal
         name: scored.response for name, scored in models.items() if scored.response is not None
     }
     caveats = [caveat for scored in models.values() for caveat in scored.caveats]
-    caveats += compare_responses(responses, own_losses)
     response = next(iter(responses.values()), None)
+    for name, own in responses.items():
+        trials = models[name].trials
+        if trials is not None and np.array_equal(trials - own, np.asarray(response)):
+            responses[name] = trials - own
+    kinds = {name: scored.discrete for name, scored in models.items()}
+    caveats += compare_responses(responses, own_losses, kinds) + density_caveats(kinds)
     if response is not None and response.dtype.kind == "f" and np.isnan(response).any():
         observed = ~np.isnan(response.reshape(len(response), -1)).all(axis=1)
         if not observed.all() and not any(
@@ -78,13 +89,6 @@ def join(models: Mapping[str, Scored], *, held_out: bool, own_losses: bool = Fal
                 f"Left out for every model: {counted((~observed).sum(), 'row')} with no response."
             )
             response = response[observed]
-    kinds = {scored.discrete for scored in models.values()}
-    if kinds >= {True, False} and len(np.unique(np.asarray(response))) <= 2:
-        densities = [name for name, scored in models.items() if scored.discrete is False]
-        caveats.append(
-            f"The response takes two values, and {listing(densities)} give it a density where the "
-            "others give a probability. Those cannot be compared: use models for binary data alone."
-        )
     counts = [scored.n_params for scored in models.values()]
     return replace(
         as_loss_table({name: scored.losses for name, scored in models.items()}),
@@ -95,6 +99,7 @@ def join(models: Mapping[str, Scored], *, held_out: bool, own_losses: bool = Fal
         rows=next((scored.rows for scored in models.values() if scored.rows is not None), None),
         response=response,
         notes=tuple(notes),
+        discrete=_common_kind(kinds),
     )
 
 
@@ -113,13 +118,15 @@ def join_tables(tables: Sequence[LossTable]) -> LossTable:
         }
 
     responses, groups = by_row("response"), by_row("groups")
-    compare_responses(responses, own_losses=False)
+    kinds = {name: table.discrete for table in tables for name in table.names}
+    compare_responses(responses, False, kinds)
     clusters = next(iter(groups.values()), None)
     if clusters is not None and not all(_same_partition(clusters, own) for own in groups.values()):
         raise InputError(
             f"Models {listing(groups)} have different groups of rows. Give each the same groups."
         )
     caveats = [caveat for table in tables for caveat in table.caveats]
+    caveats += warned(density_caveats(kinds))
     notes = [note for table in tables for note in table.notes]
     uncounted = [name for table in tables if table.n_params is None for name in table.names]
     if not held_out and 0 < len(uncounted) < len(names):
@@ -152,6 +159,7 @@ def join_tables(tables: Sequence[LossTable]) -> LossTable:
         notes=tuple(dict.fromkeys(notes)),
         unit=unit,
         groups=clusters,
+        discrete=_common_kind(kinds),
     )
 
 
@@ -160,6 +168,24 @@ def uncounted_caveat(names: Iterable[str]) -> str:
         f"The parameters of {listing(names)} cannot be counted, so no in-sample loss is "
         "corrected for overfitting unless you give n_params. Held-out rows are safer."
     )
+
+
+def density_caveats(discrete: Kinds) -> list[str]:
+    """A caveat if some models give a probability and others a density."""
+    densities = [name for name, kind in discrete.items() if kind is False]
+    masses = [name for name, kind in discrete.items() if kind]
+    if not densities or not masses:
+        return []
+    return [
+        f"The losses of {listing(densities)} come from a density, and those of {listing(masses)} "
+        "from a probability. These cannot be compared, least of all if the response takes two "
+        "values or a few. Use models of one kind, or compare held-out squared errors."
+    ]
+
+
+def _common_kind(discrete: Kinds) -> bool | None:
+    kinds = set(discrete.values())
+    return kinds.pop() if len(kinds) == 1 else None
 
 
 def _common_unit(tables: Mapping[str, LossTable]) -> str | None:
@@ -198,11 +224,14 @@ def _by_model(
     return np.concatenate(known)
 
 
-def compare_responses(responses: Mapping[str, np.ndarray], own_losses: bool) -> list[str]:
+def compare_responses(
+    responses: Mapping[str, np.ndarray], own_losses: bool, discrete: Kinds | None = None
+) -> list[str]:
     """Refuse responses that differ, or return a caveat if a Jacobian may have made up for it."""
     for name, response in responses.items():
         first_name, first = next(iter(responses.items()))
-        if _same_values(np.squeeze(first), np.squeeze(response)):
+        are_discrete = bool(discrete and discrete[first_name] and discrete[name])
+        if _same_response(_comparable(first), _comparable(response), are_discrete):
             continue
         problem = f"Models {first_name!r} and {name!r} were fitted to different responses"
         if own_losses:
@@ -218,16 +247,30 @@ def compare_responses(responses: Mapping[str, np.ndarray], own_losses: bool) -> 
     return []
 
 
-def _same_values(first: np.ndarray, second: np.ndarray) -> bool:
-    are_numbers = [values.dtype.kind in "biuf" for values in (first, second)]
-    if first.shape != second.shape or not any(are_numbers):
-        return np.array_equal(first, second)
-    if not all(are_numbers):
-        # One library keeps the names of classes where another numbers them.
+def _comparable(response: np.ndarray) -> np.ndarray:
+    """Numbers may come as objects."""
+    values = np.squeeze(response)
+    if values.dtype == object and all(isinstance(value, Real) for value in values.flat):
+        return values.astype(float)
+    return values
+
+
+def _same_response(first: np.ndarray, second: np.ndarray, are_discrete: bool) -> bool:
+    """Whether the two differ at most in how their classes are named or numbered."""
+    if first.shape != second.shape:
+        return False
+    if any(values.dtype.kind not in "biuf" for values in (first, second)):
         return _same_partition(first, second)
     # One library may hold in float32 what another holds in float64.
     rounding = 1e-6 if np.float32 in (first.dtype, second.dtype) else 1e-12
-    return np.allclose(first, second, rtol=rounding, atol=0, equal_nan=True)
+    if np.allclose(first, second, rtol=rounding, atol=0, equal_nan=True):
+        return True
+    # Values that hardly repeat would divide the rows alike by chance.
+    if 2 * len(np.unique(first)) > first.size or not _same_partition(first, second):
+        return False
+    # A density, unlike a probability, survives only a shift or a reflection, as from y to 1 - y.
+    shifts = (first.astype(float) + sign * second.astype(float) for sign in (-1, 1))
+    return are_discrete or any(np.ptp(shift) == 0 for shift in shifts)
 
 
 def _same_partition(first: np.ndarray, second: np.ndarray) -> bool:
@@ -260,6 +303,6 @@ def _row_orders(models: Mapping[str, Scored | LossTable]) -> dict[str, np.ndarra
         name: own if models[name].rows is None else pd.Series(own, models[name].rows)
         for name, own in positions.items()
     }
-    order = align_by_index(labelled)
+    order = align_by_index(labelled, trust_labels=True)
     as_loss_table(positions)  # Refuses different numbers of rows.
     return {name: np.asarray(order[name]) for name in models}

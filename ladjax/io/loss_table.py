@@ -45,6 +45,8 @@ class LossTable:
             makes the default prior "scaled".
         groups: The rows' clusters, which are the default `groups`.
         complexity: (K,) default complexities, if they differ from `n_params`.
+        discrete: Whether the models give probabilities and not densities, if that is known and
+            they agree.
     """
 
     names: list[str]
@@ -63,6 +65,7 @@ class LossTable:
     unit: str | None = None
     groups: np.ndarray | None = None
     complexity: np.ndarray | None = None
+    discrete: bool | None = None
 
 
 def as_loss_table(

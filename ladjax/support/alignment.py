@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 Name = TypeVar("Name")
 Values = TypeVar("Values")
 
+# In standard errors of a rank correlation. Rows paired at random stay below it.
+_EVIDENT = 5.5
+_MOST_ROWS_COMPARED, _MOST_COLUMNS_COMPARED = 2000, 200
+
 
 def is_frame(source: object) -> TypeGuard["pd.DataFrame"]:
     """Whether `source` is a data frame, of pandas or of polars."""
@@ -30,10 +34,27 @@ def first_index(parts: Iterable[object]) -> "pd.Index | None":
     return next((part.index for part in parts if _is_indexed(part)), None)
 
 
-def align_by_index(columns: Mapping[Name, Values]) -> dict[Name, Values]:
-    """Put Series and frames in the row order of the first, or refuse if their rows differ."""
-    indexed = {name: column for name, column in columns.items() if _is_indexed(column)}
+def name_rows(positions: np.ndarray, labels: "pd.Index | None") -> str:
+    """For a message: "rows 3, 7", by the user's own labels if there are any."""
+    noun = "row" if len(positions) == 1 else "rows"
+    if labels is None or _is_numbered(labels):
+        return f"{noun} {listing(positions)} (counting from 0)"
+    return f"the {noun} labelled {listing(labels[positions])}"
+
+
+def align_by_index(
+    columns: Mapping[Name, Values], *, usually_by_position: bool = False, trust_labels: bool = False
+) -> dict[Name, Values]:
+    """Put Series and frames in the row order of the first, or refuse if their rows differ.
+
+    `usually_by_position` says that the user expects scikit-learn's rule, which ignores labels.
+    `trust_labels` is for values that say nothing of how the rows pair up, such as positions.
+    """
     aligned = dict(columns)
+    indexed = {name: column for name, column in columns.items() if _is_indexed(column)}
+    if not trust_labels:
+        indexed = _with_lost_labels(indexed, usually_by_position)
+        aligned.update(indexed)
     if not indexed:
         return aligned
     first_name, first = next(iter(indexed.items()))
@@ -55,6 +76,60 @@ def align_by_index(columns: Mapping[Name, Values]) -> dict[Name, Values]:
     return aligned
 
 
+def _with_lost_labels(
+    parts: dict[Name, "pd.Series | pd.DataFrame"], usually_by_position: bool
+) -> dict[Name, "pd.Series | pd.DataFrame"]:
+    """An index of 0, 1, 2 may be the rows' labels, or be left by a step that dropped the labels.
+
+    After a shuffle the two readings pair different rows, and only the values can tell them apart.
+    """
+    numbered = [name for name, part in parts.items() if _is_numbered(part.index)]
+    labelled = [name for name in parts if name not in numbered]
+    if not numbered or not labelled or len({len(part) for part in parts.values()}) > 1:
+        return parts
+    bare, other = parts[numbered[0]], parts[labelled[0]]
+    problem = f"The index of {numbered[0]!r} is 0, 1, 2, ... and that of {labelled[0]!r} is not"
+    if other.index.is_unique and _flat(other.index).isin(bare.index).all():
+        by_position, by_label = _are_related(bare, other), _are_related(bare, other.sort_index())
+        if by_label or not by_position:
+            if usually_by_position and by_label == by_position:
+                warn(
+                    f"{problem}. Their rows were matched by index, which is wrong if a step such "
+                    "as a scaler reset it. To match them by position, pass them as arrays."
+                )
+            return parts
+        problem += ", and their values are related only in the order given"
+    elif not usually_by_position:
+        return parts
+    warn(
+        f"{problem}, so their rows were matched by position. If that is right, pass them as arrays "
+        "or give them the same index."
+    )
+    return parts | {name: parts[name].set_axis(other.index) for name in numbered}
+
+
+def _is_numbered(index: "pd.Index") -> bool:
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def _are_related(first: "pd.Series | pd.DataFrame", second: "pd.Series | pd.DataFrame") -> bool:
+    """Whether some column of one plainly goes with some column of the other, row by row."""
+    left, right = _rank_scores(first), _rank_scores(second)
+    return bool(np.abs(left.T @ right).max(initial=0) > _EVIDENT * len(left) ** 0.5)
+
+
+def _rank_scores(part: "pd.Series | pd.DataFrame") -> np.ndarray:
+    """Standardised ranks, and their distances from the middle, which show a U shape."""
+    import pandas as pd
+
+    step = -(-len(part) // _MOST_ROWS_COMPARED)
+    frame = pd.DataFrame(part).iloc[::step, :_MOST_COLUMNS_COMPARED]
+    ranks = frame.apply(lambda c: (c if c.dtype.kind in "iuf" else c.astype(str)).rank(pct=True))
+    centred = ranks.to_numpy(float, na_value=0.5) - 0.5
+    scores = np.hstack([centred, np.abs(centred)])
+    return np.asarray((scores - scores.mean(axis=0)) / (scores.std(axis=0) + 1e-9))
+
+
 def align_to_rows(rows: "pd.Index | None", values: Values, argument: str, lenient: bool) -> Values:
     """An argument with a value for each row, in the order of these labels if it has its own.
 
@@ -72,7 +147,8 @@ def align_to_rows(rows: "pd.Index | None", values: Values, argument: str, lenien
             "taken in its own order. If that is right, pass it as an array."
         )
         return values
-    return align_by_index({"losses": rows.to_series(), argument: values})[argument]
+    both = {"losses": rows.to_series(), argument: values}
+    return align_by_index(both, trust_labels=True)[argument]
 
 
 def _flat(index: "pd.Index") -> "pd.Index":

@@ -146,3 +146,53 @@ def test_rows_are_matched_by_index_and_a_regressor_has_no_error_rate():
     assert_allclose(table.losses, ladjax.cross_validate(RIDGES, X, Y, loss="squared_error").losses)
     with pytest.raises(InputError, match="is a regressor"):
         ladjax.cross_validate(RIDGES, X, Y, loss="zero_one")
+
+
+@pytest.mark.parametrize("kept", [442, 300])
+def test_rows_stay_paired_when_a_scaler_has_reset_the_index(kept):
+    order = np.random.default_rng(0).permutation(442)[:kept]
+    scaled, y = pd.DataFrame(X[order]), pd.Series(Y).iloc[order]
+    with pytest.warns(LadjaxWarning, match="index of 'X'.*matched by position"):
+        table = ladjax.cross_validate(RIDGES, scaled, y, loss="squared_error")
+    assert_allclose(
+        table.losses[:, 1], (y - selection.cross_val_predict(Ridge(10), scaled, y)) ** 2
+    )
+    assert table.rows.equals(y.index)
+
+
+def test_a_pairing_that_the_values_do_not_settle_is_said():
+    noise = pd.Series(np.random.default_rng(0).normal(size=442))
+    with pytest.warns(LadjaxWarning, match="matched by index"):
+        table = ladjax.cross_validate(RIDGES, pd.DataFrame(X), noise[::-1], loss="squared_error")
+    assert_allclose(table.response, noise)
+
+
+def test_rows_keep_their_labels_in_messages_and_when_some_are_left_out():
+    y = pd.Series(Y, [f"p{row}" for row in range(442)])
+    with pytest.raises(InputError, match="the row labelled 'p7'"):
+        ladjax.cross_validate(RIDGES, X, y.mask(y.index == "p7"), loss="squared_error")
+    later = selection.TimeSeriesSplit(3)
+    table = ladjax.cross_validate(RIDGES, X, Y, cv=later, loss="squared_error")
+    assert list(table.rows) == list(range(112, 442))
+
+
+def test_every_setting_of_a_search_has_a_name_of_its_own():
+    tree, settings = DecisionTreeRegressor(max_depth=2, random_state=0), [1, 3, 1.0]
+    search = selection.GridSearchCV(tree, {"max_features": [*settings, np.int64(3)]}, cv=2)
+    table = ladjax.cross_validate(search, X, Y, loss="squared_error")
+    assert table.names == ["max_features=1", "max_features=3", "max_features=1.0"]
+    assert "1 repeat" in table.notes[0]
+    theirs = search.set_params(scoring="neg_mean_squared_error").fit(X, Y).cv_results_
+    assert_allclose(table.losses.mean(axis=0), -theirs["mean_test_score"][:3])
+    close = selection.GridSearchCV(Ridge(), {"alpha": [1.0, 1 + 1e-12]}, cv=2)
+    assert len(ladjax.cross_validate(close, X, Y, loss="squared_error").names) == 2
+
+
+def test_splits_are_counted_before_they_are_made():
+    x = np.zeros((900_000, 1))
+    with pytest.raises(InputError, match=r"900,000 splits of 900,000 rows.*TB"):
+        ladjax.cross_validate(RIDGES, x, x, cv=len(x), loss="squared_error")
+    with pytest.raises(InputError, match="more splits than the limit"):
+        ladjax.cross_validate(RIDGES, X, Y, cv=selection.LeavePOut(200), loss="squared_error")
+    once = ladjax.cross_validate(RIDGES, X, Y, cv=selection.KFold().split(X), loss="squared_error")
+    assert_allclose(once.losses, ladjax.cross_validate(RIDGES, X, Y, loss="squared_error").losses)

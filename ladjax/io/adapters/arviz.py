@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -12,6 +11,7 @@ from ladjax.errors import InputError
 from ladjax.io.adapters.labelled import Pointwise, as_rows, in_one_layout, observed_beside
 from ladjax.io.joining import Scored, join, require_models
 from ladjax.io.loss_table import LossTable
+from ladjax.support.quiet import recorded_warnings
 
 if TYPE_CHECKING:
     from arviz import ELPDData, InferenceData
@@ -70,7 +70,7 @@ def _estimate(name: str, given: ELPDData | InferenceData) -> ELPDData:
         )
     try:
         # ArviZ's doubts come back as caveats, by model.
-        with warnings.catch_warnings(action="ignore"):
+        with recorded_warnings():
             import arviz
 
             return arviz.loo(given, pointwise=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeAlias
@@ -11,6 +10,7 @@ import numpy as np
 
 from ladjax.errors import InputError
 from ladjax.support.checks import listing
+from ladjax.support.quiet import recorded_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,17 +33,17 @@ def named_columns(data: UserData, wanted: Sequence[str], name: str) -> dict[str,
 
 
 @contextmanager
-def recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
+def quietly() -> Iterator[list[Warning]]:
     """A library's warning would otherwise be printed for each of thousands of fits."""
-    with warnings.catch_warnings(record=True, action="always") as caught, np.errstate(all="ignore"):
+    with recorded_warnings() as caught, np.errstate(all="ignore"):
         yield caught
 
 
-def is_about_convergence(warning: warnings.WarningMessage) -> bool:
-    return warning.category.__name__ == "ConvergenceWarning"
+def is_about_convergence(warning: Warning) -> bool:
+    return type(warning).__name__ == "ConvergenceWarning"
 
 
-def as_caveats(caught: list[warnings.WarningMessage], name: str) -> tuple[str, ...]:
+def as_caveats(caught: list[Warning], name: str) -> tuple[str, ...]:
     """Convergence is left out, since a fit reports that as its status."""
-    doubts = (warning.message for warning in caught if not is_about_convergence(warning))
+    doubts = (warning for warning in caught if not is_about_convergence(warning))
     return tuple(dict.fromkeys(f"Fitting model {name!r} warned: {doubt}" for doubt in doubts))

@@ -14,7 +14,7 @@ from ladjax.io.adapters.refitting import (
     as_caveats,
     column_names,
     named_columns,
-    recorded_warnings,
+    quietly,
 )
 from ladjax.support.checks import finite_array, listing
 
@@ -51,7 +51,7 @@ class ScipyFitter:
 
     def fit(self, data: UserData) -> ScipyFit:
         values = self.response(data)
-        with recorded_warnings() as caught:
+        with quietly() as caught:
             params = self.distribution.fit(values, **self.options)
         return ScipyFit(tuple(map(float, params)), as_caveats(caught, self.name))
 

@@ -11,10 +11,10 @@ import numpy as np
 from ladjax.errors import InputError, warned
 from ladjax.io.joining import Scored, join, require_models, uncounted_caveat
 from ladjax.io.loss_table import LossTable
-from ladjax.support.alignment import align_by_index, first_index
-from ladjax.support.checks import listing
+from ladjax.support.alignment import align_by_index, first_index, name_rows
 
 if TYPE_CHECKING:
+    import pandas as pd
     from numpy.typing import ArrayLike
     from sklearn.base import BaseEstimator
     from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
@@ -51,7 +51,7 @@ def from_sklearn(
     """
     require_models(estimators, "estimators", "fitted estimator")
     if y is not None:
-        y = align_by_index({"X": X, "y": y})["y"]
+        X, y = align_by_index({"X": X, "y": y}, usually_by_position=True).values()
         if np.ndim(y) > 1 and np.shape(y)[1:] != (1,):
             raise InputError(f"y has shape {np.shape(y)}. Give one class for each row.")
     rows, classes = first_index([X, y]), None if y is None else np.ravel(y)
@@ -62,12 +62,12 @@ def from_sklearn(
             if classes is None:
                 losses = density_losses(estimator, X, name)
             else:
-                losses = _class_losses(estimator, X, classes, name)
+                losses = _class_losses(estimator, X, classes, name, rows)
         except InputError:
             raise
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"Model {name!r} cannot be evaluated on X: {error}") from error
-        models[name] = Scored(losses, count_params(estimator), rows, classes)
+        models[name] = Scored(losses, count_params(estimator), rows, classes, y is not None)
     table = join(models, held_out=bool(held_out))
     if held_out or not (unknown := [name for name in models if models[name].n_params is None]):
         return table
@@ -119,7 +119,9 @@ def _at_its_estimates(bayesian: BayesianGaussianMixture) -> GaussianMixture:
     return plain
 
 
-def _class_losses(estimator: BaseEstimator, X: ArrayLike, y: np.ndarray, name: str) -> np.ndarray:
+def _class_losses(
+    estimator: BaseEstimator, X: ArrayLike, y: np.ndarray, name: str, rows: pd.Index | None
+) -> np.ndarray:
     if not hasattr(estimator, "predict_proba") or "BaseMixture" in _kinds(estimator):
         raise InputError(
             f"Model {name!r} is not a classifier with predict_proba. For a density, leave out y."
@@ -132,8 +134,9 @@ def _class_losses(estimator: BaseEstimator, X: ArrayLike, y: np.ndarray, name: s
     chosen = (probabilities * (y[:, None] == estimator.classes_)).sum(axis=1)
     if (impossible := np.flatnonzero(chosen == 0)).size:
         raise InputError(
-            f"Model {name!r} gives probability 0 to the true class in rows {listing(impossible)}, "
-            "which is an infinite loss. Calibrate or smooth it, or leave it out."
+            f"Model {name!r} gives probability 0 to the true class in "
+            f"{name_rows(impossible, rows)}, which is an infinite loss. Calibrate or smooth it, or "
+            "leave it out."
         )
     return np.asarray(-np.log(chosen))
 

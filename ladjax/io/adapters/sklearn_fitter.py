@@ -16,11 +16,11 @@ from ladjax.io.adapters.refitting import (
     column_names,
     is_about_convergence,
     named_columns,
-    recorded_warnings,
+    quietly,
 )
 from ladjax.io.adapters.sklearn import count_params
-from ladjax.support.alignment import align_by_index
-from ladjax.support.checks import abbreviate, listing, one_of
+from ladjax.support.alignment import align_by_index, first_index, name_rows
+from ladjax.support.checks import abbreviate, one_of
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -78,7 +78,7 @@ class SklearnFitter:
                 raise InputError(
                     f"Model {self.name!r} needs a response. Name its column, or give (X, y)."
                 )
-        with recorded_warnings() as caught:
+        with quietly() as caught:
             loss = Loss.checked(self.loss, None, self.least_probability, y)
             estimator = clone(self.estimator).fit(X, y)
         converged = not any(map(is_about_convergence, caught))
@@ -121,12 +121,12 @@ class SklearnFitter:
                 raise InputError(f"Model {self.name!r} takes (X, y), not a tuple of {len(data)}.")
             data, y = align_by_index({"X": data[0], "y": data[1]}).values()
         if y is not None:
-            y = np.asarray(y)
+            rows, y = first_index([y]), np.asarray(y)
             y = y[:, 0] if y.shape[1:] == (1,) else y
             if (absent := np.nonzero(pd.isna(y))[0]).size:
                 raise InputError(
-                    f"The response of model {self.name!r} is missing in rows {listing(absent)}, "
-                    "counting from 0. Remove those rows."
+                    f"The response of model {self.name!r} is missing in "
+                    f"{name_rows(absent, rows)}. Remove those rows."
                 )
         return self._predictors(data), y
 

@@ -218,7 +218,7 @@ def _series(result: Results, kinds: set[str]) -> Scored:
     labels = model.data.row_labels if labels is None or callable(labels) else labels
     rows = None if labels is None else labels[-n:]
     response = np.squeeze(np.asarray(whole, float))
-    return Scored(losses, count, rows, response[-n:], skipped=len(response) - n)
+    return Scored(losses, count, rows, response[-n:], discrete=False, skipped=len(response) - n)
 
 
 def _free_coefficients(result: Results, kinds: set[str]) -> tuple[float, tuple[str, ...]]:

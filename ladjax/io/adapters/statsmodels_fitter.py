@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.io.adapters.refitting import UserData, as_caveats, recorded_warnings
+from ladjax.io.adapters.refitting import UserData, as_caveats, quietly
 from ladjax.io.adapters.statsmodels import (
     SERIES,
     at_estimates,
@@ -71,7 +71,7 @@ class StatsmodelsFitter:
                 names[name] = importlib.import_module(module)
 
     def fit(self, data: UserData) -> StatsmodelsFit:
-        with recorded_warnings() as caught:
+        with quietly() as caught:
             model = self._built(data)
             quiet = {"disp": 0} if "disp" in inspect.signature(model.fit).parameters else {}
             result = model.fit(**{**quiet, **self.options})
@@ -85,7 +85,7 @@ class StatsmodelsFitter:
         result, training, scored = fitted
         if data is training:
             return scored.losses
-        with recorded_warnings(), evaluating(self.name, result.model):
+        with quietly(), evaluating(self.name, result.model):
             # The recipes say whether the losses are discrete for just the classes that they know.
             if scored.discrete is None:
                 raise InputError(
@@ -113,7 +113,7 @@ class StatsmodelsFitter:
 
     def response(self, data: UserData) -> np.ndarray:
         """Classes are the user's own labels, unless a multinomial's formula made them dummies."""
-        with recorded_warnings():
+        with quietly():
             model = self._built(data)
         kinds = kinds_of(model)
         if "OrderedModel" in kinds:

@@ -87,7 +87,8 @@ def _discrete(kind: str, model: GLM, mean: np.ndarray) -> Scored:
             "has whole responses and var_weights, so each was taken for the average of that many. "
             "If the weights are frequencies, repeat the rows instead.",
         )
-    return Scored(-terms, 0, response=counts, discrete=True, caveats=caveats)
+    trials = np.round(size) if kind == "Binomial" else None
+    return Scored(-terms, 0, response=counts, discrete=True, caveats=caveats, trials=trials)
 
 
 def _with_dispersion(

@@ -140,7 +140,8 @@ def test_statsmodels_losses_and_counts():
         "shuffled": sm.Poisson(COUNTS.sort_index(), X.sort_index()).fit(disp=0),
         "negbin": sm.NegativeBinomial(COUNTS, X).fit(disp=0),
     }
-    table = ladjax.from_statsmodels(results)
+    with pytest.warns(LadjaxWarning, match="from a density"):
+        table, result = ladjax.from_statsmodels(results), ladjax.compare(results, delta=5)
     assert table.n_params.tolist() == [3, 3, 3, 2, 2, 3]
     assert_allclose(-table.losses.sum(axis=0), [result.llf for result in results.values()])
     assert_allclose(
@@ -150,7 +151,7 @@ def test_statsmodels_losses_and_counts():
     assert_allclose(
         table.losses[:, 4], -stats.poisson.logpmf(COUNTS, results["poisson"].mu), rtol=1e-6
     )
-    assert ladjax.compare(results, delta=5).aic[3] == pytest.approx(results["poisson"].aic)
+    assert result.aic[3] == pytest.approx(results["poisson"].aic)
 
 
 @pytest.mark.parametrize(
