@@ -7,7 +7,7 @@ from ladjax.errors import InputError, warned
 from ladjax.fitting.fits import Fits
 from ladjax.io.adapters.arviz import is_arviz_result
 from ladjax.io.adapters.statsmodels import is_statsmodels_result
-from ladjax.io.joining import compare_responses
+from ladjax.io.joining import compare_responses, density_caveats
 from ladjax.io.loss_table import LossTable
 from ladjax.support.alignment import align_to_rows
 from ladjax.support.checks import listing
@@ -43,7 +43,8 @@ def mean_loss_of(model: Data, argument: str, table: LossTable) -> float:
             )
         if own.response is not None and table.response is not None:
             responses = {table.names[0]: table.response, argument: own.response[rows]}
-            compare_responses(responses, own_losses=False)
+            kinds = {table.names[0]: table.discrete, argument: own.discrete}
+            warned(compare_responses(responses, False, kinds) + density_caveats(kinds))
     return float(own.losses[rows].mean(dtype=np.float64))
 
 
