@@ -136,7 +136,7 @@ def admixture(
     help="The variance that scales it; total is the paper's.",
 )
 @_corrections
-@options.reading
+@options.reading_data
 @_outputs
 def mixture(
     file: str,
@@ -153,7 +153,7 @@ def mixture(
     FILE has a row for each observation. Give several --columns for a multivariate mixture.
     """
     data = ladjax.read_table(
-        file, columns or _only_column, **options.take(arguments, *options.READING)
+        file, columns or _only_column, **options.take(arguments, *options.READING_DATA)
     )
     candidates = [
         ladjax.models.GaussianMixture(
@@ -194,7 +194,7 @@ _RATE = (r"(growth.)?rate(\W.*)?|trait.value", r".*rate.*")
     help="In place of a built-in bound, as in t_pk=10,45 or briere1.t_max=30, for no upper limit.",
 )
 @_corrections
-@options.reading
+@options.reading_data
 @_outputs
 def thermal(
     file: str,
@@ -228,7 +228,7 @@ def thermal(
 
     is_temperature = f"(?i){'|'.join(_TEMPERATURE)}"
     data = ladjax.read_table(
-        file, choose, keep=is_temperature, **options.take(arguments, *options.READING)
+        file, choose, keep=is_temperature, **options.take(arguments, *options.READING_DATA)
     )
     pair = data.iloc[:, 0], data.iloc[:, 1]
     curves = ladjax.models.thermal_curves(restarts=restarts, bounds=dict(bound))
@@ -257,7 +257,7 @@ def _match(names: list[str], patterns: tuple[str, ...]) -> str | None:
 @click.option("--always", multiple=True, help="A term that every subset has.")
 @options.choice("--missing", "refuse", "drop", help="Rows that lack a value which is needed.")
 @_corrections
-@options.reading
+@options.reading_data
 @_outputs
 def regression(
     file: str,
@@ -289,7 +289,12 @@ def regression(
         )
         return list(dict.fromkeys(name for model in whole for name in model.columns_among(names)))
 
-    data = ladjax.read_table(file, choose, mixed=True, **options.take(arguments, *options.READING))
+    # A dot does not stand for a column of ids, unless a formula also names it.
+    words = re.findall(r"`([^`]+)`|([\w.]+)", " ".join([*formulas, *always]))
+    written = "|".join(re.escape(quoted or bare) for quoted, bare in words)
+    data = ladjax.read_table(
+        file, choose, keep=written, mixed=True, **options.take(arguments, *options.READING_DATA)
+    )
     fit_and_select(candidates, data, data, arguments)
 
 

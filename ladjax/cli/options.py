@@ -179,6 +179,15 @@ reading = options(
     click.option("--sheet", help="Excel sheet, by name or number."),
 )
 READING = ("sep", "decimal", "header", "encoding", "sheet")
+reading_data = options(
+    reading,
+    click.option(
+        "--na-values",
+        type=Names(),
+        help="Marks for a missing value. Among text they replace NA and the like; '' for none.",
+    ),
+)
+READING_DATA = (*READING, "na_values")
 TABLE_FILE = OutputFile(".csv", ".tsv", ".xlsx", ".parquet")
 
 running = options(

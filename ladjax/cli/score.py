@@ -18,14 +18,16 @@ from ladjax.support.report import visible
 @click.option("--groups", help="A column that labels clusters of dependent rows.")
 @click.option("--columns", type=options.Names(), help="The models to read.  [default: all]")
 @click.option("--ignore", type=options.Names(), help="Columns that are not models.")
-@click.option("--long", type=options.Names(), help="Observation,model,value columns; or false.")
+@click.option(
+    "--long", type=options.Names(), help="Observation (one or more),model,value columns; or false."
+)
 @options.reading
 @options.results
 def compare(file: str, groups: str | None, outputs: options.Outputs, **arguments: Any) -> None:
     """Select among models from a table of their losses.
 
     FILE has a row for each observation and a column for each model, or is a long table. It may be
-    text, Excel, Parquet, .rds, .npy or .npz, or - for standard input.
+    text, Excel, Parquet, .rds, .dta, .npy or .npz, or - for standard input.
     """
     reading = options.take(arguments, "columns", "ignore", "long", *options.READING)
     if reading["long"] == ["false"]:

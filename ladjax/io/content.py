@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO
 
 from ladjax.errors import InputError, warn
-from ladjax.support.limits import MOST_FILE_BYTES, available_memory, describe_bytes
+from ladjax.support.limits import MOST_FILE_BYTES, available_memory, describe_bytes, require_memory
 
 Source = str | os.PathLike[str] | IO[str] | IO[bytes]
 
@@ -154,6 +154,16 @@ def _read_within_limit(file: IO[str] | IO[bytes] | io.BufferedIOBase, name: str)
         size += len(part)
         _require_size(size, name)
     return b"".join(parts)
+
+
+def require_room_for_cells(name: str, rows: int, cells: int, text_bytes: int = 0) -> None:
+    """For a format whose table can be far larger than its file."""
+    require_memory(
+        _PARSING_FACTOR * (8 * cells + text_bytes),
+        f"Reading {name}, with {cells:,} cells in {rows:,} rows,",
+        "Save only the rows and columns that are needed, or save losses as a .npy file, which is "
+        "read in constant memory.",
+    )
 
 
 def _require_size(size: int, name: str) -> None:

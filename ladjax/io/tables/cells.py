@@ -93,6 +93,11 @@ def as_name(cell: str) -> str:
     )
 
 
+def as_label(cell: object) -> str:
+    """Any cell as text, with a whole number written whole."""
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else as_name(str(cell))
+
+
 def as_inert_text(text: str) -> str:
     """The inverse of `as_name`: text that a spreadsheet will not evaluate."""
     return f"'{text}" if text.lstrip("'").startswith(FORMULA_STARTS) else text

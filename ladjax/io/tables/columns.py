@@ -13,9 +13,11 @@ from ladjax.io.content import Source
 from ladjax.io.tables.cells import is_missing
 from ladjax.io.tables.formats import open_table
 from ladjax.io.tables.header import HeaderOption
+from ladjax.io.tables.missing import NaValues, check_marks
 from ladjax.io.tables.raw_table import RawTable
 from ladjax.io.tables.summaries import check_edge_labels, observed_rows
 from ladjax.io.tables.text_table import ReadOptions
+from ladjax.io.tables.variables import read_variable, warn_of_codes
 from ladjax.support.checks import listing
 from ladjax.support.report import counted
 
@@ -44,6 +46,7 @@ def read_table(
     sheet: str | int | None = None,
     keep: str | None = None,
     mixed: bool = False,
+    na_values: NaValues = None,
 ) -> pd.DataFrame:
     """Read columns of a data file, in any form that `read_losses` takes.
 
@@ -54,11 +57,21 @@ def read_table(
         index: A column of labels to use as the frame's index.
         sep, decimal, header, encoding, sheet: As for `read_losses`.
         keep: A regular expression for the names of columns that are data even if they run 0, 1, 2.
-        mixed: Keep columns of text, and make empty or NA cells NaN, as formulas need. The default
-            columns are then all that have names. Otherwise every cell must be a finite number.
+            With `mixed`, giving it sets aside any others that only name the rows, such as ids.
+        mixed: Keep columns of text and dates, read percentages and money as numbers, and make
+            empty or NA cells NaN, as formulas need. The default columns are then all that have
+            names. Otherwise every cell must be a finite number.
+        na_values: The marks for a missing value, such as `["?", -99]`, or a dict of them by column.
+            Among text they replace the usual marks, so `[]` keeps "NA" and "N/A" as levels.
     """
     options = ReadOptions(
-        sep=sep, decimal=decimal, header=header, encoding=encoding, sheet=sheet, mixed=mixed
+        sep=sep,
+        decimal=decimal,
+        header=header,
+        encoding=encoding,
+        sheet=sheet,
+        mixed=mixed,
+        marks=check_marks(na_values),
     )
     try:
         re.compile(keep or "")
@@ -69,7 +82,7 @@ def read_table(
     table = open_table(source, options)
     label = None if index is None else table.find(index)
     if mixed:
-        return _mixed_frame(table, columns, label)
+        return _mixed_frame(table, columns, label, keep)
     titles = [name or str(n) for name, n in zip(table.names, table.cells.columns, strict=True)]
     if columns is None or callable(columns):
         names = []
@@ -85,31 +98,61 @@ def read_table(
                 )
         columns = names if columns is None else columns(names)
     chosen = find_columns(table, columns)
-    return numeric_frame(table, chosen, [titles[c] for c in chosen], label)
+    frame = numeric_frame(table, chosen, [titles[c] for c in chosen], label)
+    warn_of_codes(table, chosen)
+    return frame
 
 
 def _mixed_frame(
-    table: RawTable, columns: ColumnChoice | Chooser, label: int | None
+    table: RawTable, columns: ColumnChoice | Chooser, label: int | None, keep: str | None
 ) -> pd.DataFrame:
-    named = [name for column, name in enumerate(table.names) if name and column != label]
+    named = [
+        name
+        for column, name in enumerate(table.names)
+        if name and column not in (label, *table.row_names)
+        if keep is None or re.fullmatch(keep, name) or not _only_names_rows(table, column)
+    ]
     if not named:
         raise InputError(f"{table.source} has no header. Name its columns on the first line.")
     columns = named if columns is None else columns(named) if callable(columns) else columns
     chosen = find_columns(table, columns)
     table.require_distinct_names(chosen)
-    values, kept = {column: table.numbers_or_labels(column) for column in chosen}, slice(None)
+    variables = {column: read_variable(table, column) for column in chosen}
+    values, kept = {column: variable.values for column, variable in variables.items()}, slice(None)
+    warn_of_codes(table, [c for c in chosen if values[c].dtype == float])
     numeric = [c for c in chosen if values[c].dtype == float and np.isfinite(values[c]).all()]
     if numeric:
         numbers = np.stack([values[column] for column in numeric]).T
         kept = observed_rows(numbers, table.line)
         check_edge_labels(table, numbers, table.columns_except(numeric), kept)
     frame = pd.DataFrame({table.names[c] or str(c + 1): values[c][kept] for c in chosen})
-    if label is not None:
-        frame.index = _row_index(table, label, kept)
-    return with_account(frame, table, [*chosen, label], len(table.cells) - len(frame))
+    if (index := _row_index(table, label, kept)) is not None:
+        frame.index = index
+    frame = with_account(frame, table, [*chosen, label], len(table.cells) - len(frame))
+    for column, variable in variables.items():
+        if variable.reading:
+            frame.attrs["account"] += f" Read {table.describe(column)} {variable.reading}."
+    return frame
 
 
-def _row_index(table: RawTable, label: int, kept: slice) -> pd.Index:
+def _only_names_rows(table: RawTable, column: int) -> bool:
+    """A label that repeats is a factor, and "obs" or "index" in no order may be a measurement."""
+    name, values = table.names[column], table.parsed(column)
+    if (
+        not has_label_name(name)
+        or is_fractional(values)
+        or not table.cells.iloc[:, column].is_unique
+    ):
+        return False
+    may_be_measured = (
+        name.casefold().startswith(("obs", "index", "no")) and np.isfinite(values).all()
+    )
+    return not may_be_measured or bool((np.diff(values) == 1).all())
+
+
+def _row_index(table: RawTable, label: int | None, kept: slice) -> pd.Index | None:
+    if label is None:
+        return None if table.stored_index is None else table.stored_index[kept]
     labels = replace(table, cells=table.cells.iloc[kept]).labels(label)
     return pd.Index(labels, name=table.names[label])
 
@@ -137,7 +180,7 @@ def numeric_frame(
     if observations:
         kept = observed_rows(values, table.line)
         check_edge_labels(table, values, table.columns_except(columns), kept)
-    index = None if label is None else _row_index(table, label, kept)
+    index = _row_index(table, label, kept)
     frame = pd.DataFrame(values[kept], index=index, columns=names, copy=False)
     return with_account(frame, table, [*columns, label], len(values) - len(frame))
 
@@ -146,6 +189,8 @@ def with_account(
     frame: pd.DataFrame, table: RawTable, used: Collection[int | None], summaries: int
 ) -> pd.DataFrame:
     """Note in `attrs` what was read, and what else the input held."""
+    if table.stored_index is not None and frame.index.names == table.stored_index.names:
+        used = [*used, *table.row_names]
     aside, unused = list(table.set_aside), table.columns_except(used)
     if summaries:
         aside.append(counted(summaries, "summary row"))
@@ -169,6 +214,10 @@ def is_fractional(values: np.ndarray) -> bool:
 
 def label_kind(table: RawTable, column: int) -> LabelKind | None:
     """None for a column of data."""
+    if column in table.row_names:
+        return "row labels"
+    if column in table.value_labels and _has_every_label(table, column):
+        return "text"
     values = table.parsed(column)
     numeric = ~np.isnan(values)
     if 2 * numeric.sum() > len(values) and is_fractional(values):
@@ -185,6 +234,10 @@ def label_kind(table: RawTable, column: int) -> LabelKind | None:
     words = [cell for cell in cells if not (is_missing(cell) or _DECORATED_NUMBER.fullmatch(cell))]
     is_wording = 2 * len(words) > len(cells) and 2 * numeric.sum() < len(values)
     return "text" if is_wording and not is_fractional(values) else None
+
+
+def _has_every_label(table: RawTable, column: int) -> bool:
+    return bool(table.cells.iloc[:, column].dropna().isin(list(table.value_labels[column])).all())
 
 
 def model_columns(table: RawTable, excluded: set[int | None]) -> list[int]:

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from ladjax.errors import InputError
 from ladjax.io.content import Content
 from ladjax.support.checks import import_extra
+from ladjax.support.quiet import recorded_warnings
 
 _FROM_R = 'In R, export it as CSV with write.csv(x, "losses.csv").'
 _FORMATS = {
@@ -18,10 +18,6 @@ _FORMATS = {
         "In R, save one table with saveRDS, or as CSV with write.csv.",
     ),
     rb"MATLAB \d\.\d MAT": ("a MATLAB file", "Export it as CSV with writematrix or writetable."),
-    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00": (
-        "a Stata file",
-        "Use export delimited for a CSV file.",
-    ),
     rb"\$FL[23]": ("an SPSS file", "Save it as CSV."),
     rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": (
         "a SAS file",
@@ -55,7 +51,7 @@ def read_rds(content: Content) -> pd.DataFrame | np.ndarray:
         "rdata", "r", f"{content.name} is an R file. {_FROM_R} Reading it directly"
     )
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with recorded_warnings():
             stored = rdata.read_rds(io.BytesIO(content.data))
             if hasattr(stored, "dims") and stored.ndim == 2 and stored.dims[1] in stored.coords:
                 return pd.DataFrame(stored.to_numpy(), columns=stored[stored.dims[1]].to_numpy())

@@ -13,10 +13,12 @@ from ladjax.errors import InputError
 from ladjax.io.content import Content, Source, as_utf8, plain_head, read_content
 from ladjax.io.loss_table import LossTable, as_loss_table
 from ladjax.io.tables.foreign import is_rds, read_rds, refuse_foreign
+from ladjax.io.tables.missing import without_marks
+from ladjax.io.tables.parquet import read_parquet
 from ladjax.io.tables.raw_table import RawTable, table_of_frame
+from ladjax.io.tables.stata import is_stata, read_stata
 from ladjax.io.tables.text_table import ReadOptions, parse_text
 from ladjax.io.tables.workbook import sheet_as_text
-from ladjax.support.checks import import_extra
 from ladjax.support.limits import require_memory
 
 _NPY, _ZIP, _PARQUET = b"\x93NUMPY", b"PK\x03\x04", b"PAR1"
@@ -53,10 +55,10 @@ def open_input(
 def open_table(source: Source, options: ReadOptions, as_text: bool = False) -> RawTable:
     """Any two-dimensional input as a table."""
     name, opened = open_input(source, options, as_text)
-    if isinstance(opened, RawTable):
-        return opened
-    refuse_stack(opened, name)
-    return table_of_frame(pd.DataFrame(opened.losses, columns=opened.names, copy=False), name)
+    if isinstance(opened, Arrays):
+        refuse_stack(opened, name)
+        opened = table_of_frame(pd.DataFrame(opened.losses, columns=opened.names, copy=False), name)
+    return without_marks(opened, options.marks)
 
 
 def refuse_stack(arrays: Arrays, name: str) -> None:
@@ -74,8 +76,9 @@ def _open(content: Content, options: ReadOptions, as_text: bool) -> RawTable | A
     if data.startswith(_NPY):
         return _arrays({"losses": np.load(io.BytesIO(data))}, name)
     if data.startswith(_PARQUET) and b"\0" in data:
-        import_extra("pyarrow", "parquet", "Reading Parquet")
-        return table_of_frame(pd.read_parquet(io.BytesIO(data)), name)
+        return read_parquet(content)
+    if is_stata(content):
+        return read_stata(content)
     if is_rds(content):
         stored = read_rds(content)
         is_frame = isinstance(stored, pd.DataFrame)

@@ -20,7 +20,13 @@ from ladjax.io.tables.columns import (
 )
 from ladjax.io.tables.formats import Arrays, open_input, open_table, refuse_stack
 from ladjax.io.tables.header import HeaderOption
-from ladjax.io.tables.long_table import MODEL_NAMES, find_long_columns, simple_name, widen
+from ladjax.io.tables.long_table import (
+    MODEL_NAMES,
+    LongOption,
+    find_long_columns,
+    simple_name,
+    widen,
+)
 from ladjax.io.tables.raw_table import RawTable, table_of_frame
 from ladjax.io.tables.text_table import ReadOptions
 from ladjax.support.checks import distinct_names
@@ -38,7 +44,7 @@ def read_losses(
     *,
     columns: ColumnChoice = None,
     ignore: ColumnChoice = None,
-    long: Sequence[str | int] | bool | None = None,
+    long: LongOption = None,
     index: str | int | None = None,
     sep: str | None = None,
     decimal: str | None = None,
@@ -48,18 +54,20 @@ def read_losses(
 ) -> pd.DataFrame:
     """Read a loss matrix, with a row for each observation and a column for each model.
 
-    The format is told from the contents: delimited text, Excel, Parquet, R's .rds, .npy or .npz,
-    perhaps compressed. Titles, comments, blank rows, row names and id columns are passed over, and
-    summary rows too, with a warning. The options are needed only where a file is ambiguous, and
-    the error then names the one to give.
+    The format is told from the contents: delimited text, Excel, Parquet, R's .rds, Stata's .dta,
+    .npy or .npz, perhaps compressed. Titles, comments, blank rows, row names and id columns are
+    passed over, and summary rows too, with a warning. The options are needed only where a file is
+    ambiguous, and the error then names the one to give.
 
     Args:
         path: A path, an open file, or "-" for standard input.
         columns: The models to read, by name or by column number from 1.
         ignore: Columns that are not models.
         long: The observation, model and value columns of a long table; False if it is wide.
+            Several columns may identify an observation, as in `(["site", "day"], "model", "loss")`.
         index: A column of labels to use as the frame's index: clusters for `groups`, or the ids by
-            which the rows are to be matched with other tables.
+            which the rows are to be matched with other tables. By default, a Parquet file's own
+            index, or a long table's keys if it has several.
         sep: One character, "tab" or "whitespace".
         decimal: "." or ",".
         header: The line that holds the names, counted from 1; 0 or False if there is none.
@@ -102,16 +110,19 @@ def read_losses(
 
     label = None if index is None else table.find(index)
     ignored = [] if ignore is None else find_columns(table, ignore)
-    excluded = {*ignored, label}
     roles = find_long_columns(
-        table, False if long is None and columns is not None else long, excluded
+        table, False if long is None and columns is not None else long, ignored, label
     )
     if roles is not None:
         frame = widen(table, roles, label)
         if columns is not None:
             frame = frame.iloc[:, find_columns(table_of_frame(frame, name), columns)]
     else:
-        chosen = model_columns(table, excluded) if columns is None else find_columns(table, columns)
+        chosen = (
+            model_columns(table, {*ignored, label})
+            if columns is None
+            else find_columns(table, columns)
+        )
         table.require_distinct_names(chosen)
         frame = numeric_frame(table, chosen, _names([table.names[c] for c in chosen]), label)
     if (words := table.possible_names) is not None and roles is None:

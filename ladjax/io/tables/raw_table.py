@@ -1,7 +1,7 @@
 """A parsed table that still knows where each cell came from."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import SupportsFloat
 
@@ -9,13 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ladjax.errors import InputError
-from ladjax.io.tables.cells import as_name, is_missing, to_number
+from ladjax.io.tables.cells import as_label, is_missing, to_number
 from ladjax.io.tables.dialect import Row
 from ladjax.support.checks import listing
 
 _PLAIN = re.compile(r"-?\d+\.?\d*(?:e[+-]?\d+)?", re.ASCII)
-# Among labels, "none" and the like are levels.
-_NO_LABEL = ("", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL")
 
 
 @dataclass(frozen=True)
@@ -31,6 +29,11 @@ class RawTable:
         set_aside: What the input held besides the table, in words. Readers add to it.
         possible_names: The words of a line above a table without names, if there is one for each
             column.
+        is_decimal_known: Whether the user or some plain number gave `decimal`.
+        row_names: The columns that the format itself marks as the rows' labels.
+        stored_index: The pandas index that those columns came from.
+        value_labels: By column, the words that its codes stand for.
+        marks_stated: The columns whose marks for missing values the user gave.
     """
 
     source: str
@@ -40,6 +43,11 @@ class RawTable:
     unit: str = "line"
     set_aside: list[str] = field(default_factory=list)
     possible_names: Row | None = None
+    is_decimal_known: bool = False
+    row_names: tuple[int, ...] = ()
+    stored_index: pd.Index | None = None
+    value_labels: Mapping[int, Mapping[float, str]] = field(default_factory=dict)
+    marks_stated: frozenset[int] = frozenset()
     _parsed: dict[int, np.ndarray] = field(default_factory=dict, init=False)
 
     def find(self, wanted: object) -> int:
@@ -104,33 +112,14 @@ class RawTable:
     def labels(self, column: int) -> np.ndarray:
         """The cells as text, with whole numbers written whole. An empty one is an error."""
         codes, distinct = pd.factorize(self.cells.iloc[:, column])
-        texts = np.array([*map(_label, distinct), ""], object)[codes]
+        words = self.value_labels.get(column, {})
+        named = (words.get(cell, cell) for cell in distinct) if words else distinct
+        texts = np.array([*map(as_label, named), ""], object)[codes]
         if (empty := texts == "").any():
             raise InputError(
                 f"{self.place(int(np.argmax(empty)), column)}: the cell is empty. Give it a label."
             )
         return texts
-
-    def numbers_or_labels(self, column: int) -> np.ndarray | pd.Categorical:
-        """float64 if every cell is a number or missing, and otherwise text. NaN is missing."""
-        cells, values = self.cells.iloc[:, column], self.parsed(column)
-        if isinstance(cells.dtype, pd.CategoricalDtype):
-            return cells.array
-        if cells.dtype.kind in "biuf":
-            return values
-        codes, distinct = pd.factorize(cells)
-        texts = [*map(_label, distinct), ""]
-        is_word = np.array([not is_missing(t) or "inf" in t.lower() for t in texts])[codes]
-        if not (is_word := is_word & np.isnan(values)).any():
-            return values
-        numbers = values[~np.isnan(values)]
-        if len(numbers) > is_word.sum() and (numbers % 1 != 0).any():
-            row = int(np.argmax(is_word))
-            raise InputError(
-                f"{self.place(row, column)}: {texts[codes[row]][:40]!r} is not a finite number, as "
-                f"the other cells are. Write it like -1{self.decimal}25, or leave it empty."
-            )
-        return np.array([np.nan if t in _NO_LABEL else t for t in texts], object)[codes]
 
     def describe(self, column: int) -> str:
         name = self.names[column]
@@ -143,11 +132,21 @@ class RawTable:
         return f"{self.line(row)}, {self.describe(column)}"
 
 
-def table_of_frame(frame: pd.DataFrame, source: str) -> RawTable:
+def table_of_frame(frame: pd.DataFrame, source: str, with_index: bool = False) -> RawTable:
     """For formats that have types and names of their own."""
-    names = list(map(str, frame.columns))
+    names, index = list(map(str, frame.columns)), frame.index
     cells = frame.set_axis(range(1, len(frame) + 1)).set_axis(range(1, len(names) + 1), axis=1)
-    return RawTable(source, cells, names, unit="row")
+    if not with_index:
+        return RawTable(source, cells, names, unit="row")
+    for level, name in enumerate(index.names):
+        # `set_index(drop=False)` leaves the same labels in a column.
+        if name is None or str(name) not in names:
+            names.append(f"__index_level_{level}__" if name is None else str(name))
+            cells[len(names)] = index.get_level_values(level).array
+    row_names = tuple(range(frame.shape[1], len(names)))
+    # Bare row numbers are left over from a filter or a sort, as they are in a CSV file.
+    labels = None if index.names == [None] and index.dtype.kind in "iu" else index
+    return RawTable(source, cells, names, unit="row", row_names=row_names, stored_index=labels)
 
 
 def _as_numbers(cells: pd.Series, decimal: str) -> np.ndarray:
@@ -171,7 +170,3 @@ def _real(cell: SupportsFloat) -> float | None:
         return None if isinstance(cell, bool | complex) else float(cell)
     except (TypeError, ValueError):
         return None
-
-
-def _label(cell: object) -> str:
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else as_name(str(cell))

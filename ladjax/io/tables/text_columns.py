@@ -9,7 +9,7 @@ from ladjax.io.tables.cells import SPREADSHEET_ERROR, is_number, plain
 from ladjax.support.checks import listing
 
 # A few doses or days are often a factor by design.
-_MOST_DESIGNED_LEVELS = 6
+MOST_DESIGNED_LEVELS = 6
 
 _MARK = re.compile(
     r"|\.{1,3}|[-\u2014_]{1,3}|\?+|n\.?a\.?|n/a|<na>|nan|nat|null|\\n|missing|\(blank\)"
@@ -17,10 +17,10 @@ _MARK = re.compile(
     re.I,
 )
 _DIGITS = r"(?:\d[\d.,' ]*\d|\d|[.,]\d+)(?:[eE][+-]?\d+)?"
-_CURRENCY = r"[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY"
-_UNIT = rf" ?(?:[%\u2030]|{_CURRENCY}|°[CF]?|[kcmn\u03bc]?[gml]|m[Ls]|min|[hskKM]|lbs?)"
+CURRENCY = r"[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY"
+_UNIT = rf" ?(?:[%\u2030]|{CURRENCY}|°[CF]?|[kcmn\u03bc]?[gml]|m[Ls]|min|[hskKM]|lbs?)"
 _FORMATTED = re.compile(
-    rf"(?:[<>]=?|[\u2264\u2265~])? ?[(+-]?(?:(?:{_CURRENCY}) ?[(+-]?)?{_DIGITS}"
+    rf"(?:[<>]=?|[\u2264\u2265~])? ?[(+-]?(?:(?:{CURRENCY}) ?[(+-]?)?{_DIGITS}"
     rf"(?:{_UNIT}|(?P<word> [^\d\s]{{1,8}}))?[)*+-]?"
 )
 _BAND = re.compile(r".*\d\D{0,3}(?:-| to )\D{0,3}\d.*")
@@ -63,7 +63,7 @@ def doubt_about_levels(levels: Sequence[object]) -> Doubt | None:
     texts = [str(level) for level in levels]
     marks = missing_marks(texts)
     values = [text for text in texts if text not in marks]
-    doubts = _numbers(texts, values), _dates(values), _spellings(values), _marks(marks)
+    doubts = _numbers(texts, values), _dates(values), doubt_about_spellings(values), _marks(marks)
     return max(filter(None, doubts), key=lambda doubt: doubt.is_certain, default=None)
 
 
@@ -81,6 +81,10 @@ def missing_marks(levels: Iterable[str]) -> list[str]:
         and not (has_numbers and texts[mark].isdigit())
         and texts[mark] not in ("Na", "Nan", "Nat")
     ]
+
+
+def tidily_spaced(text: str) -> str:
+    return " ".join(re.sub("[\u200b\ufeff]", "", text).split())
 
 
 def _numbers(texts: list[str], values: list[str]) -> Doubt | None:
@@ -105,7 +109,7 @@ def _numbers(texts: list[str], values: list[str]) -> Doubt | None:
     return Doubt(
         f"formatted numbers, such as {example!r}",
         "Convert it to plain numbers, without units or other signs.",
-        len(numbers) > _MOST_DESIGNED_LEVELS,
+        len(numbers) > MOST_DESIGNED_LEVELS,
     )
 
 
@@ -116,12 +120,13 @@ def _dates(values: list[str]) -> Doubt | None:
     return Doubt(
         f"dates or times, such as {dates[0]!r}",
         "Convert the dates to numbers, such as days since the first.",
-        len(dates) > _MOST_DESIGNED_LEVELS,
+        len(dates) > MOST_DESIGNED_LEVELS,
     )
 
 
-def _spellings(values: list[str]) -> Doubt | None:
-    spaced = {text: " ".join(re.sub("[\u200b\ufeff]", "", text).split()) for text in values}
+def doubt_about_spellings(values: list[str]) -> Doubt | None:
+    """Whether two levels may be one."""
+    spaced = {text: tidily_spaced(text) for text in values}
     if pair := _two_alike(spaced):
         holds = f"levels that differ only by stray spaces, such as {listing(pair)}"
         return Doubt(holds, "Remove the stray spaces.", True)

@@ -2,10 +2,9 @@
 
 import io
 import re
-import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -26,9 +25,11 @@ from ladjax.io.tables.dialect import (
     split_rows,
 )
 from ladjax.io.tables.header import HeaderOption, Heading, find_heading
+from ladjax.io.tables.missing import StatedMarks
 from ladjax.io.tables.raw_table import RawTable
 from ladjax.support.checks import one_of, whole_number
 from ladjax.support.limits import MOST_MODELS, too_many_models
+from ladjax.support.quiet import recorded_warnings
 from ladjax.support.report import counted
 
 _SAMPLE_LINES, _SAMPLE_BYTES, _FEWEST_SAMPLE_LINES = 300, 2**17, 4
@@ -50,6 +51,7 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | int | None = None
     mixed: bool = False
+    marks: StatedMarks = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -87,7 +89,8 @@ def parse_text(
         head = next((row for row in rows if row.line == options.header), rows[0])
         heading, possible = Heading(head, head.line + 1), None
     else:
-        heading, possible = _heading(text, rows, lines, separator, options.header, source)
+        known = _with_marks_as_na(rows, options.marks)
+        heading, possible = _heading(text, known, lines, separator, options.header, source)
     data_rows = [row for row in rows if row.line >= heading.first_line]
     if not data_rows:
         raise InputError(f"{source} has names but no rows of data.")
@@ -104,7 +107,9 @@ def parse_text(
     first = data_rows[0].line
     sample = [row.cells[:width] for row in data_rows[: max(2000 // width, 2)]]
     body = _Body(path or _in_plain_digits(bare, sample), first)
-    missing = {} if as_text else _missing_marks(sample)
+    # A table with text keeps its other marks, to say what became of them.
+    usual = _MISSING_MARKS if not options.mixed else [] if options.marks else ["NA"]
+    missing = {} if as_text else dict.fromkeys(_columns_with_fractions(sample), usual)
     frame = _parse_rows(body, source, width, separator, decimal, as_text, missing)
     header_line = heading.names and heading.names.line
     titles = sum(row.line < first and row.line != header_line for row in rows)
@@ -125,7 +130,14 @@ def parse_text(
     frame = frame.iloc[:, keep] if len(keep) < width else frame
     frame.attrs["header"] = f" on line {heading.names.line}" if heading.names else ""
     return RawTable(
-        source, frame, [names[column] for column in keep], decimal, "line", set_aside, possible
+        source,
+        frame,
+        [names[column] for column in keep],
+        decimal,
+        "line",
+        set_aside,
+        possible,
+        is_decimal_known=bool(options.decimal or missing),
     )
 
 
@@ -225,15 +237,26 @@ def _in_plain_digits(text: bytes, sample: list[list[str]]) -> bytes:
     return _FORTRAN_EXPONENT.sub(b"e", text) if has_fortran else text
 
 
-def _missing_marks(sample: list[list[str]]) -> dict[int, list[str]]:
-    """By column number, for those that hold fractions. As a label, NA stays text."""
-    fractions = (
+def _columns_with_fractions(sample: list[list[str]]) -> set[int]:
+    """By number. In any other column, NA may be a label."""
+    return {
         column
         for row in sample
         for column, cell in enumerate(row, 1)
         if not is_whole(cell) and is_number(cell)
+    }
+
+
+def _with_marks_as_na(rows: list[Row], stated: StatedMarks) -> list[Row]:
+    """Otherwise a first row of data with the user's own mark in it would look like a header."""
+    if not (marks := frozenset().union(*stated.values())):
+        return rows
+    words = {mark for mark in marks if mark and not is_number(mark)}
+    later = (
+        Row(line, ["NA" if cell.strip() in words else cell for cell in cells])
+        for line, cells in rows[1:]
     )
-    return dict.fromkeys(fractions, _MISSING_MARKS)
+    return [*rows[:1], *later]
 
 
 class _Body(NamedTuple):
@@ -280,9 +303,9 @@ def _parse_rows(
     missing: dict[int, list[str]],
 ) -> pd.DataFrame:
     try:
-        with warnings.catch_warnings(), ExitStack() as cleanup:
+        # pandas warns of a column with both numbers and text, whose cells are checked later.
+        with recorded_warnings(), ExitStack() as cleanup:
             rows, skipped = body.for_pandas(cleanup)
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
                 rows,
                 skiprows=skipped,

@@ -158,7 +158,6 @@ def test_r_files_are_read_and_other_programs_are_named(tmp_path):
         (lambda: rdata.write_rds(path, FRAME.to_numpy().ravel()), "one vector"),
         (lambda: rdata.write_rda(path, {"x": FRAME}), "R workspace"),
         (lambda: scipy.io.savemat(path, {"x": FRAME.to_numpy()}, appendmat=False), "MATLAB"),
-        (lambda: FRAME.to_stata(path), "Stata"),
         (lambda: FRAME.to_pickle(path), "pickle"),
         (lambda: FRAME.to_feather(path), "Feather"),
     ):
