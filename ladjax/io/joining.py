@@ -99,7 +99,7 @@ def join(models: Mapping[str, Scored], *, held_out: bool, own_losses: bool = Fal
         rows=next((scored.rows for scored in models.values() if scored.rows is not None), None),
         response=response,
         notes=tuple(notes),
-        discrete=_common_kind(kinds),
+        discrete=common_kind(kinds),
     )
 
 
@@ -159,7 +159,7 @@ def join_tables(tables: Sequence[LossTable]) -> LossTable:
         notes=tuple(dict.fromkeys(notes)),
         unit=unit,
         groups=clusters,
-        discrete=_common_kind(kinds),
+        discrete=common_kind(kinds),
     )
 
 
@@ -183,7 +183,7 @@ def density_caveats(discrete: Kinds) -> list[str]:
     ]
 
 
-def _common_kind(discrete: Kinds) -> bool | None:
+def common_kind(discrete: Kinds) -> bool | None:
     kinds = set(discrete.values())
     return kinds.pop() if len(kinds) == 1 else None
 
