@@ -11,13 +11,15 @@ import numpy as np
 
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Estimate
-from ladjax.fitting.fits import ByModel, Fits, GroupedFits
+from ladjax.fitting.fits import ByModel, Fits, GroupedFits, discreteness
 from ladjax.fitting.grouping import Groups
 from ladjax.fitting.held_out import Fitted, FittedModels
 from ladjax.fitting.model_set import ModelSet
-from ladjax.fitting.rows import Observations, common_unit
+from ladjax.fitting.rows import Observations, common_unit, data_caveats
 from ladjax.fitting.stacks import Outcome
 from ladjax.fitting.status import Status
+from ladjax.io.joining import density_caveats
+from ladjax.support.alignment import name_rows
 from ladjax.support.checks import listing
 from ladjax.support.types import Booleans, Data, Floats, Integers
 
@@ -63,7 +65,7 @@ class FitsByPosition(Sequence[Fits]):
         rows = self.groups.order[start : start + self.groups.sizes[position]]
         names, own = [model.name for model in models.candidates], self.results[:count]
         estimates = [result.estimate(position) for result in self.results]
-        fitted = [Fitted(f, e.params) for f, e in zip(models.fitters, estimates, strict=True)]
+        fitted = self._fitted(estimates)
         estimates, counts = estimates[:count], models.n_params[:count].copy()
         for model, result in enumerate(own):
             if result.outcome.n_params is not None:
@@ -80,6 +82,7 @@ class FitsByPosition(Sequence[Fits]):
             for ending, which in endings.items()
         ]
         caveats += (text for fitter, params in fitted[:count] for text in fitter.caveats(params))
+        caveats += self._common_caveats(fitted)
         if models.options.correction == "sandwich" and no_trace.any():
             caveats.append(sandwich_fallback(listing(compress(names, no_trace))))
 
@@ -107,7 +110,7 @@ class FitsByPosition(Sequence[Fits]):
             unit=common_unit(models.candidates),
             caveats=caveats,
             candidates=models.candidates,
-            notes=self.given.notes,
+            notes=self._notes,
             data=data,
             _fitted=FittedModels(models, data, self.given.source, fitted[:count], fitted[noise]),
             rows=None if self.given.row_labels is None else self.given.row_labels[rows],
@@ -122,7 +125,9 @@ class FitsByPosition(Sequence[Fits]):
                 message = f"Model {model.name!r} {' '.join(fitter.explain(result.estimate(0)))}"
                 rows = np.flatnonzero(~np.isfinite(result.losses))
                 if 0 < len(rows) < len(result.losses) and status != Status.RAISED:
-                    message += f" The loss is not finite in rows {listing(rows)}."
+                    message += (
+                        f" The loss is not finite in {name_rows(rows, self.given.row_labels)}."
+                    )
                 raise InputError(message)
         return self[0]
 
@@ -131,7 +136,7 @@ class FitsByPosition(Sequence[Fits]):
         names, own = [model.name for model in candidates], self.results[: len(candidates)]
         codes = np.column_stack([result.outcome.estimate.status for result in own])
         totals = [np.add.reduceat(result.losses[groups.order], groups.starts) for result in own]
-        caveats = []
+        caveats = self._common_caveats(self._fitted([result.estimate(0) for result in own]))
         if endings := count_endings(names, status_counts(codes)):
             caveats.append(
                 f"Some fits in the {len(codes):,} groups did not end at an interior optimum "
@@ -153,8 +158,21 @@ class FitsByPosition(Sequence[Fits]):
             mean_loss=np.column_stack(totals) / groups.sizes[:, None],
             caveats=caveats,
             fits=self,
-            notes=self.given.notes,
+            notes=self._notes,
         )
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        own = (text for model in self.models.candidates for text in model.data_notes)
+        return (*self.given.notes, *dict.fromkeys(own))
+
+    def _fitted(self, estimates: list[Estimate]) -> list[Fitted]:
+        return [Fitted(f, e.params) for f, e in zip(self.models.fitters, estimates, strict=False)]
+
+    def _common_caveats(self, fitted: list[Fitted]) -> list[str]:
+        """Those that are about the data or the choice of models, and not about one fit."""
+        candidates = self.models.candidates
+        return data_caveats(candidates) + density_caveats(discreteness(candidates, fitted))
 
 
 def sandwich_fallback(which: str) -> str:

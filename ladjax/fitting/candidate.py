@@ -5,7 +5,7 @@ with pure methods. Fitters that differ only in their arrays share a compilation 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import compress
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -34,6 +34,7 @@ class Estimate(NamedTuple):
         steps: How many steps the optimiser took from the start that won.
         gradient_norm: The length of the objective's gradient, per observation, at the end.
         flagged: Which of `Fitter.labels()` the status is about; None if it never names any.
+        n_params: How many it fitted, if the data can leave that below `Fitter.count_params()`.
     """
 
     params: Params
@@ -41,6 +42,7 @@ class Estimate(NamedTuple):
     steps: Array
     gradient_norm: Array
     flagged: Array | None = None
+    n_params: Array | None = None
 
 
 class Coordinates(NamedTuple):
@@ -99,10 +101,6 @@ class Fitter(ABC):
     def count_params(self) -> float:
         """The number of free parameters. NaN if it is not known before the fit."""
 
-    def count_fitted(self, params: Params) -> Array | None:
-        """The number that one fit had, if the data can leave it below `count_params`."""
-        return None
-
     def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Estimate:
         """Fit `count` models, whose arrays are stacked in this one. Override it to share work."""
         return map_rows(lambda fitter: fitter.fit(key, data, weights), self, size=count)
@@ -125,6 +123,10 @@ class Fitter(ABC):
     def penalty(self, params: Params) -> Array | float:
         """What `fit` adds to the total loss."""
         return 0.0
+
+    def is_discrete(self, params: Params) -> bool | None:
+        """Whether one fit's losses come from probabilities and not densities, if that is known."""
+        return None
 
     def labels(self) -> list[str]:
         """The names that `Estimate.flagged` refers to."""
@@ -157,12 +159,16 @@ class Candidate(ABC):
         derive: For a model that reads columns computed from the user's table, what computes them.
         learns_from_data: Whether `bound_to` takes levels or knots from the rows, and so needs many.
         unit: What its losses are, if that is known.
+        data_notes: What `bound_to` did with the data that is routine, but worth knowing.
+        data_caveats: Its doubts about those data.
     """
 
     name: str
     learns_from_data: bool = False
     unit: str | None = "nats"
     derive: Derive | None = None
+    data_notes: tuple[str, ...] = ()
+    data_caveats: tuple[str, ...] = ()
 
     def bound_to(self, source: Data, shared: Shared) -> "Candidate":
         """The model to fit to this data set, which is as the user gave it, with its text and types.
@@ -174,6 +180,15 @@ class Candidate(ABC):
     def variables(self) -> Collection[str] | None:
         """The columns of a table that the model reads. None for all of them."""
         return None
+
+    def columns_among(self, names: Iterable[str]) -> list[str]:
+        """Those of one table's columns that the model reads."""
+        read = self.variables()
+        return [name for name in names if read is None or name in read]
+
+    def redundant_params(self, tables: Sequence[Data], shared: Shared) -> int:
+        """How many of its parameters these data sets, taken together, cannot determine."""
+        return 0
 
     @abstractmethod
     def fitter(self, data: Data, peers: Sequence["Candidate"] = ()) -> Fitter:

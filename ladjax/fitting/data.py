@@ -2,18 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import jax
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.support.alignment import align_by_index, is_frame
+from ladjax.support.alignment import align_by_index, is_frame, name_rows
 from ladjax.support.checks import abbreviate, distinct_names
 from ladjax.support.types import Data, NumpyOrJax
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # The key under which a table holds the columns that formulas derive from it.
 DERIVED = "(derived)"
+_RAGGED = "The data's rows differ in length. Pass several arrays as a tuple."
 
 
 class Derive(Protocol):
@@ -42,6 +46,21 @@ class NotNumeric:
     example: str = field(compare=False)
 
 
+class RowError(InputError):
+    """A refusal of the row at a position. A caller that knows the rows' labels can reword it."""
+
+    def __init__(self, before: str, position: int, after: str) -> None:
+        super().__init__(before, position, after)
+        self.position = position
+
+    def naming(self, labels: "pd.Index | None") -> str:
+        before, position, after = self.args
+        return f"{before} {name_rows(np.array([position]), labels)}{after}"
+
+    def __str__(self) -> str:
+        return self.naming(None)
+
+
 def as_data(source: Data) -> Data:
     """Frames and dicts become `Columns`, tuples stay tuples, and all else becomes an array."""
     data = _convert(source)
@@ -56,10 +75,41 @@ def columns_of(source: Data) -> dict[str, Data] | None:
     if is_frame(source):
         names = distinct_names(source.columns, "column")
         return dict(zip(names, (source[column] for column in source.columns), strict=True))
+    if hasattr(source, "column_names") and hasattr(source, "columns"):  # A table of Arrow.
+        return dict(zip(distinct_names(source.column_names, "column"), source.columns, strict=True))
     if isinstance(source, Mapping):
         aligned = align_by_index(source)
         return dict(zip(distinct_names(aligned, "column"), aligned.values(), strict=True))
     return None
+
+
+def plain_column(column: Data) -> "np.ndarray | pd.Categorical":
+    """Any library's column, with its missing values and the order of its levels."""
+    import pandas as pd
+
+    if type(column) is np.ndarray:
+        return column
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return pd.Categorical(column)
+    if (kind := type(dtype).__name__) in ("Enum", "Categorical"):
+        # Of polars, where only an Enum has an order of its own.
+        levels = column.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Categorical(column.to_list(), levels)
+    if isinstance(dtype, pd.ArrowDtype):
+        column = pd.array(column).__arrow_array__()
+    if hasattr(getattr(column, "type", None), "index_type"):  # A dictionary of Arrow.
+        return pd.Categorical(column.to_pandas())
+    if np.ma.is_masked(column):
+        return np.where(
+            column.mask, np.nan, column.data.astype(float if column.dtype.kind in "iuf" else object)
+        )
+    try:
+        array = np.asarray(column)
+    except ValueError:
+        raise InputError(_RAGGED) from None
+    # Among text, NumPy would turn a NaN into the word "nan".
+    return np.asarray(column, object) if array.dtype.kind == "U" and dtype is None else array
 
 
 def with_derived(source: Data, derive: Derive | None, response: bool = True) -> Data:
@@ -104,9 +154,10 @@ def require_rows(values: np.ndarray, valid: np.ndarray, subject: str, requiremen
     """Name the first row of `values` that is not `valid`."""
     if not valid.all():
         place = np.unravel_index(np.argmin(valid), valid.shape)
-        raise InputError(
-            f"{subject} must be {requirement}, but row {place[0]} (counting from 0) holds "
-            f"{values[place]:g}. Correct that row, or remove it for every model."
+        raise RowError(
+            f"{subject} must be {requirement}, but",
+            int(place[0]),
+            f" holds {values[place]:g}. Correct that row, or remove it for every model.",
         )
 
 
@@ -136,9 +187,7 @@ def _convert_array(source: Data) -> np.ndarray | NotNumeric:
     try:
         array = np.asarray(source)
     except ValueError:
-        raise InputError(
-            "The data's rows differ in length. Pass several arrays as a tuple."
-        ) from None
+        raise InputError(_RAGGED) from None
     if array.dtype.kind in "biu":
         return array
     if array.dtype.kind == "f":

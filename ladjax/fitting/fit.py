@@ -25,6 +25,7 @@ from ladjax.fitting.rows import (
     bind,
     common_response,
     derivation,
+    naming_rows,
     split_labels,
     take_rows,
     usable_rows,
@@ -87,19 +88,21 @@ def fit(  # type: ignore[misc]
     """
     stated, options = check_candidates(candidates), FitOptions.checked(correction, folds)
     given = usable_rows(split_labels(data, by=by, folds=folds), stated, missing)
-    with advice_on_missing(given, stated):
-        bound = bind(stated, given.source)
-        data = as_data(with_derived(given.source, derivation(bound)))
+    bound = bind(stated, given.source)
+    derived = with_derived(given.source, derivation(bound))
+    with advice_on_missing(given, bound):
+        data = as_data(derived)
         models = ModelSet.of(bound, data, options, baselines)
         models.check(data)
     if derivation(bound) or not models.is_compiled:
         common_response(bound, data, given.source)
 
     by, folds = given.labels
-    groups, state = Groups.from_labels(by, count_rows(data)), as_seed_state(seed)
-    fold, n_folds = None, 0
-    if folds is not None:
-        fold, n_folds = assign_folds(groups, folds, stream_root(state, Stream.FOLDS))
+    fold, n_folds, state = None, 0, as_seed_state(seed)
+    with naming_rows(given.row_labels):
+        groups = Groups.from_labels(by, count_rows(data))
+        if folds is not None:
+            fold, n_folds = assign_folds(groups, folds, stream_root(state, Stream.FOLDS))
     work = _Work(data, given.source, groups, fold, n_folds, stream_root(state, Stream.FITS))
     fits = FitsByPosition(models, data, given, groups, work.results(models, progress))
     result = fits.only() if by is None else fits.grouped()

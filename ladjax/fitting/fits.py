@@ -10,18 +10,21 @@ from typing import TYPE_CHECKING, Self
 import jax
 import numpy as np
 
-from ladjax.errors import InputError
+from ladjax.errors import InputError, warned
 from ladjax.fitting.candidate import Candidate, Params
 from ladjax.fitting.data import Data, count_rows
-from ladjax.fitting.held_out import FittedModels
+from ladjax.fitting.held_out import Fitted, FittedModels
 from ladjax.fitting.rows import (
     Missing,
     advice_on_missing,
     common_response,
+    naming_rows,
+    redundant_params,
     split_labels,
     usable_rows,
 )
 from ladjax.fitting.status import Status, has_converged
+from ladjax.io.joining import common_kind
 from ladjax.io.loss_table import LossTable
 from ladjax.support.checks import listing
 from ladjax.support.names import short_names
@@ -41,6 +44,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_PRINTED = 40
+
+
+def discreteness(candidates: list[Candidate], fitted: list[Fitted]) -> dict[str, bool | None]:
+    """By model, whether its losses come from probabilities and not densities, if that is known."""
+    each = zip(candidates, fitted, strict=False)
+    return {model.name: fitter.is_discrete(params) for model, (fitter, params) in each}
 
 
 class ByModel(dict[str, Params]):
@@ -121,8 +130,9 @@ class Fits(Reported, Saved):
         ).set_index("model")
 
     def to_frame(self) -> "pd.DataFrame":
-        """The loss matrix, with a column for each model."""
-        return data_frame(**dict(zip(self.names, self.losses.T, strict=True)))
+        """The loss matrix, with a column for each model and the data's labels of the rows."""
+        frame = data_frame(**dict(zip(self.names, self.losses.T, strict=True)))
+        return frame if self.rows is None else frame.set_axis(self.rows)
 
     def predict(self, x: Data) -> np.ndarray:
         """(rows, K) at the rows of `x`: the mean of a regression or curve, or else the density.
@@ -132,8 +142,9 @@ class Fits(Reported, Saved):
         """
         fitted = self._with_code("predict")
         rows = fitted.rows_to_predict(x)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), naming_rows(split_labels(x).row_labels):
             columns = [model.predict(self.params[model.name], rows) for model in fitted.candidates]
+        self._warn_of_undetermined(fitted, rows)
         return np.column_stack([np.broadcast_to(column, count_rows(rows)) for column in columns])
 
     def losses_on(self, data: Data, *, missing: Missing = "refuse") -> LossTable:
@@ -147,6 +158,7 @@ class Fits(Reported, Saved):
         given = usable_rows(split_labels(data), fitted.candidates, missing)
         with advice_on_missing(given, fitted.candidates):
             rows = fitted.rows_to_score(given.source)
+        doubts = self._warn_of_undetermined(fitted, rows)
         scored = [model.on(rows, given.source) for model in fitted.models]
         losses, errors = map(np.array, zip(*scored, strict=True))
         noise = [model.on(rows, given.source)[0].mean() for model in fitted.noise]
@@ -158,6 +170,7 @@ class Fits(Reported, Saved):
             noise=min((float(mean) for mean in noise if np.isfinite(mean)), default=None),
             floor=None,
             integration_error=errors if errors.any() else None,
+            caveats=(*self.caveats, *doubts),
             rows=given.row_labels,
             notes=given.notes,
         )
@@ -172,7 +185,28 @@ class Fits(Reported, Saved):
             )
         return self._table(self.data, self._fitted and self._fitted.source)
 
+    def _warn_of_undetermined(self, fitted: FittedModels, rows: Data) -> list[str]:
+        """New rows may need a coefficient that the fitted rows could not determine."""
+        lacks_rank = self.n_params < fitted.model_set.n_params[: len(self.names)]
+        if not (models := list(compress(fitted.candidates, lacks_rank))):
+            return []
+        needs_more = redundant_params(models, self.data, rows) < redundant_params(models, self.data)
+        if not needs_more.any():
+            return []
+        names = listing(model.name for model in compress(models, needs_more))
+        caveat = (
+            f"The fitted rows do not determine what {names} should predict for some of the new "
+            "rows, as in a cell that was empty. The values there are arbitrary: leave out those "
+            "rows, or the collinear term."
+        )
+        return warned([caveat])
+
     def _table(self, data: Data, source: Data) -> LossTable:
+        kinds = (
+            {}
+            if self._fitted is None
+            else discreteness(self._fitted.candidates, self._fitted.models)
+        )
         return LossTable(
             names=self.names,
             losses=self.losses,
@@ -187,6 +221,7 @@ class Fits(Reported, Saved):
             rows=self.rows,
             response=common_response(self.candidates or [], data, source),
             unit=self.unit,
+            discrete=common_kind(kinds),
             notes=self.notes,
         )
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ladjax.errors import InputError
+from ladjax.fitting.data import RowError
 from ladjax.support.checks import listing
 from ladjax.support.types import Data
 
@@ -24,9 +25,7 @@ def label_codes(labels: Data, n: int, argument: str) -> tuple[list[Hashable], np
 
     codes, distinct = pd.factorize(array)
     if (codes < 0).any():
-        raise InputError(
-            f"{argument} has no label for row {np.argmin(codes)} (counting from 0). Give it one."
-        )
+        raise RowError(f"{argument} has no label for", int(np.argmin(codes)), ". Give it one.")
     return distinct.tolist(), codes
 
 

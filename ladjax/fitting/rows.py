@@ -1,7 +1,7 @@
 """From the data as the user gave them to the rows that are fitted."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Shared
-from ladjax.fitting.data import Derive, as_data, columns_of
+from ladjax.fitting.data import Derive, RowError, as_data, columns_of, plain_column
 from ladjax.io.joining import compare_responses
 from ladjax.support.alignment import align_by_index, align_to_rows, first_index, is_frame
 from ladjax.support.checks import listing, one_of
@@ -35,6 +35,8 @@ def split_labels(source: Data, **labels: Data) -> Observations:
     """Each label is a value for every row, or the name of a column, which then leaves the data."""
     for argument, value in labels.items():
         if isinstance(value, str):
+            if not is_frame(source) and not isinstance(source, Mapping):
+                source = columns_of(source) or source
             names = list(source if isinstance(source, Mapping) else getattr(source, "columns", []))
             if value not in names:
                 raise InputError(
@@ -56,6 +58,18 @@ def bind(models: list[Candidate], source: Data) -> list[Candidate]:
     """The models as they apply to this data set."""
     shared: Shared = {}
     return [model.bound_to(source, shared) for model in models]
+
+
+def data_caveats(models: list[Candidate]) -> list[str]:
+    """The doubts that came up as the models were bound, each once."""
+    return list(dict.fromkeys(text for model in models for text in model.data_caveats))
+
+
+def redundant_params(models: list[Candidate], *tables: Data) -> np.ndarray:
+    """For each model, how many parameters these data sets together cannot determine."""
+    shared: Shared = {}
+    # The largest usually come last, and settle it for the models within them.
+    return np.array([model.redundant_params(tables, shared) for model in models[::-1]])[::-1]
 
 
 def derivation(models: list[Candidate]) -> Derive | None:
@@ -96,31 +110,50 @@ def common_unit(models: list[Candidate]) -> str | None:
 def usable_rows(given: Observations, models: list[Candidate], missing: Missing) -> Observations:
     if one_of(missing, "missing", get_args(Missing)) == "refuse":
         return given
-    return _without_missing(given, variables_read(models))
+    return _without_missing(given, models)
+
+
+@contextmanager
+def naming_rows(labels: "pd.Index | None") -> Iterator[None]:
+    """Make the refusal of a row name it as the user knows it."""
+    try:
+        yield
+    except RowError as error:
+        raise InputError(error.naming(labels)) from None
 
 
 @contextmanager
 def advice_on_missing(given: Observations, models: list[Candidate]) -> Iterator[None]:
-    """Add the remedy to a refusal of data that have missing values."""
+    """The same, with the remedy if missing values may be the cause."""
     try:
         yield
     except InputError as error:
-        if not (absent := _missing_values(given.source, variables_read(models))):
+        message, absent = str(error), {}
+        # A table that lacks a column has been refused for that.
+        with suppress(InputError):
+            absent = _missing_values(given.source, models)
+        if isinstance(error, RowError):
+            message = error.naming(given.row_labels)
+            absent = absent if any(rows[error.position] for rows in absent.values()) else {}
+        elif not absent:
             raise
-        raise InputError(
-            f"{error} Values are missing in {listing(absent)}: to leave out those rows, give "
-            'missing="drop", or --missing drop.'
-        ) from None
+        if absent:
+            message += (
+                f" Values are missing in {listing(absent)}: to leave out those rows, give "
+                'missing="drop", or --missing drop.'
+            )
+        raise InputError(message) from None
 
 
-def _missing_values(source: Data, used: Collection[str] | None) -> dict[str, np.ndarray]:
-    """For each `used` column that has missing values, which rows."""
+def _missing_values(source: Data, models: list[Candidate]) -> dict[str, np.ndarray]:
+    """For each column that is read and has missing values, which rows."""
     import pandas as pd
 
     if (columns := columns_of(source)) is not None:
-        parts = {name: part for name, part in columns.items() if used is None or name in used}
+        read = {name for model in models for name in model.columns_among(columns)}
+        parts = {name: part for name, part in columns.items() if name in read}
     elif isinstance(source, tuple) and not all(map(np.isscalar, source)):
-        by_part = (_missing_values(part, used) for part in _aligned(source))
+        by_part = (_missing_values(part, models) for part in _aligned(source))
         return {
             f"data[{position}]" if name == "data" else name: rows
             for position, absent in enumerate(by_part)
@@ -129,19 +162,18 @@ def _missing_values(source: Data, used: Collection[str] | None) -> dict[str, np.
     else:
         parts = {"data": source}
     absent: dict[str, np.ndarray] = {
-        name: np.atleast_1d(pd.isna(np.asarray(part)) | np.ma.getmask(part))
-        for name, part in parts.items()
+        name: np.atleast_1d(pd.isna(plain_column(part))) for name, part in parts.items()
     }
     return {
         name: np.asarray(a.reshape(len(a), -1).any(axis=1)) for name, a in absent.items() if a.any()
     }
 
 
-def _without_missing(given: Observations, used: Collection[str] | None) -> Observations:
-    """Leave out the rows that lack a value in any `used` column, and say so."""
+def _without_missing(given: Observations, models: list[Candidate]) -> Observations:
+    """Leave out the rows that lack a value in any column that is read, and say so."""
     import pandas as pd
 
-    if not (absent := _missing_values(given.source, used)):
+    if not (absent := _missing_values(given.source, models)):
         return given
     n = len(next(iter(absent.values())))
     if isinstance(given.source, Mapping | tuple):
@@ -174,8 +206,9 @@ def take_rows(source: Data, rows: np.ndarray) -> Data:
         return source.take(rows)
     if hasattr(source, "tocsr"):
         return source.tocsr()[rows]
-    if hasattr(source, "to_struct"):  # A frame of polars.
-        return source[rows]
+    library = type(source).__module__.partition(".")[0]
+    if library in ("polars", "pyarrow"):
+        return source[rows] if library == "polars" else source.take(rows)
     if (columns := columns_of(source)) is not None:
         return {name: take_rows(column, rows) for name, column in columns.items()}
     if isinstance(source, tuple) and not all(map(np.isscalar, source)):

@@ -44,11 +44,7 @@ _INFLATED = "Its loss may be too high, which would bias the selection against it
 _EXPLANATIONS = {
     Status.CONVERGED: "converged.",
     Status.ON_BOUND: "ended with {flagged} on a bound. If the bound is arbitrary, widen it.",
-    Status.COLLINEAR: (
-        "has collinear columns: {flagged} can be made from the columns before. The fit gives "
-        "them coefficient 0 but still counts them as parameters, so remove them. If they are a "
-        "level that one fold or group lacks, merge it with another."
-    ),
+    Status.COLLINEAR: "has collinear columns: {flagged} can be made from the columns before.",
     Status.EXACT_FIT: (
         "fits the data exactly, so its likelihood is set by rounding error and cannot be compared. "
         "Use more observations or fewer parameters."

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from ladjax.core.units import TEMPERATURE_EXPONENT
 from ladjax.pipeline.row_sample import RowSample
 from ladjax.pipeline.scores import Scored
 from ladjax.results.caveats import prior_caveat
+from ladjax.support.alignment import name_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_TESTED, _MOST_TAILS, _SAMPLED_REPLICATES = 8, 2, 5
 _SURE = 8  # Standard errors.
@@ -55,6 +59,7 @@ class Findings:
     scaled_prior: bool = False
     rows: np.ndarray | None = None
     is_bounded: bool = False
+    row_labels: "pd.Index | None" = None
 
     @property
     def best(self) -> int:
@@ -163,6 +168,7 @@ def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[
             outputs.within_factor[replicate],
             None if scoring.scaled_prior or scoring.within == "hard" else float(temperature),
             scoring.scaled_prior,
+            row_labels=request.table.rows,
         )
         checks = row_checks(row_sample, findings, serial, grouped)
         for check in checks if serial or grouped else checks + result_checks(findings):
@@ -234,8 +240,9 @@ def _one_row(row_sample: RowSample, findings: Findings, rivals: np.ndarray) -> C
         if is_real or np.ptp(difference) > usual:
             worst = max(worst, (distance / limit, int(index[row]), distance, limit, model))
     excess, row, distance, limit, model = worst
+    named = name_rows(np.array([row]), findings.row_labels)
     caveat = (
-        f"Row {row} (counting from 0) dominates the difference between {findings.names[model]!r} "
+        f"{named[0].upper()}{named[1:]} dominates the difference between {findings.names[model]!r} "
         f"and {findings.names[findings.best]!r}: it is an outlier, {distance:.3g} standard "
         "deviations from the other rows. Check that row, and see whether the selection survives "
         "without it. If it is real, add a model with heavier tails."

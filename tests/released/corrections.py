@@ -14,6 +14,7 @@ class Correction(NamedTuple):
 
 _TOO_NARROW = "Intervals with groups or the scaled prior did not cover."
 _IN_SAMPLE_NOISE = "With folds, the noise model's loss was in-sample, and the others' held out."
+_OVERCOUNTED = "A GLM's collinear columns were counted as parameters."
 CORRECTIONS = [
     Correction(
         ("7178b7d",),
@@ -31,6 +32,8 @@ CORRECTIONS = [
     Correction(("7178b7d", "c04e04c"), ("fit-folds",), ("noise",), _IN_SAMPLE_NOISE),
     Correction(("c04e04c",), ("fit-fold_labels",), ("noise",), _IN_SAMPLE_NOISE),
     Correction(("c04e04c",), ("compare-folds",), ("tau", "explainable"), _IN_SAMPLE_NOISE),
+    # No recorded call had such a column, so tests/models/glm/test_rank.py tests the checkpoints.
+    Correction(("7178b7d", "c04e04c"), (), ("n_params", "effective_params"), _OVERCOUNTED),
 ]
 
 

@@ -3,14 +3,18 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
+
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Fitter, Params
+from ladjax.fitting.candidate import Candidate, Fitter, Params, Shared
 from ladjax.fitting.data import Data
 from ladjax.models.formula.design import Design, as_table
-from ladjax.models.formula.factors import require_columns
-from ladjax.models.formula.terms import Factor, Statement, parse, subsets_of
+from ladjax.models.formula.expressions import Factor
+from ladjax.models.formula.terms import Statement, parse, subsets_of
+from ladjax.models.formula.values import Table, as_values, columns_read
 from ladjax.models.glm.candidate import MOST_SUBSET_COLUMNS, FamilyName, Glm
-from ladjax.support.checks import one_of
+from ladjax.models.glm.fitter import INTERCEPT
+from ladjax.support.checks import listing, one_of
 from ladjax.support.types import NumpyOrJax
 
 
@@ -20,7 +24,8 @@ class Formula(Candidate):
     Text, boolean and Categorical columns are factors, and `C(site)` makes one of numbers. `a:b` is
     an interaction, `a * b` adds its main effects, `0 +` removes the intercept, and `offset(...)`
     has no coefficient. Any Python expression of the columns is a term, as in `log(dose)`,
-    `I(age**2)` or `bs(age, df=4)`, so a formula is code: run only those that you trust.
+    `I(age**2)` or `bs(age, df=4)`, so a formula is code: run only those that you trust. R's
+    everyday spellings work too, such as `log(Petal.Width)`, `I(age^2)` and `ns(age, df=3)`.
 
     Args:
         formula: Such as "y ~ age + C(site)". A binomial response is 0 or 1, a factor whose second
@@ -30,7 +35,8 @@ class Formula(Candidate):
         trials: As for `Glm`.
         df: As for `Glm`.
         context: Your own functions and constants, by the names that the formula gives them.
-        columns: The table's column names, if the formula has a dot for all the others.
+        columns: The table or its column names, if the formula has a dot. That stands for all the
+            columns but the response's and any row names.
         name: By default the family and the formula.
 
     Examples:
@@ -68,24 +74,30 @@ class Formula(Candidate):
                 "successes and the failures, in place of trials. For a sum, write I(a + b)."
             )
         # Making the GLM checks the options.
-        stated = Glm(family, (), link=link, trials=trials, df=df).name.partition(":")[0]
+        glm = Glm(family, (), link=link, trials=trials, df=df)
+        self._reserved = INTERCEPT, *glm.distribution.family.dispersions
+        stated = glm.name.partition(":")[0]
         self.name = f"{stated}: {self.formula}" if name is None else str(name)
 
     def variables(self) -> Collection[str]:
-        return {name for factor in self._factors for name in factor.code[1].values()}
+        references = (name for factor in self._factors for name in factor.code.references.values())
+        return {prefix for name in references for prefix in name.prefixes[name.is_called :]}
 
     def columns_among(self, names: Iterable[str]) -> list[str]:
         """Those of a table's columns that the formula reads. It refuses a table that lacks one."""
-        names, read = list(names), self.variables()
-        for factor in self._factors:
-            require_columns(factor, names, self.context)
-        return [name for name in names if name in read]
+        columns = dict.fromkeys(names)
+        each = (columns_read(factor, columns, self.context).values() for factor in self._factors)
+        read = set[str]().union(*each)
+        return [name for name in columns if name in read]
 
-    def bound_to(self, source: object, shared: dict[object, Any]) -> Candidate:
+    def bound_to(self, source: object, shared: Shared) -> Candidate:
         if Formula not in shared:
             shared[Formula] = Design(), as_table(source)
         (design, table), statement = shared[Formula], self._statement
-        design.learn(self._factors, table, self.context)
+        unseen = [factor for factor in self._factors if factor not in design.coders]
+        design.learn(unseen, table, self.context)
+        for factor in statement.dotted.intersection(unseen):
+            design.coders[factor].caveats += _label_caveats(factor, table)
         trials = self.trials
         if isinstance(trials, str):
             trials = design.add_sum((Factor(trials, True),), "trials")
@@ -96,7 +108,7 @@ class Formula(Candidate):
         return _BoundFormula(
             self,
             design,
-            design.add_terms(statement),
+            design.add_terms(statement, self._reserved[not statement.intercept :]),
             response=design.add_sum(statement.responses[:1], role),
             offset=design.add_sum(statement.offsets, "offset") if statement.offsets else None,
             intercept=statement.intercept,
@@ -121,12 +133,19 @@ class _BoundFormula(Glm):
         )
         self.stated, self.derive = stated, design
         self._coders = [design.coders[factor] for factor in stated._factors]
+        self.data_caveats = tuple(text for coder in self._coders for text in coder.caveats)
+        if row_names := stated._statement.row_names:
+            self.data_notes = (f"The dot leaves out {listing(row_names)}, as row names.",)
 
-    def bound_to(self, source: object, shared: dict[object, Any]) -> Candidate:
+    def bound_to(self, source: object, shared: Shared) -> Candidate:
         return self.stated.bound_to(source, shared)
 
     def variables(self) -> Collection[str]:
         return self.stated.variables()
+
+    def columns_among(self, names: Iterable[str]) -> list[str]:
+        read = {name for coder in self._coders for name in coder.read.values()}
+        return [name for name in names if name in read]
 
     def pooled_terms(self) -> list[str]:
         return [str(c.factor) for c in self._coders if c.has_knots or not c.is_row_wise]
@@ -146,6 +165,23 @@ class _BoundFormula(Glm):
                 "rows. Use center() or scale(), which remember the fitted data, or write the "
                 "number into the formula."
             )
+
+
+def _label_caveats(factor: Factor, table: Table) -> list[str]:
+    """For a column that a dot took in. One called id or index may be data, and so it stays."""
+    from ladjax.io.tables.columns import has_label_name
+
+    if not has_label_name(factor.text) and factor.text not in ("X", "V1"):
+        return []
+    values = as_values(table[factor.text], factor.text)
+    if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
+        return []
+    if len(np.unique(values)) < len(values) or (values != np.floor(values)).any():
+        return []
+    return [
+        f"The dot made a predictor of {factor}, which seems to label the rows. Write - {factor} to "
+        f"leave it out, or + {factor} if it is data."
+    ]
 
 
 def formula_candidates(

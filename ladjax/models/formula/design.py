@@ -1,21 +1,34 @@
 """The columns of a set of formulas. Each is computed once, however many models use it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cache, reduce
 from itertools import product
 from operator import add, mul
+from typing import NamedTuple
 
 from ladjax.errors import InputError
-from ladjax.fitting.data import Columns, columns_of
-from ladjax.models.formula.factors import MOST_COLUMNS, Coder, Table
-from ladjax.models.formula.terms import Factor, Statement, Term
-from ladjax.support.checks import listing
+from ladjax.fitting.data import Columns, columns_of, count_rows
+from ladjax.models.formula.expressions import Factor
+from ladjax.models.formula.factors import Coder
+from ladjax.models.formula.limits import MOST_COLUMNS, require_room
+from ladjax.models.formula.terms import Statement, Term
+from ladjax.models.formula.values import Table
+from ladjax.support.checks import abbreviate, listing
 from ladjax.support.types import NumpyOrJax
 
-# A column is a sum of products of the factors' own columns, which go by name.
-ColumnProducts = tuple[tuple[str, ...], ...]
+
+class Part(NamedTuple):
+    """One of a factor's own columns. Its name alone could also be another column's."""
+
+    factor: Factor
+    is_reduced: bool
+    name: str
+
+
+# A column is a sum of products of parts.
+ColumnProducts = tuple[tuple[Part, ...], ...]
 
 
 @dataclass(eq=False)
@@ -30,11 +43,17 @@ class Design:
 
     def __call__(self, source: object, *, response: bool = True) -> Columns:
         table = as_table(source)
-        parts: dict[str, NumpyOrJax] = {}
-        for factor, coder in self.coders.items():
-            if response or factor in self.predicting:
-                parts |= coder.columns(table)
+        coders = [c for factor, c in self.coders.items() if response or factor in self.predicting]
         wanted = self.predictors | self.responses if response else self.predictors
+        if read := [table[name] for c in coders for name in c.read.values() if name in table]:
+            require_room(len(read[0]), len(wanted))  # type: ignore[arg-type]
+        parts: dict[Part, NumpyOrJax] = {
+            Part(coder.factor, *key): column
+            for coder in coders
+            for key, column in coder.columns(table).items()
+        }
+        if len(set(map(len, parts.values()))) > 1:
+            count_rows(list(parts.values()))
         return Columns(
             (name, reduce(add, (reduce(mul, (parts[part] for part in term)) for term in products)))
             for name, products in wanted.items()
@@ -53,57 +72,70 @@ class Design:
             if factor not in self.coders:
                 self.coders[factor] = Coder.learn(factor, table, self.context)
 
-    def add_terms(self, statement: Statement) -> list[str]:
-        """The names of one formula's columns, without the intercept."""
+    def add_terms(self, statement: Statement, reserved: Collection[str]) -> list[str]:
+        """The names of one formula's columns, without the intercept.
+
+        A name that is `reserved` for another parameter goes in backticks.
+        """
+        # An interaction spans all of its cells, whatever the other terms are.
+        for term in statement.terms:
+            cells = math.prod(len(self.coders[factor].codings[False].names) for factor in term)
+            _require_few(cells - 1, statement)
         names: list[str] = []
         for term, pieces in self._full_rank(statement).items():
             self.predicting.update(term)
             for piece in pieces:
                 own = [
-                    self.coders[f].codings[piece.get(f, False)].names
-                    for f in term
-                    if f in piece or not self._is_categorical(f)
+                    self._parts(factor, piece.get(factor, False))
+                    for factor in term
+                    if factor in piece or not self.coders[factor].spans_intercept
                 ]
-                if len(names) + math.prod(map(len, own)) > MOST_COLUMNS:
-                    raise InputError(
-                        f"{statement} has more than {MOST_COLUMNS:,} columns, which is the limit. "
-                        "Leave out an interaction, or merge levels."
-                    )
+                _require_few(len(names) + math.prod(map(len, own)), statement)
                 for parts in product(*reversed(own)):
-                    names.append(":".join(reversed(parts)))
-                    self.predictors[names[-1]] = (parts[::-1],)
+                    name = ":".join(part.name for part in reversed(parts))
+                    names.append(f"`{name}`" if name in reserved else name)
+                    self._add(self.predictors, names[-1], (parts[::-1],))
         return names
 
     def add_sum(self, factors: tuple[Factor, ...], role: str) -> str:
         """The name of an offset, a response or the trials. A binary response may be a factor."""
-        parts = []
+        products = []
         for factor in factors:
-            coder = self.coders[factor]
-            names = coder.codings[True].names
-            is_number = not coder.levels or all(isinstance(level, bool) for level in coder.levels)
-            if len(names) > 1 or not (is_number or role == "binary response"):
-                held = f"the levels {listing(coder.levels)}" if coder.levels else "several columns"
+            levels, parts = self.coders[factor].levels, self._parts(factor, reduced=True)
+            is_number = not levels or all(isinstance(level, bool) for level in levels)
+            if len(parts) != 1 or not (is_number or role == "binary response"):
+                held = f"the levels {listing(levels)}" if levels else "several columns"
                 raise InputError(
                     f"The {role} {factor} has {held}. It must be one column of numbers; a "
                     "binomial response may also have two levels."
                 )
-            parts.append((names[0],))
-        name = " + ".join(part for (part,) in parts)
-        (self.predictors if role == "offset" else self.responses)[name] = tuple(parts)
+            products.append((parts[0],))
+        name = " + ".join(part.name for (part,) in products)
+        self._add(self.predictors if role == "offset" else self.responses, name, tuple(products))
         self.predicting.update(factors if role == "offset" else ())
         return name
 
-    def _is_categorical(self, factor: Factor) -> bool:
-        return self.coders[factor].levels is not None
+    def _parts(self, factor: Factor, reduced: bool) -> list[Part]:
+        coder = self.coders[factor]
+        is_reduced = reduced and coder.levels is not None
+        return [Part(factor, is_reduced, name) for name in coder.codings[reduced].names]
+
+    def _add(self, columns: dict[str, ColumnProducts], name: str, products: ColumnProducts) -> None:
+        if (self.predictors.get(name) or self.responses.get(name, products)) != products:
+            raise InputError(
+                f"Two different columns of the formulas would both be called {name!r}. Rename the "
+                "table's column or level that looks like a term."
+            )
+        columns[name] = products
 
     def _full_rank(self, statement: Statement) -> dict[Term, list[dict[Factor, bool]]]:
-        """For each term, products of its categorical factors, and which of those lose a level.
+        """For each term, products of its factors that span the intercept, and which lose a column.
 
         That depends only on the terms with the same numeric factors, so subsets share the work.
         """
         alike: dict[frozenset[Factor], list[Term]] = {}
         for term in ((), *statement.terms) if statement.intercept else statement.terms:
-            numeric = frozenset(f for f in term if not self._is_categorical(f))
+            numeric = frozenset(f for f in term if not self.coders[f].spans_intercept)
             alike.setdefault(numeric, []).append(term)
         coded = {}
         for numeric, terms in alike.items():
@@ -120,6 +152,14 @@ def as_table(source: object) -> Table:
             f"A formula takes a data frame or a dict of columns, not a {type(source).__name__}."
         )
     return table
+
+
+def _require_few(columns: int, statement: Statement) -> None:
+    if columns > MOST_COLUMNS:
+        raise InputError(
+            f"{abbreviate(str(statement))} has more than {MOST_COLUMNS:,} columns, which is the "
+            "limit. Leave out an interaction, or merge levels."
+        )
 
 
 @cache

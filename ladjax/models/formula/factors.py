@@ -1,47 +1,40 @@
-"""The values of one factor, from a table of NumPy, pandas or traced JAX columns."""
+"""What a factor learns from the fitted rows, so that it makes the same columns of any others."""
 
 import ast
-import warnings
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
-from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from functools import reduce
+from operator import or_
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.models.formula.terms import Factor
-from ladjax.support.checks import abbreviate, listing
-from ladjax.support.report import counted
-from ladjax.support.types import NumpyOrJax
+from ladjax.fitting.data import count_rows, plain_column
+from ladjax.models.formula.expressions import Factor
+from ladjax.models.formula.functions import Categories
+from ladjax.models.formula.levels import Coding, coding_of, levels_of, positions_among, text_caveats
+from ladjax.models.formula.values import (
+    Context,
+    Numbers,
+    Table,
+    Values,
+    absent_column,
+    as_values,
+    columns_read,
+    evaluate,
+    is_traced,
+)
+from ladjax.support.checks import listing
+from ladjax.support.types import Integers, NumpyOrJax
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-# A user's columns by name, and one of them as `_as_column` leaves it.
-Table = Mapping[str, object]
-Values: TypeAlias = "NumpyOrJax | pd.Categorical"
-
-MOST_COLUMNS = 2000
-_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "sin", "cos", "tanh")
-
-
-class _Categories(NamedTuple):
-    """Stands in for formulaic's `C`, which cannot hold traced values."""
-
-    values: Values
-    contrasts: object = None
-    levels: Iterable[Hashable] | None = None
-
-
-class Coding(NamedTuple):
-    """The names of a factor's columns, and if it is categorical, their (levels, columns) values."""
-
-    names: list[str]
-    matrix: np.ndarray = np.empty((0, 0))
+# A term that calls one of these on a column has said what a missing value there means.
+_ABOUT_MISSING = (
+    *("is.na", "isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
+    *("fillna", "ffill", "bfill", "interpolate", "nan_to_num"),
+)
+_SPREAD_PROBES, _CROWD = 5, 2000
 
 
 @dataclass
@@ -49,282 +42,184 @@ class Coder:
     """A factor, with what it has learned from the data that were fitted.
 
     Attributes:
+        read: Its columns, by alias.
+        complete: Those in which a missing value makes the factor missing.
         state: Of its transforms, such as a spline's knots.
         levels: None for a numeric factor.
-        codings: By whether the rank is reduced.
+        codings: By whether the rank is reduced. They differ only if it spans the intercept.
         is_row_wise: Whether a row's values depend on that row and the state alone.
+        caveats: Doubts about those data.
     """
 
     factor: Factor
-    context: Mapping[str, object]
+    context: Context
+    read: dict[str, str]
+    complete: set[str] = field(default_factory=set)
     state: dict[str, object] = field(default_factory=dict)
     levels: list[Hashable] | None = None
     codings: dict[bool, Coding] = field(default_factory=dict)
     is_row_wise: bool = True
+    caveats: list[str] = field(default_factory=list)
 
     @classmethod
-    def learn(cls, factor: Factor, table: Table, context: Mapping[str, object]) -> "Coder":
-        coder = cls(factor, context)
-        values = coder._evaluate(table, coder.state)
-        if isinstance(values, _Categories):
-            coder.levels = _levels(values, factor)
-            coder.codings = {r: _coding(factor, values, coder.levels, r) for r in (False, True)}
+    def learn(cls, factor: Factor, table: Table, context: Context) -> "Coder":
+        coder = cls(factor, context, columns_read(factor, table, context))
+        given = coder._given(table)
+        coder._decide_on_missing(given)
+        missing = coder._missing(given)
+        given = _at(given, None if missing is None else np.flatnonzero(~missing))
+        values = evaluate(factor, given, coder.read, context, coder.state)
+        if isinstance(values, Categories):
+            coder.caveats += text_caveats(values, factor)
+            labels = levels_of(values, factor)
+            coder.levels, named = list(labels), list(labels.values())
+            coder.codings = {r: coding_of(factor, values, named, r) for r in (False, True)}
         else:
-            names = [factor.text] if None in values else [f"{factor.text}[{key}]" for key in values]
-            coder.codings = dict.fromkeys((False, True), Coding(names))
-        coder.is_row_wise = factor.is_name or coder._keeps_to_each_row(table)
+            names = {key: factor.text if key is None else f"{factor.text}[{key}]" for key in values}
+            kept = [name for key, name in names.items() if key is None or key != values.spare]
+            coder.codings = {False: Coding(list(names.values())), True: Coding(kept)}
+        coder.is_row_wise = factor.is_name or coder._keeps_to_each_row(given, values)
         return coder
 
     @property
+    def spans_intercept(self) -> bool:
+        return self.levels is not None or self.codings[True].names != self.codings[False].names
+
+    @property
     def has_knots(self) -> bool:
-        """Whether a spline placed its knots by the data."""
+        """Whether a spline or a cut placed its knots by the data."""
         learned = any("knots" in own for own in self.state.values() if isinstance(own, Mapping))
         return learned and "knots" not in self.factor.text
 
-    def _keeps_to_each_row(self, table: Table) -> bool:
-        """Tried on a few rows alone, where any mean or median of a column comes out otherwise."""
-        read = {name: table[name] for name in self.factor.code[1].values() if name in table}
-        if any(isinstance(values, jax.core.Tracer) for values in read.values()):
-            return True
-        whole = self.columns(read)
-        for count in (1, 2, 50):
-            try:
-                few = self.columns({k: _as_column(v, k)[:count] for k, v in read.items()})
-            except InputError:
-                return False
-            if not all(_agree(few[name], whole[name], count) for name in whole):
-                return False
-        return True
+    def columns(self, table: Table) -> dict[tuple[bool, str], NumpyOrJax]:
+        """Every column of its codings. A row that lacks a value is NaN in all of them."""
+        given = self._given(table)
+        missing, rows = self._missing(given), None
+        if isinstance(missing, np.ndarray):
+            # A complete row stands in, so that no transform meets a missing value.
+            rows = np.where(missing, np.argmin(missing), np.arange(len(missing)))
+        values = self._evaluate(_at(given, rows))
+        if isinstance(values, Categories):
+            columns = self._coded(values)
+        else:
+            by_name = dict(zip(self.codings[False].names, values.values(), strict=True))
+            columns = {
+                (r, name): by_name[name] for r in self.codings for name in self.codings[r].names
+            }
+        if missing is None:
+            return columns
+        where = jnp.where if is_traced(missing) else np.where
+        return {key: where(missing, np.nan, column) for key, column in columns.items()}
 
-    def columns(self, table: Table) -> dict[str, NumpyOrJax]:
-        """Every column of its codings."""
-        values = self._evaluate(table, deepcopy(self.state))
-        if isinstance(values, _Categories) != (self.levels is not None):
+    def _coded(self, categories: Categories) -> dict[tuple[bool, str], NumpyOrJax]:
+        position = positions_among(self.levels or [], categories.values, self.factor)
+        columns: dict[tuple[bool, str], NumpyOrJax] = {}
+        for reduced, (names, matrix) in self.codings.items():
+            # The row after the levels' makes a value that is none of them a failed replicate.
+            padded = np.vstack([matrix, np.full(len(names), np.nan)]).T
+            rows = (jnp if is_traced(position) else np).asarray(padded)[:, position]
+            columns |= {(reduced, name): row for name, row in zip(names, rows, strict=True)}
+        return columns
+
+    def _given(self, table: Table) -> dict[str, Values]:
+        given: dict[str, Values] = {}
+        for name in self.read.values():
+            if name not in table:
+                raise absent_column(name, table)
+            given[name] = table[name] if is_traced(table[name]) else plain_column(table[name])
+            if given[name].ndim != 1:
+                raise InputError(
+                    f"Column {name!r} must hold one number or label for each row, but has the "
+                    f"shape {given[name].shape}."
+                )
+        if len(given) > 1:
+            count_rows(list(given.values()))
+        return given
+
+    def _decide_on_missing(self, given: dict[str, Values]) -> None:
+        import pandas as pd
+
+        code = self.factor.code
+        handled = code.aliases_inside(lambda name: name.endswith(_ABOUT_MISSING))
+        passed = code.aliases_inside(lambda name: name.partition(".")[0] in self.context)
+        self.complete = set(given) - {name for alias, name in self.read.items() if alias in handled}
+        own = {name for alias, name in self.read.items() if alias in passed} & self.complete
+        if holed := sorted(name for name in own if pd.isna(given[name]).any()):
+            self.complete -= set(holed)
+            self.caveats.append(
+                f"Values are missing in {listing(holed)}, and {self.factor} gave those rows a "
+                'value all the same. If your function does not mean to, give missing="drop".'
+            )
+
+    def _missing(self, given: dict[str, Values]) -> NumpyOrJax | None:
+        """The rows that lack a value, if there are any."""
+        import pandas as pd
+
+        needed = {name: values for name, values in given.items() if name in self.complete}
+        if any(map(is_traced, needed.values())):
+            # Arithmetic passes a NaN on by itself, but a comparison makes it False.
+            compares = any(
+                isinstance(node, ast.Compare) for node in ast.walk(self.factor.code.tree)
+            )
+            return reduce(or_, map(jnp.isnan, needed.values())) if compares else None
+        missing = reduce(or_, map(pd.isna, needed.values()), np.False_)
+        if not missing.any():
+            return None
+        if missing.all():
+            raise InputError(
+                f"{self.factor} is missing in every row, for want of {listing(needed)}."
+            )
+        return np.asarray(missing)
+
+    def _evaluate(self, given: dict[str, Values]) -> Categories | Numbers:
+        values = evaluate(self.factor, given, self.read, self.context, deepcopy(self.state))
+        if isinstance(values, Categories) != (self.levels is not None):
             kinds = ("numbers", "categories")[:: 1 if self.levels is None else -1]
             raise InputError(
                 f"{self.factor} held {kinds[0]} when fitted, but holds {kinds[1]} here."
             )
-        if not isinstance(values, _Categories):
-            return dict(zip(self.codings[False].names, values.values(), strict=True))
-        position = self._positions(values.values)
-        columns: dict[str, NumpyOrJax] = {}
-        for names, matrix in self.codings.values():
-            # The row after the levels' makes a value that is none of them a failed replicate.
-            padded = np.vstack([matrix, np.full(len(names), np.nan)]).T
-            rows = (jnp if isinstance(position, jax.Array) else np).asarray(padded)[:, position]
-            columns |= dict(zip(names, rows, strict=True))
-        return columns
+        return values
 
-    def _positions(self, values: Values) -> NumpyOrJax:
-        import pandas as pd
-
-        levels = self.levels or []
-        if isinstance(values, jax.Array):
-            matches = values[None] == np.array(levels)[:, None]
-            return jnp.where(matches.any(axis=0), matches.argmax(axis=0), len(levels))
-        codes, distinct = pd.factorize(values)
-        known = {level: position for position, level in enumerate(levels)}
-        if unknown := [_plain(level) for level in distinct if level not in known]:
-            raise InputError(
-                f"{self.factor} has the level {listing(unknown)}, which is not among "
-                f"{listing(levels)}. A model cannot score a level that it was not fitted to: leave "
-                "out those rows, or in a study list every level, as in C(site, levels=[1, 2, 3])."
-            )
-        return np.array([*(known[level] for level in distinct), len(levels)])[codes]
-
-    def _evaluate(
-        self, table: Table, state: dict[str, object]
-    ) -> _Categories | dict[Hashable, NumpyOrJax]:
-        """Categories, or numeric columns by key, which is None if there is only one."""
-        code, names = self.factor.code
-        is_traced = any(isinstance(table.get(name), jax.core.Tracer) for name in names.values())
-        known = {**_functions(is_traced), **self.context}
-        require_columns(self.factor, table, self.context)
-        given = {
-            alias: _as_column(table[name], name) for alias, name in names.items() if name in table
-        }
-        values = (
-            next(iter(given.values()))
-            if self.factor.is_name
-            else self._run(code, known, given, state)
+    def _keeps_to_each_row(self, given: dict[str, Values], values: Categories | Numbers) -> bool:
+        """Tried on a few rows, alone and in company, where a column's summaries are other ones."""
+        if not given:
+            return False
+        whole = self._as_matrix(values)
+        rounding = 1e-6 * np.abs(np.nan_to_num(whole, posinf=0, neginf=0)).max(
+            axis=1, keepdims=True
         )
-        if isinstance(values, _Categories):
-            return values
-        values = getattr(values, "__wrapped__", values)
-        if getattr(values, "ndim", 0) == 2:
-            values = {key + 1: values[:, key] for key in range(values.shape[1])}
-        if isinstance(values, Mapping):
-            return {
-                k: np.asarray(v, float) for k, v in values.items() if not str(k).startswith("__")
-            }
-        if getattr(values, "ndim", 0) != 1:
-            raise InputError(
-                f"{self.factor} must give a value for each row, not {abbreviate(values)}."
-            )
-        values = values if isinstance(values, jax.Array) else _as_column(values, str(self.factor))
-        if values.dtype == bool:
-            return _Categories(values, levels=[False, True])
-        if isinstance(values, jax.Array):
-            return {None: values.astype(float)}
-        if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
-            _refuse_spoilt_numbers(values, self.factor)
-            return _Categories(values)
-        return {None: np.asarray(values, float)}
+        for rows in _probes(given):
+            try:
+                few = self._as_matrix(self._evaluate(_at(given, rows)))
+            except InputError:
+                return False
+            expected = whole[:, rows]
+            if few.shape != expected.shape or not np.allclose(few, expected, 0, rounding, True):
+                return False
+        return True
 
-    def _run(
-        self,
-        code: str,
-        known: dict[str, object],
-        given: dict[str, Values],
-        state: dict[str, object],
-    ) -> Any:
-        import pandas as pd
-        from formulaic.utils.stateful_transforms import stateful_eval
-
-        # A column may share its name with a function that the same expression calls.
-        code = _apart_from_functions(code, tuple(given))
-        variables = {
-            f"_{name}": values if isinstance(values, jax.Array) else pd.Series(values)
-            for name, values in given.items()
-        }
-        try:
-            # A value that is not finite is refused later, with its row.
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore", RuntimeWarning)
-                return stateful_eval(code, known | variables, None, state, None)
-        except Exception as error:
-            if any(isinstance(values, jax.core.Tracer) for values in given.values()):
-                raise InputError(
-                    f"{self.factor} cannot be computed in JAX. Compute it in generate, or give a "
-                    'NumPy generator and generator="numpy".'
-                ) from error
-            hint = " Write a power as x**2." if "^" in code else ""
-            if isinstance(error, NameError):
-                hint += " Give your own functions in context."
-            if "bound" in str(error):
-                hint += ' To go beyond them, give it extrapolation="extend".'
-            detail = " ".join(str(error).split())[:200].rstrip(".")
-            raise InputError(f"{self.factor} cannot be computed: {detail}.{hint}") from error
+    def _as_matrix(self, values: Categories | Numbers) -> np.ndarray:
+        if isinstance(values, Categories):
+            return np.array([positions_among(self.levels or [], values.values, self.factor)], float)
+        return np.array(list(values.values()))
 
 
-def _agree(few: NumpyOrJax, whole: NumpyOrJax, count: int) -> bool:
-    rounding = 1e-6 * np.abs(np.nan_to_num(whole, posinf=0, neginf=0)).max()
-    return len(few) == len(whole[:count]) and np.allclose(few, whole[:count], 0, rounding, True)
+def _at(given: dict[str, Values], rows: Integers | None) -> dict[str, Values]:
+    """Rows are taken first, since a missing value changes a column's type."""
+    return {
+        name: as_values(own if rows is None else own[rows], name) for name, own in given.items()
+    }
 
 
-def require_columns(
-    factor: Factor, columns: Collection[str], context: Mapping[str, object]
-) -> None:
-    known = () if factor.is_name else {*_functions(False), *context}
-    if absent := [n for n in factor.code[1].values() if n not in known and n not in columns]:
-        hint = "" if factor.is_name else " Give a module or a function of your own in context."
-        raise InputError(
-            f"The formula needs the column {listing(absent)}, but the data have "
-            f"{listing(columns)}. Put a name that has spaces or dots in backticks.{hint}"
-        )
-
-
-@cache
-def _functions(is_traced: bool) -> dict[str, object]:
-    from formulaic.transforms import TRANSFORMS
-
-    module = jnp if is_traced else np
-    own = {name: getattr(module, name) for name in _FUNCTIONS}
-    return {**TRANSFORMS, **own, "np": module, "C": _Categories, "factor": _Categories, "abs": abs}
-
-
-@cache
-def _apart_from_functions(code: str, variables: tuple[str, ...]) -> str:
-    tree = ast.parse(code, mode="eval")
-    called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name) and node.id in variables and id(node) not in called:
-            node.id = f"_{node.id}"
-    return ast.unparse(tree)
-
-
-def _as_column(values: Any, name: str) -> Values:
-    """Floats, booleans, a pandas Categorical or objects. Whole numbers would overflow unsaid."""
+def _probes(given: dict[str, Values]) -> list[np.ndarray]:
+    """Rows that are chosen by their values, and so are the same in any order of the table."""
     import pandas as pd
 
-    if isinstance(values, jax.core.Tracer):
-        return values if values.dtype == bool else values.astype(float)
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        return pd.Categorical(values)
-    array = (
-        np.ma.filled(values.astype(float), np.nan)
-        if np.ma.is_masked(values)
-        else np.asarray(values)
-    )
-    if array.ndim != 1 or array.dtype.kind in "Mmc":
-        raise InputError(
-            f"Column {name!r} must hold one number or label for each row, not {array.dtype} values "
-            f"of shape {array.shape}. Convert dates to numbers or to labels."
-        )
-    if array.dtype.kind == "O":
-        kind = pd.api.types.infer_dtype(array[~pd.isna(array)])
-        if kind == "boolean" and not pd.isna(array).any():
-            return array.astype(bool)
-        if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
-            return np.where(pd.isna(array), np.nan, array).astype(float)
-    return array.astype(float, copy=False) if array.dtype.kind in "iuf" else array
-
-
-def _refuse_spoilt_numbers(values: Values, factor: Factor) -> None:
-    """Numbers that were read as text would become a factor with a level for each value."""
-    import pandas as pd
-
-    if isinstance(values, pd.Categorical):
-        return
-    texts = pd.Series(pd.unique(values[~pd.isna(values)])).astype(str)
-    is_number = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").notna()
-    if is_number.mean() > 0.5:
-        odd = f", among them {listing(texts[~is_number])}" if not is_number.all() else ""
-        raise InputError(
-            f"{factor} holds numbers as text{odd}. Convert it to numbers, or for a factor write "
-            f"C({factor})."
-        )
-
-
-def _levels(categories: _Categories, factor: Factor) -> list[Hashable]:
-    """As stated; or else those that occur, in a Categorical's own order or sorted."""
-    import pandas as pd
-
-    if categories.levels is not None:
-        return list(dict.fromkeys(map(_plain, categories.levels)))
-    distinct = pd.Categorical(categories.values).remove_unused_categories().categories
-    if not 2 <= len(distinct) <= min(MOST_COLUMNS, len(categories.values) - 1):
-        raise InputError(
-            f"{factor} has {counted(len(distinct), 'level')} in {len(categories.values):,} "
-            f"rows. A factor needs from 2 to {MOST_COLUMNS:,}, and fewer than the rows. Leave it "
-            "out, or merge levels."
-        )
-    return list(map(_plain, distinct))
-
-
-def _coding(
-    factor: Factor, categories: _Categories, levels: list[Hashable], reduced: bool
-) -> Coding:
-    import pandas as pd
-    from formulaic.transforms import encode_contrasts
-
-    try:
-        coded = encode_contrasts(
-            pd.Series(levels),
-            categories.contrasts,
-            levels=levels,
-            reduced_rank=reduced,
-            output="pandas",
-        )
-    except (LookupError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{factor} has the levels {listing(levels)}, and its contrasts do not fit them: {error}"
-        ) from error
-    pattern = coded.__formulaic_metadata__.get_format()
-    names = [pattern.format(name=factor.text, field=column) for column in coded.columns]
-    return Coding(names, np.asarray(coded, float))
-
-
-def _plain(level: Hashable) -> Hashable:
-    level = level.item() if isinstance(level, np.generic) else level
-    return int(level) if isinstance(level, float) and level.is_integer() else level
+    ranks = [pd.Categorical(values).codes for values in given.values()]
+    order = np.lexsort(ranks)
+    ends = [end(rank[order]) for rank in ranks for end in (np.argmin, np.argmax)]
+    spread = np.linspace(0, len(order) - 1, _SPREAD_PROBES).astype(int)
+    chosen = order[np.unique([*ends, *spread])]
+    # A crowd of one extreme row moves any quantile, and comes before rows that were ahead of it.
+    crowded = [np.append(np.full(_CROWD, row), chosen) for row in order[np.unique(ends)]]
+    return [*chosen[:, None], *crowded]

@@ -1,52 +1,56 @@
-"""What a formula says, before any data are seen. formulaic parses it."""
+"""What a formula says, before any data are seen.
 
-import ast
+formulaic expands the operators. It is given a placeholder for each factor, and so never a name.
+"""
+
 import re
-from collections.abc import Iterable, Sequence
-from functools import cache
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import cache, partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
-from ladjax.errors import InputError
-from ladjax.support.checks import abbreviate
+from ladjax.errors import InputError, warn
+from ladjax.fitting.data import columns_of
+from ladjax.models.formula.expressions import BACKTICKED, NAME, STRING, Factor, name_within
+from ladjax.models.formula.limits import MOST_COLUMNS
+from ladjax.support.checks import abbreviate, listing
 
 if TYPE_CHECKING:
-    import formulaic
+    from formulaic.parser import DefaultFormulaParser
+    from formulaic.parser.types import Term as ParsedTerm
 
-_QUOTED = re.compile(r"""`([^`]*)`|\bQ\((["'])(.*?)\2\)""")
+# While a formula is expanded, it may hold terms that it goes on to subtract.
+_MOST_TERMS, _MOST_PRODUCTS = 2 * MOST_COLUMNS, 100 * MOST_COLUMNS
 
-
-class Factor(NamedTuple):
-    """A column's name, or a Python expression of columns."""
-
-    text: str
-    is_name: bool
-
-    def __str__(self) -> str:
-        return f"`{self.text}`" if self.is_name and not self.text.isidentifier() else self.text
-
-    @property
-    def code(self) -> tuple[str, dict[str, str]]:
-        """Plain Python, and the name in the data for each variable in it."""
-        return _as_python(str(self))
-
+_TOKEN = re.compile(rf"{STRING}|{BACKTICKED}|%in%|\*\*|{NAME}|\S")
+_NUMBER = re.compile(r"\d+\.?\d*|\.\d+")
+_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")", "[", "]", ".")
+# What R, pandas, Arrow and Rdatasets call a column of row names.
+_ROW_NAMES = re.compile(r"(?i)|row[ _.]?names?|unnamed: 0(\.\d+)?|\.\.\.1|__index_level_\d+__")
 
 Term = tuple[Factor, ...]
+ParsedTerms = Collection["ParsedTerm"]
 
 
 class Statement(NamedTuple):
-    """A formula's parts. Two responses are successes and failures."""
+    """A formula's parts. Two responses are successes and failures.
+
+    `dotted` are the columns that only a dot put in, and `row_names` those that it passed over.
+    """
 
     responses: tuple[Factor, ...]
     terms: tuple[Term, ...]
     offsets: tuple[Factor, ...]
     intercept: bool
+    dotted: frozenset[Factor] = frozenset()
+    row_names: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        terms = [":".join(map(str, term)) for term in self.terms]
+        """It reads back as the same statement."""
+        terms = [":".join(map(_as_operand, term)) for term in self.terms]
         parts = terms if self.intercept else ["0", *terms]
         offsets = [f"offset({offset})" for offset in self.offsets]
-        left = " + ".join(map(str, self.responses))
-        return f"{left} ~ {' + '.join([*(parts or ['1']), *offsets])}"
+        return f"{_left_side(self.responses)} ~ {' + '.join([*(parts or ['1']), *offsets])}"
 
     @property
     def factors(self) -> list[Factor]:
@@ -55,45 +59,16 @@ class Statement(NamedTuple):
 
 
 def parse(formula: object, columns: Iterable[object] | None = None) -> Statement:
-    """`columns` are what a dot on the right stands for."""
-    import formulaic
-
+    """`columns` are a table or its names, which a dot on the right stands for."""
     if not isinstance(formula, str) or "~" not in formula:
         raise InputError(
             f'A formula is text such as "y ~ age + C(site)", not {abbreviate(formula)}.'
         )
-    known = (
-        {} if columns is None else {"__formulaic_variables_available__": list(map(str, columns))}
-    )
     try:
-        parsed = formulaic.Formula(formula, _context=known)
-    except (formulaic.errors.FormulaicError, SyntaxError, ValueError) as error:
-        reason = str(error).splitlines()[0].rstrip(".")
-        if "`.` operator" in reason:
-            raise InputError(
-                f"The dot in {formula!r} needs the table's names. Give columns."
-            ) from None
-        raise InputError(f"The formula {formula!r} cannot be read: {reason}.") from None
-    left, right = (getattr(parsed, side, None) for side in ("lhs", "rhs"))
-    if not left or not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right)):
-        raise InputError(
-            f"The formula {formula!r} needs a response, one ~ and no |. For clusters of rows, give "
-            "groups to ladjax.compare."
-        )
-    terms = [_factors(term, formula) for term in right or ()]
-    offsets = [term for term in terms if any(_arguments(factor, "offset") for factor in term)]
-    responses = [_factors(term, formula) for term in left]
-    if any(len(term) != 1 for term in (*offsets, *responses)):
-        raise InputError(
-            f"In {formula!r}, a response or an offset is part of an interaction. For arithmetic, "
-            "write it inside I(), as in I(a * b)."
-        )
-    return Statement(
-        tuple(part for (whole,) in responses for part in _arguments(whole, "cbind") or [whole]),
-        tuple(term for term in terms if term and term not in offsets),
-        tuple(part for (whole,) in offsets for part in _arguments(whole, "offset")),
-        () in terms,
-    )
+        return _statement(formula, columns)
+    except InputError as error:
+        shown = formula if len(formula) <= 200 else f"{formula[:200]}..."
+        raise InputError(f"In the formula {shown!r}: {error}") from None
 
 
 def subsets_of(
@@ -118,50 +93,208 @@ def subsets_of(
     return [(*fixed, *some) for some in subsets]
 
 
-def _factors(term: "formulaic.parser.types.Term", formula: str) -> Term:
-    """The intercept has none."""
-    numbers = [factor.expr for factor in term.factors if factor.eval_method.value == "literal"]
-    if numbers and (numbers != ["1"] or len(term.factors) > 1):
-        raise InputError(f"In {formula!r}, put arithmetic inside I(), as in I(2 * x).")
-    return tuple(
-        Factor(factor.expr, factor.eval_method.value == "lookup")
-        for factor in term.factors
-        if not numbers
+def _statement(formula: str, columns: Iterable[object] | None) -> Statement:
+    tokens = list(_tokens(formula))
+    if tokens.count("~") != 1 or tokens[0] == "~" or tokens[0] == ".":
+        raise InputError("it needs a response, and then one ~.")
+    left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
+    _require_algebra(right)
+    responses, pieces = _responses(left), [_factor(token) or token for token in right]
+    written = [piece for piece in pieces if isinstance(piece, Factor)]
+    names, others, row_names = list[str](), list[Factor](), list[str]()
+    if "." in right:
+        if columns is None:
+            raise InputError("the dot needs the table's names. Give columns.")
+        names = list(columns_of(columns) or map(str, columns))
+        used = {name for response in responses for name in response.columns_among(names).values()}
+        row_names = [name for name in names if name not in used and _ROW_NAMES.fullmatch(name)]
+        others = [Factor(name, True) for name in names if name not in used.union(row_names)]
+    terms = _expanded(pieces, others)
+
+    if names and (
+        absent := [
+            factor.text
+            for factor in written
+            if factor.is_name and factor.text not in names and not any(factor in t for t in terms)
+        ]
+    ):
+        warn(f"{formula!r} removes {listing(absent)}, which is not a column. Check its spelling.")
+    offsets = [term for term in terms if any(factor.arguments_of("offset") for factor in term)]
+    if any(len(term) != 1 or len(term[0].arguments_of("offset")) != 1 for term in offsets):
+        raise InputError(
+            "an offset takes one argument, and is no part of an interaction. Write any arithmetic "
+            "inside it, as in offset(a * b)."
+        )
+    if repeated := [response for response in responses if (response,) in terms]:
+        raise InputError(f"the response {repeated[0]} is also a predictor. Remove it on the right.")
+    return Statement(
+        responses,
+        tuple(term for term in terms if term and term not in offsets),
+        tuple(whole.arguments_of("offset")[0] for (whole,) in offsets),
+        () in terms,
+        frozenset(others).difference(written),
+        tuple(name for name in row_names if Factor(name, True) not in written),
     )
 
 
-def _arguments(factor: Factor, function: str) -> list[Factor]:
-    """Those of a factor that is a call of `function`, or else none."""
-    code, names = factor.code
-    call = ast.parse(code, mode="eval").body
-    if not isinstance(call, ast.Call) or getattr(call.func, "id", None) != function:
-        return []
+def _tokens(text: str) -> Iterator[str]:
+    """Names, numbers and operators. A call, or anything in braces, is one token."""
+    parts, position = list(_TOKEN.finditer(text)), 0
+    while position < len(parts):
+        first, depth = parts[position], 0
+        is_operand = first[0] == "{" or _is_name(first[0])
+        for last in range(position, len(parts) if is_operand else position + 1):
+            depth += (parts[last][0] in "([{") - (parts[last][0] in ")]}") if is_operand else 0
+            following = parts[last + 1][0] if last + 1 < len(parts) else ""
+            is_method = following[:1] == "." and parts[last][0][-1] in ")]`"
+            if not depth and following not in ("(", "[") and not is_method:
+                break
+        if depth:
+            raise InputError(f"the bracket in {text[first.start() :]} is not closed.")
+        yield text[first.start() : parts[last].end()]
+        position = last + 1
 
-    def as_factor(node: ast.expr) -> Factor:
-        if isinstance(node, ast.Name):
-            return Factor(names[node.id], True)
-        return Factor(
-            re.sub(r"_quoted_\d+_", lambda m: f"`{names[m[0]]}`", ast.unparse(node)), False
-        )
 
-    return list(map(as_factor, call.args))
+def _is_name(token: str) -> bool:
+    is_plain = re.fullmatch(NAME, token) and token != "." and not _NUMBER.fullmatch(token)
+    return bool(is_plain or re.fullmatch(BACKTICKED, token))
+
+
+def _factor(token: str) -> Factor | None:
+    """None for a number or an operator."""
+    if _is_name(token):
+        return Factor(name_within(token) if token[0] == "`" else token, True)
+    if token[0] == "{" and token[-1] == "}":
+        return Factor.of(token[1:-1])
+    if not _is_name(_TOKEN.findall(token)[0]):
+        return None
+    # Q("a b") is a name, but its columns are called as it is written.
+    factor = Factor.of(token)
+    return Factor(f"Q({factor.text!r})", False) if factor.is_name else factor
+
+
+def _responses(tokens: list[str]) -> tuple[Factor, ...]:
+    """As in R, the left side is arithmetic. As in statsmodels, a + b is two responses."""
+    operands = [factor for token in tokens[::2] if (factor := _factor(token))]
+    if 2 * len(operands) - 1 != len(tokens) or set(tokens[1::2]) - {"+"}:
+        operands = [Factor.of(re.sub(r"(?<=[<>=!/]) (?=[=/])", "", " ".join(tokens)))]
+    return tuple(part for whole in operands for part in whole.arguments_of("cbind") or [whole])
 
 
 @cache
-def _as_python(text: str) -> tuple[str, dict[str, str]]:
-    quoted: dict[str, str] = {}
+def _left_side(responses: tuple[Factor, ...]) -> str:
+    plain = " + ".join(map(str, responses))
+    if _responses(list(_tokens(plain))) == responses:
+        return plain
+    return f"{{{plain}}}" if len(responses) == 1 else f"cbind({', '.join(map(str, responses))})"
 
-    def alias(match: re.Match[str]) -> str:
-        quoted[name := f"_quoted_{len(quoted)}_"] = match[1] or match[3]
-        return name
 
-    code = _QUOTED.sub(alias, text)
+@cache
+def _as_operand(factor: Factor) -> str:
+    return str(factor) if list(_tokens(str(factor))) == [str(factor)] else f"{{{factor}}}"
+
+
+def _require_algebra(tokens: list[str]) -> None:
+    """Refuse what the operators of a formula would not take, or would take for something else."""
+    if "|" in tokens:
+        raise InputError(
+            "random effects, as in (1 | site), and other parts after a | cannot be fitted. For "
+            "clusters of rows, leave that part out and give groups when you compare the models. "
+            "For a fixed effect of each cluster, write C(site)."
+        )
+    if "$" in tokens or ":" in (b for a, b in pairwise(tokens) if a == ":"):
+        raise InputError("write a column or a function alone, without table$ or package::.")
+    depth = 0
+    for before, token in pairwise(["~", *tokens]):
+        depth += (token == "(") - (token == ")")
+        if re.fullmatch(STRING, token):
+            raise InputError(f"{token} is a string. Put a column's odd name in backticks.")
+        if before in ("^", "**"):
+            is_algebra = token.isdecimal() and int(token) > 0
+        elif depth and (token == "0" or (before, token) == ("-", "1")):
+            raise InputError(
+                "the intercept can be removed only outside parentheses. Put arithmetic inside I(), "
+                "as in I(x - 1)."
+            )
+        else:
+            is_algebra = token in ("0", "1", *_OPERATORS) or _factor(token) is not None
+        if not is_algebra:
+            raise InputError(
+                f"{token} has no meaning between terms. Put arithmetic and comparisons inside I(), "
+                "as in I(2 * x), and a column's odd name in backticks."
+            )
+
+
+def _expanded(pieces: list[Factor | str], dotted: list[Factor]) -> list[Term]:
+    """In order of degree. The intercept is the term with no factors."""
+    from formulaic.errors import FormulaicError
+
+    factors = dict.fromkeys(piece for piece in [*pieces, *dotted] if isinstance(piece, Factor))
+    placeholders = {factor: f"_term{number}_" for number, factor in enumerate(factors)}
+    meanings = {placeholder: factor for factor, placeholder in placeholders.items()}
+    text = " ".join(piece if isinstance(piece, str) else placeholders[piece] for piece in pieces)
+    available = {"__formulaic_variables_available__": [placeholders[factor] for factor in dotted]}
     try:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    except SyntaxError:
-        if text.isidentifier():  # A keyword, such as class or yield.
-            return _as_python(f"`{text}`")
-        raise InputError(f"{text} is not Python. Put a column's odd name in backticks.") from None
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    names = (node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called)
-    return code, {name: quoted.get(name, name) for name in names}
+        terms = _parser().get_terms(f"y ~ {text}", context=available).rhs
+    except (FormulaicError, TypeError, ValueError) as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
+        reason = re.sub(r"_term\d+_", lambda placeholder: str(meanings[placeholder[0]]), reason)
+        if "Missing operator" in reason:
+            reason += ". Put a name that has spaces in backticks"
+        raise InputError(f"{reason}.") from None
+    if any(len(term.factors) > max(term.degree, 1) for term in terms):
+        raise InputError("1 is part of an interaction. Put arithmetic inside I(), as in I(1 / x).")
+    return [
+        tuple(meanings[factor.expr] for factor in term.factors if factor.expr != "1")
+        for term in sorted(terms, key=lambda term: term.degree)
+    ]
+
+
+@cache
+def _parser() -> "DefaultFormulaParser":
+    """formulaic's, with products that check their size and do not let a power vanish."""
+    from formulaic.parser import DefaultFormulaParser
+    from formulaic.parser.types import Operator
+
+    parser = DefaultFormulaParser()
+    table = parser.operator_resolver.operator_table
+    products = {symbol: partial(_product, table[symbol][0].to_terms) for symbol in "*:/"}
+    products["in"] = partial(_product, table["in"][0].to_terms)
+    for symbol, to_terms in (
+        products | dict.fromkeys(("^", "**"), partial(_power, products[":"]))
+    ).items():
+        (own,) = table[symbol]
+        order = {"precedence": own.precedence, "associativity": own.associativity}
+        table[symbol] = [Operator(symbol, arity=2, to_terms=to_terms, **order)]
+    return parser
+
+
+def _product(
+    multiply: Callable[..., ParsedTerms], left: ParsedTerms, right: ParsedTerms
+) -> ParsedTerms:
+    # The factors that a dot stands for have no token.
+    if (
+        len(left) == 1
+        and left == right
+        and all(f.token for t in (*left, *right) for f in t.factors)
+    ):
+        (term,) = left
+        raise InputError(
+            f"a power of a term, or its product with itself, is just that term. For the square of "
+            f"a number, write I({term}**2) or poly({term}, 2)"
+        )
+    if len(left) * len(right) > _MOST_PRODUCTS or len(terms := multiply(left, right)) > _MOST_TERMS:
+        raise InputError(
+            f"it has more than {MOST_COLUMNS:,} terms, which is the limit. Leave out the highest "
+            "interactions, as (a + b + c)**2 does"
+        )
+    return terms
+
+
+def _power(
+    interact: Callable[..., ParsedTerms], base: ParsedTerms, exponent: ParsedTerms
+) -> ParsedTerms:
+    terms = base
+    for _ in range(min(int(str(next(iter(exponent)))) - 1, len(base))):
+        terms = interact(terms, base)
+    return terms

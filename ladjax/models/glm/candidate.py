@@ -42,8 +42,8 @@ class Glm(Candidate):
         response: The response's column, when the data are one table.
         offset: A column that is added to the linear predictor, such as a log exposure.
         intercept: Whether to fit one.
-        link: "logit" or "probit" for the binary families, and "log" or "inverse" for "gamma". The
-            first is the default. Counts have the log link, and the others the identity.
+        link: "logit", "probit" or "cloglog" for the binary families, and "log" or "inverse" for
+            "gamma". The first is the default. Counts have the log link, the others the identity.
         trials: For "binomial", whose response counts successes: a column, or one number.
         df: For "student_t": fixes the degrees of freedom, which are otherwise fitted.
         name: By default it gives the family and the predictors.
@@ -138,6 +138,20 @@ class Glm(Candidate):
         require_rows(y, family.valid(y), subject, requirement)
         self._check_predictors(columns, offset)
 
+    def redundant_params(self, tables: Sequence[Data], shared: Shared) -> int:
+        own = {*self.columns, INTERCEPT} if self.intercept else set(self.columns)
+        independent = shared.setdefault((_rank, self.derive), [])
+        if not self.columns or any(own <= known for known in independent):
+            return 0
+        source = self._source(self.columns)
+        design = np.hstack(
+            [source.predictors(table, self.name)[0] for table in tables], dtype=float
+        )
+        redundant = len(design) - _rank(design[:, np.isfinite(design).all(axis=0)], self.intercept)
+        if not redundant:
+            independent.append(own)
+        return redundant
+
     def observed(self, data: Data) -> NumpyOrJax:
         y = self._source(()).read(data, self.name)[1]
         return y if self.trials is None else y[0]
@@ -169,6 +183,16 @@ class Glm(Candidate):
     @property
     def _kind(self) -> tuple[object, ...]:
         return self.distribution, self.response, self.offset, self.trials, self.derive is None
+
+
+def _rank(design: np.ndarray, centred: bool) -> int:
+    """Of (columns, n), at about the tolerance of the fitter."""
+    if not design.size:
+        return len(design)
+    # Unlike the mean, one of a column's own values leaves a constant column exactly zero.
+    design = design - design[:, :1] if centred else design
+    norms = np.linalg.norm(design, axis=1, keepdims=True)
+    return int(np.linalg.matrix_rank(design / np.where(norms > 0, norms, 1), tol=1e-7))
 
 
 def glm_candidates(

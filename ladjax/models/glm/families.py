@@ -21,10 +21,10 @@ from ladjax.support.checks import one_of, positive_number
 # The first link of each family is its default.
 LINKS = {
     "gaussian": ("identity",),
-    "bernoulli": ("logit", "probit"),
+    "bernoulli": ("logit", "probit", "cloglog"),
     "poisson": ("log",),
     "negative_binomial": ("log",),
-    "binomial": ("logit", "probit"),
+    "binomial": ("logit", "probit", "cloglog"),
     "gamma": ("log", "inverse"),
     "student_t": ("identity",),
 }
@@ -33,6 +33,7 @@ INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {
     "log": jnp.exp,
     "logit": jax.nn.sigmoid,
     "probit": ndtr,
+    "cloglog": lambda predictor: -jnp.expm1(-jnp.exp(predictor)),
     "inverse": lambda predictor: 1 / predictor,
 }
 
@@ -99,6 +100,10 @@ class Distribution(NamedTuple):
         return cls(name, link, None if df is None else positive_number(df, "df"))
 
     @property
+    def is_discrete(self) -> bool:
+        return self.name in ("bernoulli", "binomial", "poisson", "negative_binomial")
+
+    @property
     def family(self) -> Family:
         return _family(*self)
 
@@ -117,8 +122,7 @@ def _family(name: str, link: str, df: float | None) -> Family:
 
 
 def _binary(link: str, with_trials: bool) -> Family:
-    loss = _logistic_loss if link == "logit" else lambda x, y, _: -log_ndtr((2 * y - 1) * x)
-    quantile = logit if link == "logit" else ndtri
+    loss, quantile, diverging_step = _BINARY_LINKS[link]
 
     def of_counts(predictor: Array, y: Array, dispersion: Array) -> Array:
         ways = gammaln(y.sum(axis=0) + 1) - gammaln(y + 1).sum(axis=0)
@@ -134,8 +138,7 @@ def _binary(link: str, with_trials: bool) -> Family:
         intercept,
         _is_count if with_trials else lambda y: (y == 0) | (y == 1),
         "a count" if with_trials else "0 or 1",
-        # A normal tail falls so fast that the steps along it shrink, to about a seventh.
-        diverging_step=0.25 if link == "logit" else 0.05,
+        diverging_step=diverging_step,
         starts_in_float32=link == "logit" and not with_trials,
     )
 
@@ -146,6 +149,22 @@ def _logistic_loss(log_odds: Array, y: Any, dispersion: Array) -> Array:
     return jnp.where(against > 0, against, 0) + log(
         1 + jnp.exp(jnp.where(against > 0, -against, against))
     )
+
+
+def _cloglog_loss(log_hazard: Array, y: Array | int, dispersion: Array) -> Array:
+    """Each branch stays within the range where its derivatives keep their digits."""
+    hazard = jnp.exp(jnp.minimum(log_hazard, 600))
+    moderate = jnp.exp(jnp.clip(log_hazard, -20, 6))
+    success = jnp.where(log_hazard < -20, hazard / 2 - log_hazard, -jnp.log(-jnp.expm1(-moderate)))
+    return jnp.where(y > 0, success, hazard)
+
+
+# The loss, the quantile function, and the diverging step, which is shorter along a lighter tail.
+_BINARY_LINKS: dict[str, tuple[Callable[..., Array], Callable[[Array], Array], float]] = {
+    "logit": (_logistic_loss, logit, 0.25),
+    "probit": (lambda x, y, _: -log_ndtr((2 * y - 1) * x), ndtri, 0.05),
+    "cloglog": (_cloglog_loss, lambda share: jnp.log(-jnp.log1p(-share)), 0.01),
+}
 
 
 def _gamma(link: str) -> Family:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import compress
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from ladjax.models.gaussian import fitted_sd
 from ladjax.models.glm.data import GlmSource
 from ladjax.models.glm.families import Distribution, Family
 from ladjax.numerics.arrays import matmul, on_cpu
+from ladjax.support.checks import listing
 from ladjax.support.tracing import pytree, static
 from ladjax.support.types import Data, NumpyOrJax
 
@@ -105,6 +107,9 @@ class GlmFitter(Fitter):
             jnp.append(self.included, jnp.arange(dispersion.size) < self.family.n_fitted),
         )
 
+    def is_discrete(self, params: Params) -> bool:
+        return self.distribution.is_discrete
+
     def labels(self) -> list[str]:
         return [INTERCEPT, *self.source.columns, *self.family.dispersions]
 
@@ -115,6 +120,21 @@ class GlmFitter(Fitter):
             return [
                 f"did not converge in {_MAX_STEPS} steps, so its loss may be too high. Check for "
                 "extreme values, nearly collinear predictors, or too few rows for its parameters."
+            ]
+        if estimate.status == Status.COLLINEAR and estimate.flagged is not None:
+            flagged = list(compress(self.labels(), estimate.flagged))
+            advice = (
+                "An empty cell of an interaction does no harm. If one fold or group lacks a level, "
+                "merge it with another."
+            )
+            if any(sign in name for name in flagged for sign in ("**", "^", "raw=")):
+                advice = (
+                    "Powers of a column far from zero differ by little more than rounding error, "
+                    "so write them with poly(x, 3) or center(x)."
+                )
+            return [
+                f"has collinear columns: {listing(flagged)} can be made from the columns before. "
+                f"They get coefficient 0, and are not counted as parameters. {advice}"
             ]
         return super().explain(estimate)
 
@@ -150,7 +170,7 @@ class GlmFitter(Fitter):
         unexplained = unexplained_variance(gram, included)
         ended = self._minimise(unexplained, gram, design, y, offset, weights)
 
-        def conclude(ended: Newton, solution: Array, collinear: Array) -> Estimate:
+        def conclude(ended: Newton, solution: Array, collinear: Array, count: Array) -> Estimate:
             dispersion, diverging = ended.dispersion, jnp.bool_(False)
             exact = self.family.is_exact(dispersion, y, weights)
             if self.distribution.name == "gaussian":
@@ -172,9 +192,10 @@ class GlmFitter(Fitter):
             coefficients = solution / spread
             coefficients = coefficients.at[0].add(-coefficients @ centre)
             params = {"coefficients": coefficients, "log_dispersion": dispersion}
-            return Estimate(params, status, ended.steps, ended.gradient_norm, flagged)
+            return Estimate(params, status, ended.steps, ended.gradient_norm, flagged, count)
 
-        return jax.vmap(conclude)(ended, ended.solution, included & (unexplained == 0))
+        counts = (unexplained > 0).sum(axis=1, dtype=jnp.int32) + self.family.n_fitted
+        return jax.vmap(conclude)(ended, ended.solution, included & (unexplained == 0), counts)
 
     def _minimise(
         self,
