@@ -166,5 +166,5 @@ def _evaluated(
         effective = sandwich_params(fitter, estimate, data, weights)
     finite = jnp.isfinite(weighted_mean(losses, weights))
     status = jnp.where(finite, estimate.status, Status.NOT_FINITE).astype(jnp.int32)
-    count = fitter.count_fitted(estimate.params)
-    return Outcome(estimate._replace(status=status), losses, effective, error, count)
+    ending = estimate._replace(status=status, n_params=None)
+    return Outcome(ending, losses, effective, error, estimate.n_params)
