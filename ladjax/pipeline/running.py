@@ -15,8 +15,10 @@ from ladjax.engine.cluster import Client, connected
 from ladjax.engine.digests import digest
 from ladjax.engine.job import Job, Record
 from ladjax.engine.threads import one_blas_thread
-from ladjax.fitting.status import has_converged
+from ladjax.errors import InputError
+from ladjax.fitting.status import Status, has_converged
 from ladjax.support.atomic import FilePath
+from ladjax.support.limits import MOST_REPLICATES
 from ladjax.support.storage import Content
 
 PROBED_REPLICATES = 8
@@ -43,6 +45,7 @@ class RunOptions:
         if self.checkpoint is None or study is None:
             return None
         store = Checkpoint.to_write(Path(self.checkpoint).expanduser())
+        _require_counts_by_rank(store)
         store.require_same(study)
         return store
 
@@ -88,6 +91,25 @@ def describe_request(
         settings |= {"groups": digest([request.clusters.of_row]), FORMULAS: 2}
     settings.setdefault("groups", None)
     return Description(settings | request.scoring.settings(), about=about | {"n": request.n})
+
+
+def _require_counts_by_rank(store: Checkpoint) -> None:
+    """Collinear columns were once counted as parameters. Chunks without any are still right."""
+    if FORMULAS not in store.manifest:
+        for label in {*store.manifest.get("about", ()), "replicates"}:
+            for span in store.saved_spans(label, MOST_REPLICATES):
+                if (status := (store.read(label, span) or {}).get("status")) is None:
+                    continue
+                # A bootstrap keeps each fit's status, and a study their counts.
+                is_bootstrap = label == "replicates"
+                if np.any(
+                    status == Status.COLLINEAR if is_bootstrap else status[..., Status.COLLINEAR]
+                ):
+                    raise InputError(
+                        f"{store.folder} has fits with collinear columns, from before their "
+                        "parameter counts were corrected. Name a new folder."
+                    )
+    store.manifest[FORMULAS] = 3
 
 
 def _probe(

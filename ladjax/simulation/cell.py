@@ -14,9 +14,10 @@ from ladjax.engine.job import count_distinct
 from ladjax.engine.keys import Stream, stream_root
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate
+from ladjax.fitting.data import as_data, with_derived
 from ladjax.fitting.model_set import FitOptions, ModelSet
 from ladjax.fitting.plain import PlainFitter
-from ladjax.fitting.rows import bind, common_response, derivation
+from ladjax.fitting.rows import bind, common_response, data_caveats, derivation, redundant_params
 from ladjax.fitting.stacks import DataSets
 from ladjax.fitting.status import Status
 from ladjax.simulation.design import Condition
@@ -52,13 +53,17 @@ class CellKeys(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """Its `truth` is None if none was stated, and until it has been estimated."""
+    """Its `truth` is None if none was stated, and until it has been estimated.
+
+    `redundant` counts the candidates' parameters that even many of its data sets leave open.
+    """
 
     condition: Condition
     keys: CellKeys
     generator: Generator
     models: ModelSet
     truth: Truth | None = None
+    redundant: np.ndarray | int = 0
 
     @property
     def n(self) -> int:
@@ -113,14 +118,15 @@ def make_cells(
     """Bind the models to each cell's first data sets. Call it under `jax.enable_x64`."""
     generators = make_generators(generate, kind, conditions, seed_state)
     keys = [CellKeys.of(seed_state, condition) for condition in conditions]
-    bound = list(map(_bound, [candidates] * len(keys), generators, keys, conditions))
+    pilots = map(_bound, [candidates] * len(keys), generators, keys, conditions)
+    bound, redundant = zip(*pilots, strict=True)
     if derivation(bound[0]):
         generators = make_generators(
             generate, kind, conditions, seed_state, [*map(derivation, bound)]
         )
     cells, known = [], dict[Hashable, ModelSet]()
-    for condition, own_keys, generator, own in zip(
-        conditions, keys, generators, bound, strict=True
+    for condition, own_keys, generator, own, spare in zip(
+        conditions, keys, generators, bound, redundant, strict=True
     ):
         if (layout := _layout(generator.shapes)) not in known:
             known[layout] = ModelSet.of(own, generator.shapes, options, baselines=with_tau)
@@ -129,7 +135,7 @@ def make_cells(
             raise InputError("tau needs a noise model, and these candidates have none. Give delta.")
         needed = 8 * condition.n * models.values_per_row
         require_memory(needed, f"Fitting at n = {condition.n:,}", "Choose a smaller n.")
-        cells.append(cell := Cell(condition, own_keys, generator, models))
+        cells.append(cell := Cell(condition, own_keys, generator, models, redundant=spare))
         # A JAX generator's data are checked as the study runs, which spares a program.
         if not generator.is_compiled and (
             problem := cell.data_problem(cell.generate(np.zeros(1, np.uint32)))
@@ -153,6 +159,8 @@ def check_complexity(
                 f"The models' parameter counts at {cell.condition} differ from those at "
                 f"{cells[0].condition}. Give complexity, so that it means the same in every cell."
             )
+    levels -= np.array([cell.redundant for cell in cells]).min(axis=0)
+    caveats += data_caveats([model for cell in cells for model in cell.models.candidates])
     for model in np.flatnonzero(np.isnan(levels)).tolist():
         counts, failure = _pilot_counts(cells, model)
         if np.isnan(counts).any() and (needs_counts or complexity is None):
@@ -189,12 +197,16 @@ def _pilot_counts(cells: list[Cell], model: int) -> tuple[list[float], str]:
 
 def _bound(
     candidates: list[Candidate], generator: Generator, keys: CellKeys, condition: Condition
-) -> list[Candidate]:
+) -> tuple[list[Candidate], np.ndarray | int]:
     learns = any(model.learns_from_data for model in candidates)
     if generator.is_compiled and not learns:
-        return candidates
+        return candidates, 0
     count = min(-(-_PILOT_ROWS // condition.n), _MOST_PILOT_SETS) if learns else 1
-    return bind(candidates, stacked_rows(generator.sources(keys.data, count), renumber=True))
+    pilot = stacked_rows(generator.sources(keys.data, count), renumber=True)
+    bound = bind(candidates, pilot)
+    if not learns:
+        return bound, 0
+    return bound, redundant_params(bound, as_data(with_derived(pilot, derivation(bound))))
 
 
 def _layout(shapes: Data) -> Hashable:
