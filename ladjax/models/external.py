@@ -15,7 +15,7 @@ from ladjax.fitting.status import Status
 from ladjax.io.adapters.predictions import RowLoss
 from ladjax.io.adapters.scipy_fitter import ScipyFitter
 from ladjax.io.adapters.sklearn_fitter import SklearnFitter
-from ladjax.io.adapters.statsmodels_fitter import StatsmodelsFitter
+from ladjax.io.adapters.statsmodels_fitter import StatsmodelsFit, StatsmodelsFitter
 from ladjax.support.checks import abbreviate, non_negative_array
 from ladjax.support.types import Data, NumpyOrJax
 
@@ -203,6 +203,11 @@ class ExternalFitter(PlainFitter):
     def caveats(self, params: Params) -> Sequence[str]:
         recipe = self.model._recipe
         return recipe.caveats(params) if recipe and not isinstance(params, Raised) else ()
+
+    def is_discrete(self, params: Params) -> bool | None:
+        if isinstance(params, StatsmodelsFit):
+            return params.scored.discrete
+        return False if isinstance(self.model._recipe, ScipyFitter) else None
 
     def count_params(self) -> float:
         return self.stated_count

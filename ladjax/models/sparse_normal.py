@@ -80,6 +80,9 @@ class SparseNormalFitter(Fitter):
         common = (centred**2).sum(axis=1) / 2 + len(shift) * HALF_LOG_TWO_PI
         return common + matmul(centred, shift) + shift @ shift / 2
 
+    def is_discrete(self, params: Params) -> bool:
+        return False
+
     def count_params(self) -> int:
         return int(self.free.sum())
 

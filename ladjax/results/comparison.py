@@ -462,7 +462,12 @@ def gather_comparison(
     )
     drowned = prior_decides(described.influence, described.gaps, delta, scoring.classes.of_model)
     rows = None if scoring.dependence or clusters else row_sample.samples()[-1]
-    findings = replace(result._findings(), scaled_prior=scoring.scaled_prior, rows=rows)
+    findings = replace(
+        result._findings(),
+        scaled_prior=scoring.scaled_prior,
+        rows=rows,
+        row_labels=request.table.rows,
+    )
     checks = size_checks(request, row_sample.n, np.asarray(drowned))
     checks += row_checks(row_sample, findings, bool(scoring.dependence), bool(clusters))
     checks += [*result_checks(findings), outside_check(draws, delta, result.scores, result.names)]

@@ -171,6 +171,9 @@ class CurveFitter(Fitter):
         x, y = float_curve_data(data)
         return normal_loss(y - self._switch(self.own, Form.means, params[:-1], x, y), params[-1])
 
+    def is_discrete(self, params: Params) -> bool:
+        return False
+
     def count_params(self) -> int:
         return int(self.n_params)
 

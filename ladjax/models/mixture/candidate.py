@@ -278,6 +278,9 @@ class MixtureFitter(Fitter):
         joint = log_joint(params["components"], features(standard, self.full))
         return jnp.log(params["unit"]).sum() - jax.nn.logsumexp(joint, axis=0)
 
+    def is_discrete(self, params: Params) -> bool:
+        return False
+
     def count_params(self) -> int:
         d = self.dimension
         return int(self.used.sum()) * (1 + d + (d * (d + 1) // 2 if self.full else d)) - 1
