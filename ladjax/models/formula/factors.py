@@ -213,13 +213,19 @@ def _at(given: dict[str, Values], rows: Integers | None) -> dict[str, Values]:
 
 def _probes(given: dict[str, Values]) -> list[np.ndarray]:
     """Rows that are chosen by their values, and so are the same in any order of the table."""
-    import pandas as pd
-
-    ranks = [pd.Categorical(values).codes for values in given.values()]
-    order = np.lexsort(ranks)
-    ends = [end(rank[order]) for rank in ranks for end in (np.argmin, np.argmax)]
+    keys = list(map(_sortable, given.values()))
+    order = np.lexsort(keys)
+    ends = [end(key[order]) for key in keys for end in (np.argmin, np.argmax)]
     spread = np.linspace(0, len(order) - 1, _SPREAD_PROBES).astype(int)
     chosen = order[np.unique([*ends, *spread])]
     # A crowd of one extreme row moves any quantile, and comes before rows that were ahead of it.
     crowded = [np.append(np.full(_CROWD, row), chosen) for row in order[np.unique(ends)]]
     return [*chosen[:, None], *crowded]
+
+
+def _sortable(values: Values) -> np.ndarray:
+    import pandas as pd
+
+    if values.dtype.kind in "fb":
+        return np.nan_to_num(values)
+    return np.asarray(pd.Categorical(pd.Series(values).astype(str)).codes)

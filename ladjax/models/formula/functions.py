@@ -23,7 +23,7 @@ Column: TypeAlias = "pd.Series | NumpyOrJax"
 
 _ELEMENTWISE = (
     *("log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt"),
-    *("sin", "cos", "tan", "tanh", "floor", "sign"),
+    *("sin", "cos", "tan", "tanh", "asin", "acos", "atan", "floor", "sign"),
 )
 _CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "NULL": None}
 
@@ -36,6 +36,7 @@ ADVICE = {
     **dict.fromkeys(("Error", "cluster", "frailty"), _CLUSTERS),
     **dict.fromkeys(("Surv", "strata"), _SURVIVAL),
     "offset": "Write an offset as a term of its own, as in y ~ x + offset(log(exposure)).",
+    "trials": "For a binomial count, write cbind(successes, failures) or give trials.",
     "cbind": "It can only be a binomial model's whole response.",
 }
 
@@ -62,17 +63,24 @@ def functions(is_traced: bool) -> dict[str, object]:
     module = jnp if is_traced else np
     stateful = {"bs": bases.b_spline, "ns": bases.natural_spline, "poly": bases.polynomial}
     stateful |= {"cut": _cut, "as.numeric": _as_numeric}
+    summaries = {"mean": module.mean, "median": module.median, "sd": partial(module.std, ddof=1)}
     return {
         **TRANSFORMS,
-        **{name: getattr(module, name) for name in _ELEMENTWISE},
+        **{name: partial(_counting, getattr(module, name)) for name in _ELEMENTWISE},
         **{name: stateful_transform(function) for name, function in stateful.items()},
         **{name: stateful_transform(bases.cubic(TRANSFORMS[name])) for name in ("cc", "cr", "cs")},
         **dict.fromkeys(("factor", "as.factor", "ordered", "as.ordered", "as.character"), _factor),
         **_CONSTANTS,
         **{kind.__name__: kind for kind in (bool, int, float, str)},
         **{"np": module, "pi": np.pi, "Inf": np.inf, "abs": abs, "ceiling": module.ceil},
-        **{"C": Categories, "relevel": _relevel, "interaction": _interaction, "hashed": _hashed},
-        **{"mean": module.mean, "median": module.median, "sd": partial(module.std, ddof=1)},
+        **{
+            "C": _with_contrasts,
+            "relevel": _relevel,
+            "interaction": _interaction,
+            "hashed": _hashed,
+        },
+        **{name: partial(_summary, summary) for name, summary in summaries.items()},
+        "round": lambda x, digits=0: round(x, digits),
         **{"pmin": partial(_fold, module.minimum), "pmax": partial(_fold, module.maximum)},
         "c": lambda *items: [part for item in items for part in np.ravel(item).tolist()],
         "log": partial(_log, module),
@@ -111,7 +119,7 @@ def _truth(values: Column) -> Column:
 
 
 def _counting(apply: Callable[..., Column], *operands: Column) -> Column:
-    """NumPy takes the sum of two truth values for their "or", and pandas a minus for "not"."""
+    """On truth values NumPy's sum is an "or", and its functions have only three digits."""
     if all(map(_is_boolean, operands)):
         return apply(*(operand.astype(float) for operand in operands))
     return apply(*operands)
@@ -128,12 +136,25 @@ _OPERATORS: dict[type, Callable[..., Column]] = {
 }
 
 
+def _summary(summarise: Callable[[Column], Column], x: Column, na_rm: bool = False) -> Column:
+    """No missing value comes this far, so there is none to remove."""
+    return summarise(x)
+
+
 def _fold(combine: Callable[[Column, Column], Column], *columns: Column) -> Column:
     return reduce(combine, columns)
 
 
 def _log(module: ModuleType, x: Column, base: float | None = None) -> Column:
     return module.log(x) if base is None else module.log(x) / np.log(base)
+
+
+def _with_contrasts(
+    data: Column, contrasts: object = None, levels: Iterable[Hashable] | None = None
+) -> Categories:
+    own = data if isinstance(data, Categories) else Categories(data)
+    own = own if contrasts is None else own._replace(contrasts=contrasts)
+    return own if levels is None else own._replace(levels=levels)
 
 
 def _factor(
@@ -148,9 +169,8 @@ def _factor(
     is_flat = isinstance(levels, Iterable) and all(map(np.isscalar, islice(levels, 1)))
     if levels is not None and (not is_flat or isinstance(levels, dict)):
         contrasts, levels = levels, None
-    if isinstance(x, Categories) and all(part is None for part in (contrasts, levels, labels)):
-        return x
-    return Categories(x.values if isinstance(x, Categories) else x, contrasts, levels, labels)
+    own = _with_contrasts(x, contrasts, levels)
+    return own if labels is None else own._replace(labels=labels)
 
 
 def _relevel(x: Column, ref: str | int) -> Categories:
@@ -203,10 +223,13 @@ def _cut(
 
 
 def _as_numeric(x: Column, *, _state: dict[str, list[Hashable]]) -> Column:
-    """As in R, a factor gives its levels' positions from 1."""
+    """As in R, a factor gives its levels' positions from 1, and a date its days since 1970."""
     import pandas as pd
 
     values = _factor(x).values
+    if values.dtype.kind in "Mm" and not isinstance(x, Categories):
+        elapsed = values - pd.Timestamp(0) if values.dtype.kind == "M" else values
+        return elapsed / pd.Timedelta(days=1)
     if "levels" not in _state:
         is_factor = isinstance(x, Categories) or isinstance(values.dtype, pd.CategoricalDtype)
         stated = _factor(x).levels

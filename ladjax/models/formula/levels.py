@@ -64,7 +64,7 @@ def levels_of(categories: Categories, factor: Factor) -> dict[Hashable, Hashable
             raise InputError(
                 f"{factor} has {counted(len(distinct), 'level')} in {len(categories.values):,} "
                 f"rows. A factor needs from 2 to {MOST_COLUMNS:,}, and fewer than the rows. Leave "
-                f'it out, as "y ~ . - {factor}" does, or merge levels.'
+                f"it out (after a dot, write - {factor}), or merge levels."
             )
         levels = list(map(plain_level, distinct))
     labels = levels if categories.labels is None else list(categories.labels)

@@ -4,6 +4,7 @@ formulaic expands the operators. It is given a placeholder for each factor, and 
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cache, partial
 from itertools import pairwise
@@ -111,14 +112,17 @@ def _statement(formula: str, columns: Iterable[object] | None) -> Statement:
         others = [Factor(name, True) for name in names if name not in used.union(row_names)]
     terms = _expanded(pieces, others)
 
-    if names and (
-        absent := [
-            factor.text
-            for factor in written
-            if factor.is_name and factor.text not in names and not any(factor in t for t in terms)
-        ]
-    ):
-        warn(f"{formula!r} removes {listing(absent)}, which is not a column. Check its spelling.")
+    kept, mentions = {factor for term in terms for factor in term}, Counter(written)
+    if absent := [
+        factor
+        for factor in written
+        if mentions[factor] == 1 and factor not in kept
+        if not factor.is_name or not (factor.text in names or _ROW_NAMES.fullmatch(factor.text))
+    ]:
+        warn(
+            f"{formula!r} removes {listing(map(str, absent))}, which it does not have. Check the "
+            "spelling, or for a difference write I(a - b)."
+        )
     offsets = [term for term in terms if any(factor.arguments_of("offset") for factor in term)]
     if any(len(term) != 1 or len(term[0].arguments_of("offset")) != 1 for term in offsets):
         raise InputError(
@@ -219,8 +223,9 @@ def _require_algebra(tokens: list[str]) -> None:
         else:
             is_algebra = token in ("0", "1", *_OPERATORS) or _factor(token) is not None
         if not is_algebra:
+            shown = before + token if before in ("^", "**") else token
             raise InputError(
-                f"{token} has no meaning between terms. Put arithmetic and comparisons inside I(), "
+                f"{shown} has no meaning between terms. Put arithmetic and comparisons inside I(), "
                 "as in I(2 * x), and a column's odd name in backticks."
             )
 

@@ -99,8 +99,8 @@ def evaluate(
         return Categories(values)
     if values.dtype.kind in "Mm":
         raise InputError(
-            f"{factor} holds dates or times. Convert them to numbers, such as days since the "
-            f"first, or for a factor write C({factor})."
+            f"{factor} holds dates or times. For a trend by day write as.numeric({factor}), or "
+            f"for a factor write C({factor})."
         )
     return Numbers({None: values}) if values.dtype.kind == "f" else Labels(values)
 

@@ -79,6 +79,8 @@ def test_a_dot_doubts_an_id_and_a_misspelt_removal():
     assert not bound("y ~ . + id", table).data_caveats
     with pytest.warns(LadjaxWarning, match="removes 'yaer'"):
         bound("y ~ . - yaer", table)
+    with pytest.warns(LadjaxWarning, match=r"removes 'index'.* I\(a - b\)"):
+        models.Formula("y ~ year - index")
 
 
 @pytest.mark.parametrize(
@@ -162,6 +164,13 @@ def test_text_that_is_no_factor_is_refused_unless_it_is_declared(values, holds):
     model = bound("y ~ C(v)", table)
     assert not model.data_caveats
     assert sum(map(model.derive(table).get, model.columns)).sum() == 36
+
+
+def test_dates_and_truth_values_become_exact_numbers():
+    table = {"day": pd.date_range("1970-01-11", periods=40), "on": X > 0, "y": Y}
+    columns = made("y ~ as.numeric(day) + exp(on)", table)
+    assert_array_equal(columns["as.numeric(day)"], np.arange(10, 50))
+    assert_allclose(columns["exp(on)"], np.where(X > 0, np.e, 1), rtol=1e-15)
 
 
 def test_doubtful_levels_are_asked_about():

@@ -82,6 +82,15 @@ def test_separation_is_reported_by_name():
         fit("bernoulli", table=rare, y=RESPONSES["bernoulli"] | (rare["tiny"] == 1))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("outcome", [False, True])
+def test_cloglog_finds_separation_along_either_tail(outcome):
+    rare = TABLE.assign(tiny=(np.arange(300) < 5) * 1.0)
+    table = rare.assign(y=np.where(rare["tiny"] == 1, outcome, RESPONSES["bernoulli"]))
+    with pytest.warns(LadjaxWarning, match="separation by 'tiny',"):
+        ladjax.fit(models.Glm("bernoulli", ["a", "tiny"], link="cloglog"), table, baselines=False)
+
+
 @pytest.mark.parametrize("tiny", [2 * TABLE["a"] - TABLE["year"], 0.1, 0.0])
 def test_collinear_columns_are_reported_by_name(tiny):
     with pytest.warns(LadjaxWarning, match="collinear columns: 'tiny' can be"):
