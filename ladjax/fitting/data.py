@@ -85,10 +85,10 @@ def columns_of(source: Data) -> dict[str, Data] | None:
 
 def plain_column(column: Data) -> "np.ndarray | pd.Categorical":
     """Any library's column, with its missing values and the order of its levels."""
-    import pandas as pd
-
     if type(column) is np.ndarray:
         return column
+    import pandas as pd
+
     dtype = getattr(column, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.Categorical(column)

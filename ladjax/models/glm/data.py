@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ladjax.errors import InputError, warn
-from ladjax.fitting.data import DERIVED, Data, columns_of, numeric
+from ladjax.fitting.data import DERIVED, Data, columns_of, numeric, plain_column
 from ladjax.support.checks import listing
 from ladjax.support.tracing import require_shape
 
@@ -66,9 +66,11 @@ class GlmSource:
 
 
 def refuse_factor_as_slope(source: Data, name: str) -> None:
-    """A pandas Categorical of numbers would pass for them. With two levels that is the same fit."""
+    """A Categorical of numbers would pass for them. With two levels that is the same fit."""
     table = source[0] if isinstance(source, tuple) and source else source
-    dtype = getattr((columns_of(table) or {}).get(name), "dtype", None)
+    if (column := (columns_of(table) or {}).get(name)) is None:
+        return
+    dtype = plain_column(column).dtype
     levels = getattr(dtype, "categories", np.empty(0))
     if len(levels) <= 2 or levels.dtype.kind not in "iuf":
         return

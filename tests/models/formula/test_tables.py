@@ -207,6 +207,20 @@ def test_every_library_keeps_its_order_of_levels_through_a_drop(table):
 
 
 @pytest.mark.parametrize(
+    "levels",
+    [
+        pl.Series(list("abcd") * 10, dtype=pl.Enum(list("abcd"))),
+        pl.Series(list("abcd") * 10, dtype=pl.Categorical),
+        pa.array([1, 2, 3, 4] * 10).dictionary_encode(),
+    ],
+)
+def test_any_librarys_factor_is_no_slope_of_a_glm(levels):
+    assert len(bound("y ~ g", {"g": levels, "y": Y}).columns) == 3
+    with pytest.raises(InputError, match="Formula"):
+        ladjax.fit(models.Glm("gaussian", ["g"]), {"g": levels, "y": Y})
+
+
+@pytest.mark.parametrize(
     ("terms", "limit"),
     [
         ("C(k, levels=range(10**12))", "2,000 levels"),
