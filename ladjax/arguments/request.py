@@ -21,6 +21,7 @@ from ladjax.arguments.tolerances import Tolerances, check_tolerances
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.keys import as_seed_state
 from ladjax.errors import InputError
+from ladjax.fitting.rows import naming_rows
 from ladjax.io.adapters.arviz import is_arviz_result
 from ladjax.io.loss_table import LossTable
 from ladjax.support.alignment import align_to_rows, first_index
@@ -114,7 +115,8 @@ def check_request(
     table = replace(table, caveats=(*table.caveats, *doubts))
     replicates = len(table.losses) if ndim == 3 else replicates
     scoring = check_scoring(options, complexity, n_params, tolerances.size, replicates)
-    clusters = check_groups(options.groups, table.losses.shape[-2])
+    with naming_rows(table.rows):
+        clusters = check_groups(options.groups, table.losses.shape[-2])
     seed_state = as_seed_state(options.seed)
     return Request(
         table,

@@ -64,6 +64,8 @@ def test_new_rows_and_the_losses_keep_their_labels(fits):
         fits.losses_on(new, missing="drop")
     with pytest.raises(InputError, match="labelled 'case 57'"):
         fits.predict(new[50:60])
+    with pytest.raises(InputError, match="groups has no label for the row labelled 'case 57'"):
+        ladjax.compare(fits, groups=NAMED.y.round().mask(new.x == 0))
 
 
 @pytest.mark.slow
