@@ -28,8 +28,7 @@ from ladjax.io.adapters.statsmodels import (
 )
 from ladjax.io.adapters.statsmodels_glm import glm_response
 from ladjax.io.joining import Scored
-from ladjax.support.alignment import first_index, stacked_rows
-from ladjax.support.checks import listing
+from ladjax.support.alignment import first_index, name_rows, stacked_rows
 
 if TYPE_CHECKING:
     from statsmodels.base.model import Model, Results
@@ -96,9 +95,11 @@ class StatsmodelsFitter:
             model = _on_new_rows(result.model, both, _design(result, both))
             losses = at_estimates(result, model, scored.scale).losses
             if (wrong := np.flatnonzero(~np.isfinite(losses))).size and self.converged(fitted):
+                labels = first_index(data if isinstance(data, tuple) else [data])
                 raise InputError(
-                    f"has no finite loss in rows {listing(wrong)} of those that it was not fitted "
-                    "to. Choose a family and a link that allow every row, such as the log link."
+                    f"has no finite loss in {name_rows(wrong, labels)} of those that it was not "
+                    "fitted to. Choose a family and a link that allow every row, such as the log "
+                    "link."
                 )
         return losses
 

@@ -45,10 +45,21 @@ class _Shape:
         filled = [cell for cell in values if cell.strip()]
         return bool(filled) and all(is_number(cell) or is_missing(cell) for cell in filled)
 
+    def has_only_labels(self, row: Row) -> bool:
+        """Whether it is a row of data whose numbers are all absent, or like "<1"."""
+        if not all(re.fullmatch(r"\s*([<>]=? ?[\d.,]+)?", cell) for cell in self.values(row)):
+            return False
+        words = ((c, cell) for c, cell in enumerate(row.cells[:200]) if c not in self.numeric)
+        return any(_form(cell) in map(_form, self.column(c)) for c, cell in words)
+
     def could_be_names(self, row: Row) -> bool:
         """R leaves the row names' column without a name, so one cell may be lacking."""
         named = sum(bool(cell.strip()) for cell in row.cells)
         return len(row.cells) >= self.width - 1 and (named > 1 or self.width <= 2)
+
+
+def _form(cell: str) -> str:
+    return re.sub(r"\d+", "0", cell.strip())
 
 
 def find_heading(rows: list[Row], lines: list[str], header: HeaderOption, name: str) -> Heading:
@@ -62,6 +73,8 @@ def find_heading(rows: list[Row], lines: list[str], header: HeaderOption, name: 
         )
     shape = _Shape(rows)
     first = next((index for index, row in enumerate(rows) if shape.is_data(row)), len(rows) - 1)
+    while first > 1 and shape.has_only_labels(rows[first - 1]):
+        first -= 1
     above = _lines_above(rows, first, shape)
     if header is None or header is True:
         if above:

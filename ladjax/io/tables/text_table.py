@@ -86,7 +86,9 @@ def parse_text(
         raise too_many_models(widest, source)
     if options.mixed and rows and not body_of(rows) and options.header not in (0, False):
         # Without numbers, nothing but its place tells the header from the data.
-        head = next((row for row in rows if row.line == options.header), rows[0])
+        # A title is the only cell on its line.
+        first_wide = next((row for row in rows if len(row.cells) > 1), rows[0])
+        head = next((row for row in rows if row.line == options.header), first_wide)
         heading, possible = Heading(head, head.line + 1), None
     else:
         known = _with_marks_as_na(rows, options.marks)

@@ -46,7 +46,10 @@ def read_variable(table: RawTable, column: int) -> Variable:
     texts = [*map(as_label, distinct), ""]
     marks = [text for text in texts if is_missing(text) and "inf" not in text.lower()]
     is_word = ~pd.Index(texts).isin(marks)[codes] & np.isnan(values)
-    if not is_word.any() and (column not in table.marks_stated or not np.isnan(values).all()):
+    is_empty = column not in table.marks_stated and all(
+        map(_NO_LABEL.fullmatch, filter(None, texts))
+    )
+    if not is_word.any() and (is_empty or not np.isnan(values).all()):
         _warn_of_none(table, column, marks)
         return Variable(values, _with_missing(marks))
     known = table.decimal if table.is_decimal_known else None

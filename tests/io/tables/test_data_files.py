@@ -132,6 +132,20 @@ def test_the_command_takes_na_values(tmp_path):
     assert "--missing drop" in done.stderr
 
 
+@pytest.mark.parametrize("labels", [GROUPS, [f"p{row}" for row in range(N)]])
+def test_first_rows_without_numbers_are_data(labels):
+    frame = pd.DataFrame({"who": labels, "site": "u", "y": np.r_[np.nan, np.nan, Y[2:]]})
+    table = ladjax.read_table(io.StringIO(frame.to_csv(index=False)), mixed=True)
+    pd.testing.assert_frame_equal(table, frame, check_dtype=False)
+
+
+def test_a_title_above_a_table_with_no_plain_number():
+    rows = "".join(f"{row}%,{['none', 'None'][row % 2]}\n" for row in range(N))
+    table = ladjax.read_table(io.StringIO(f"Survey\n\np,q\n{rows}"), mixed=True)
+    assert_allclose(table.p, np.arange(N) / 100)
+    assert set(table.q) == {"none", "None"}
+
+
 def test_stray_spaces_make_no_levels():
     clean = np.resize(["New York", "Oslo"], N)
     typed = [" Oslo", "New  York", "Oslo\u200b", "New\u00a0York "]
