@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar
 
 import numpy as np
 
-from ladjax.errors import InputError, warn
+from ladjax.errors import InputError, warn, warned
 from ladjax.support.checks import listing
 
 if TYPE_CHECKING:
@@ -30,8 +31,9 @@ def _is_indexed(source: object) -> TypeGuard["pd.Series | pd.DataFrame"]:
 
 
 def first_index(parts: Iterable[object]) -> "pd.Index | None":
-    """The index of the first Series or frame, or None."""
-    return next((part.index for part in parts if _is_indexed(part)), None)
+    """The index of the first Series or frame, as `align_by_index` leaves it, or None."""
+    indexed = {place: part for place, part in enumerate(parts) if _is_indexed(part)}
+    return next((part.index for part in _with_lost_labels(indexed, False)[0].values()), None)
 
 
 def name_rows(positions: np.ndarray, labels: "pd.Index | None") -> str:
@@ -53,8 +55,9 @@ def align_by_index(
     aligned = dict(columns)
     indexed = {name: column for name, column in columns.items() if _is_indexed(column)}
     if not trust_labels:
-        indexed = _with_lost_labels(indexed, usually_by_position)
+        indexed, doubts = _with_lost_labels(indexed, usually_by_position)
         aligned.update(indexed)
+        warned(doubts)
     if not indexed:
         return aligned
     first_name, first = next(iter(indexed.items()))
@@ -78,34 +81,36 @@ def align_by_index(
 
 def _with_lost_labels(
     parts: dict[Name, "pd.Series | pd.DataFrame"], usually_by_position: bool
-) -> dict[Name, "pd.Series | pd.DataFrame"]:
-    """An index of 0, 1, 2 may be the rows' labels, or be left by a step that dropped the labels.
+) -> tuple[dict[Name, "pd.Series | pd.DataFrame"], list[str]]:
+    """The parts, with any labels that they evidently lost, and what the user must be told.
 
-    After a shuffle the two readings pair different rows, and only the values can tell them apart.
+    An index of 0, 1, 2 may be the rows' labels, or be left by a step that dropped the labels. After
+    a shuffle the two readings pair different rows, and only the values can tell them apart.
     """
+    if all(one.index.equals(other.index) for one, other in pairwise(parts.values())):
+        return parts, []
     numbered = [name for name, part in parts.items() if _is_numbered(part.index)]
     labelled = [name for name in parts if name not in numbered]
     if not numbered or not labelled or len({len(part) for part in parts.values()}) > 1:
-        return parts
+        return parts, []
     bare, other = parts[numbered[0]], parts[labelled[0]]
     problem = f"The index of {numbered[0]!r} is 0, 1, 2, ... and that of {labelled[0]!r} is not"
     if other.index.is_unique and _flat(other.index).isin(bare.index).all():
         by_position, by_label = _are_related(bare, other), _are_related(bare, other.sort_index())
+        if usually_by_position and by_label == by_position:
+            return parts, [
+                f"{problem}. Their rows were matched by index, which is wrong if a step such as a "
+                "scaler reset it. To match them by position, pass them as arrays."
+            ]
         if by_label or not by_position:
-            if usually_by_position and by_label == by_position:
-                warn(
-                    f"{problem}. Their rows were matched by index, which is wrong if a step such "
-                    "as a scaler reset it. To match them by position, pass them as arrays."
-                )
-            return parts
+            return parts, []
         problem += ", and their values are related only in the order given"
     elif not usually_by_position:
-        return parts
-    warn(
+        return parts, []
+    return parts | {name: parts[name].set_axis(other.index) for name in numbered}, [
         f"{problem}, so their rows were matched by position. If that is right, pass them as arrays "
         "or give them the same index."
-    )
-    return parts | {name: parts[name].set_axis(other.index) for name in numbered}
+    ]
 
 
 def _is_numbered(index: "pd.Index") -> bool:
