@@ -192,4 +192,5 @@ def _evaluated(
     finite = jnp.isfinite(weighted_mean(losses, weights))
     status = jnp.where(finite, estimate.status, Status.NOT_FINITE).astype(jnp.int32)
     ending = estimate._replace(status=status, n_params=None)
-    return Outcome(ending, losses, effective, error, estimate.n_params)
+    count = None if estimate.n_params is None else jnp.asarray(estimate.n_params, float)
+    return Outcome(ending, losses, effective, error, count)
