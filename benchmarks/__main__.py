@@ -20,7 +20,7 @@ MODULES = {
     "sweep": ("sweep", "shared", "bootstrap"),
     "sampling": ("bartlett",),
     "scaling": ("many_models", "scaling", "streaming", "million", "model_map"),
-    "studies": ("brier", "custom"),
+    "studies": ("brier", "shao", "custom"),
     "regression": ("logistic", "linear", "subsets", "regression_variants", "formulas"),
     "rivals": ("mcs", "stacking", "numpy_generator", "external"),
     "fitting": ("mixtures", "regressions", "admixture"),

@@ -1,13 +1,28 @@
 """Simulation studies, with compile time included."""
 
+from functools import partial
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import ladjax
 from benchmarks import custom_design
-from benchmarks.measure import Measurement, first_call, require_same_means, speed_up, timed
+from benchmarks.measure import (
+    Measurement,
+    first_call,
+    in_new_process,
+    median_times,
+    peak_megabytes,
+    require_same_means,
+    speed_up,
+    timed,
+)
 from benchmarks.peers.custom import fitted_losses, scipy_custom_study
+from benchmarks.peers.shao import numpy_shao
 from benchmarks.peers.study import numpy_brier
+from benchmarks.workloads import shared_file
+from ladjax.methods import CrossValidation
+from ladjax.studies import shao as shao_study
 from ladjax.studies import sparse_normal
 
 _REPLICATES = 10_000
@@ -34,6 +49,39 @@ def brier() -> list[Measurement]:
         ),
         speed_up(f"{work}, less compiling", "tuned NumPy", seconds - compiling, peer_seconds),
     ]
+
+
+def shao() -> list[Measurement]:
+    x = np.loadtxt(shared_file("data/regression/shao.csv"), delimiter=",", skiprows=1)
+    methods = ["aic", "bic", CrossValidation("loo", loss="squared_error")]
+    methods.append(CrossValidation(leave_out=25, repeats=80, loss="squared_error"))
+    ours, slopes = partial(shao_study.study, x, methods=methods), np.array(shao_study.SLOPES)
+
+    def theirs() -> np.ndarray:
+        with threadpool_limits(1, "blas"):
+            return np.array([numpy_shao(x, own, 1000, 25).mean(axis=0) for own in slopes])
+
+    study, _, compiling = first_call(ours)
+    if not (
+        np.abs(study.exact[..., 0] - theirs()) <= 5 * np.sqrt(2) * study.exact_se[..., 0] + 0.01
+    ).all():
+        raise RuntimeError("Batched NumPy finds the true model at other rates.")
+    work, times = (
+        "Shao's study, 4 cells of 1,000 replicates, warm",
+        median_times(ours, theirs, repeats=3),
+    )
+    few, many = (in_new_process(_shao_peak, x, count) for count in (2000, 20_000))
+    return [
+        speed_up(work, "batched NumPy", *times, at_least=3, compile_seconds=compiling),
+        Measurement(
+            "Its peak memory at 20,000 replicates", "2,000", many / few, "times", at_most=1.2
+        ),
+    ]
+
+
+def _shao_peak(x: np.ndarray, replicates: int) -> float:
+    shao_study.study(x, replicates, slopes=shao_study.SLOPES[0], test_rows=200)
+    return peak_megabytes()
 
 
 def custom() -> list[Measurement]:

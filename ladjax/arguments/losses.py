@@ -7,6 +7,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from ladjax.engine.devices import freely_sliced
 from ladjax.engine.light import is_on_host, light_stage
 from ladjax.errors import InputError, warned
 from ladjax.fitting.fits import Fits, GroupedFits
@@ -31,7 +32,7 @@ def as_table(source: Data, names: Sequence[str] | None, ndim: int = 2) -> LossTa
         # The readers know only NumPy, so they name a stand-in that takes no memory.
         stand_in = np.broadcast_to(np.float32(0), source.shape)
         if not np.iscomplexobj(source):
-            return replace(as_loss_table(stand_in, names, ndim), losses=source)  # type: ignore[arg-type]
+            return replace(as_loss_table(stand_in, names, ndim), losses=freely_sliced(source))  # type: ignore[arg-type]
     if ndim == 2 and holds_fits(source):
         source = from_mixed(source)
     elif isinstance(source, Mapping) and any(map(is_arviz_result, source.values())):

@@ -89,7 +89,8 @@ def _logistic_loss(params: dict[str, jax.Array], x: jax.Array) -> jax.Array:
 def _custom() -> np.ndarray:
     start, positive = {"centre": 0.0, "scale": 1.0}, {"scale": "positive"}
     model = models.Custom("logistic", _logistic_loss, start, constraints=positive, restarts=2)
-    return _mean_losses(model, 2 + _normals(400))
+    fits = ladjax.fit([model], 2 + _normals(400), correction="sandwich")
+    return np.append(fits.losses.mean(axis=0), fits.effective_params)
 
 
 def _decay(params: dict[str, jax.Array], x: jax.Array) -> jax.Array:
@@ -119,7 +120,7 @@ CASES = {
     "bootstrap": Case(_bootstrap, _SCORES),
     "rivals": Case(partial(_study, "bernoulli", 2, _RIVALS), 1.5 / _REPLICATES),
     "subsets": Case(partial(_study, "gaussian", 7, ["lad_soft"]), _SCORES),
-    "custom": Case(_custom, _LOSSES, 1, "fits"),
+    "custom": Case(_custom, 1e-4, 1, "fits"),
     "curve": Case(_curve, _LOSSES, 1, "fits"),
     "mixture": Case(_mixture, _LOSSES, 1, "fits"),
     # It is fitted in float32, by Monte Carlo.

@@ -188,7 +188,7 @@ reading_data = options(
     ),
 )
 READING_DATA = (*READING, "na_values")
-TABLE_FILE = OutputFile(".csv", ".tsv", ".xlsx", ".parquet")
+TABLE_FILE = OutputFile(".csv", ".tsv", ".xlsx", ".parquet", ".tex", ".md")
 
 running = options(
     click.option("--scheduler", "client", metavar="ADDRESS", help="Of a Dask cluster to run on."),

@@ -56,9 +56,10 @@ def cluster_moments(
     """Moments of as many rows, whose mean would be as uncertain if they were independent.
 
     Each cluster is counted `weights` times. The degrees of freedom depend on the sizes alone.
+    A cluster without rows is padding.
     """
     totals, sizes = table.rows[:, :-1], table.rows[:, -1]
-    count, n = len(sizes), sizes.sum()
+    count, n = (sizes > 0).sum(), sizes.sum()
     weights = jnp.ones_like(sizes) if weights is None else weights
     share, weighted_n = sizes / n, matmul(weights, sizes)
     shift = matmul(weights, totals) / weighted_n

@@ -17,12 +17,29 @@ def resampled_shifts(losses: Array, counts: Array) -> Array:
 
     `counts` is (units, resamples). With fewer units than rows, a unit is a run of rows.
     """
-    n, units = losses.shape[1], len(counts)
-    differences = losses - losses[jnp.argmin(row_sums(losses))][None]
-    centred = differences - row_sums(differences)[:, None] / n
+    n, units, centred = losses.shape[1], len(counts), _centred_differences(losses)
     if units < n:
         centred = jax.ops.segment_sum(centred.T, jnp.arange(n) * units // n, units).T
     return matmul(centred, counts) / n
+
+
+def cluster_shifts(losses: Array, cluster: Array, uniforms: Array) -> Array:
+    """The same for resamples of whole clusters, which are numbered from 0.
+
+    `uniforms` is (units, resamples), with at least as many units as there are clusters.
+    """
+    (units, resamples), count = uniforms.shape, cluster.max() + 1
+    chosen = jnp.minimum((uniforms * count).astype(jnp.int32), count - 1)
+    is_drawn = (jnp.arange(units) < count)[:, None].astype(losses.dtype)
+    counts = jnp.zeros(uniforms.shape).at[chosen, jnp.arange(resamples)[None]].add(is_drawn)
+    rows = jnp.pad(_centred_differences(losses), ((0, 1), (0, 0)), constant_values=1)
+    sums = matmul(jax.ops.segment_sum(rows.T, cluster, units).T, counts)
+    return sums[:-1] / sums[-1:]
+
+
+def _centred_differences(losses: Array) -> Array:
+    differences = losses - losses[jnp.argmin(row_sums(losses))][None]
+    return differences - row_sums(differences)[:, None] / losses.shape[1]
 
 
 def confidence_set_p_values(mean: Array, shifts: Array) -> Array:

@@ -4,9 +4,9 @@ import pickle
 import threading
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING, TypeAlias
 
 import jax
@@ -109,7 +109,15 @@ def _run_packed(
     # Without 64-bit types, the JAX arrays in users' functions would be rounded as they are read.
     with _UNPACKING, jax.enable_x64(True):
         job = replace(_unpack(rest), compute=_unpack(compute))
-    return job.run(span, rows)
+        turn = _turns_on(current_device())
+    with turn:
+        return job.run(span, rows)
+
+
+@cache
+def _turns_on(device: Device) -> AbstractContextManager[object]:
+    """A worker has a thread for each core, but a GPU has room for only a few chunks."""
+    return nullcontext() if device.is_host else threading.Semaphore(device.threads)
 
 
 @lru_cache(maxsize=32)

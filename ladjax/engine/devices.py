@@ -23,13 +23,29 @@ def devices_for(rows: PyTree) -> tuple[jax.Device, ...]:
 
 
 def spread(arguments: tuple[PyTree, ...], devices: tuple[jax.Device, ...]) -> tuple[PyTree, ...]:
-    """Place `(shared, rows)` on several devices, each with its part of the rows."""
+    """Place `(shared, rows)` on several devices, each with its part of the rows.
+
+    For one device, only what lies on another is moved.
+    """
+
+    def moved(leaf: PyTree) -> PyTree:
+        is_elsewhere = isinstance(leaf, jax.Array) and leaf.devices() != {*devices}
+        return jax.device_put(leaf, devices[0]) if is_elsewhere else leaf
+
     if len(devices) == 1:
-        return arguments
+        return arguments if jax.local_device_count() == 1 else jax.tree.map(moved, arguments)
     return tuple(
         jax.device_put(part, NamedSharding(_mesh(devices), layout))
         for part, layout in zip(arguments, (_SHARED, _BY_REPLICATE), strict=True)
     )
+
+
+def freely_sliced(array: jax.Array) -> jax.Array:
+    """The same shards. On a mesh with explicit axes, JAX would refuse to take a part of them."""
+    if not isinstance(sharding := array.sharding, NamedSharding):
+        return array
+    mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
+    return jax.device_put(array, NamedSharding(mesh, sharding.spec))
 
 
 def by_replicate(

@@ -28,6 +28,7 @@ class Stream(IntEnum):
     DATA = 5
     CHAINS = 6
     TRUTH = 7
+    TEST = 8
 
 
 def as_seed_state(seed: Seed) -> np.ndarray:

@@ -116,6 +116,14 @@ class Fitter(ABC):
         """
         raise NotImplementedError
 
+    def least_squares(self, data: Data) -> tuple[Array, Array]:
+        """For such a stack: its problem, as `ladjax.core.validation` takes it."""
+        raise NotImplementedError
+
+    def squared_errors(self, params: Params, data: Data) -> Array:
+        """(n,), of the fitted mean, if the candidate `has_squared_error`."""
+        return jnp.full_like(self.losses(params, data), jnp.nan)
+
     def coordinates(self, params: Params) -> Coordinates | None:
         """What the sandwich correction differentiates by; None if it does not apply."""
         return None
@@ -163,6 +171,7 @@ class Candidate(ABC):
         derive: For a model that reads columns computed from the user's table, what computes them.
         learns_from_data: Whether `bound_to` takes levels or knots from the rows, and so needs many.
         unit: What its losses are, if that is known.
+        has_squared_error: Whether its fitter gives `squared_errors`.
         data_notes: What `bound_to` did with the data that is routine, but worth knowing.
         data_caveats: Its doubts about those data.
     """
@@ -170,6 +179,7 @@ class Candidate(ABC):
     name: str
     learns_from_data: bool = False
     unit: str | None = "nats"
+    has_squared_error: bool = False
     derive: Derive | None = None
     data_notes: tuple[str, ...] = ()
     data_caveats: tuple[str, ...] = ()
@@ -183,6 +193,10 @@ class Candidate(ABC):
 
     def variables(self) -> Collection[str] | None:
         """The columns of a table that the model reads. None for all of them."""
+        return None
+
+    def term_names(self) -> Collection[str] | None:
+        """The terms that it has, if it is one of the subsets of some terms."""
         return None
 
     def columns_among(self, names: Iterable[str]) -> list[str]:

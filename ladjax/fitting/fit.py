@@ -141,9 +141,12 @@ class _Work(NamedTuple):
 
     def results(self, models: ModelSet, progress: bool | None) -> list[ModelResults]:
         n_sets, results = len(self.groups.sizes), dict[int, ModelResults]()
-        effort = models.effort_for(len(self.groups.order) * (self.n_folds + 1))
+        n_rows, count = len(self.groups.order) * (self.n_folds + 1), current_device().count
+        effort, tasks = models.effort_for(n_rows), list(self._tasks(models, models.size_of(n_rows)))
+        # Tasks that every device shares must not all hold its memory at once.
+        threads = count if all(task.device for task in tasks) else 1
         with effort.applied(), progress_bar(len(models.models) * n_sets, "fits", progress) as bar:
-            done = map_on_threads(self._run, self._tasks(models, effort), current_device().count)
+            done = map_on_threads(self._run, tasks, threads)
             for task, outcome in (part for _, parts in done for part in parts):
                 rows, weights = self.groups.padded_rows(task.data_sets, task.n)
                 real = weights > 0
@@ -156,13 +159,13 @@ class _Work(NamedTuple):
                 bar.update(len(set(task.positions)) * len(set(task.data_sets)))
         return [results[position] for position in range(len(models.models))]
 
-    def _tasks(self, models: ModelSet, effort: Effort) -> Iterator[_Task]:
+    def _tasks(self, models: ModelSet, size: Effort) -> Iterator[_Task]:
         """Too few data sets to share go to each device in turn, unless the job is tiny."""
         count = current_device().count
-        in_turn = cycle(jax.local_devices() if count > 1 and effort > Effort.LEAST else [None])
+        in_turn = cycle(jax.local_devices() if count > 1 and size > Effort.LEAST else [None])
         for members in self.groups.by_length():
             n, is_shared = int(self.groups.sizes[members].max()), len(members) >= count
-            length = effort.padded_length(n)
+            length = size.padded_length(n)
             for piece, positions in models.pieces(length):
                 allowance, devices = Allowance(), count if is_shared else 1
                 for data_sets in even_chunks(members, piece.bytes_held(length), devices):

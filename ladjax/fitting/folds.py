@@ -1,11 +1,13 @@
 """Which fold each row is in. A seed's results depend on how they are drawn."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.engine.keys import replicate_key
+from ladjax.engine.keys import Stream, replicate_key, stream_root
 from ladjax.engine.light import Fixed, light_stage
 from ladjax.engine.programs import stage
 from ladjax.errors import InputError
@@ -31,23 +33,50 @@ def assign_folds(groups: Groups, folds: Data, root: np.ndarray) -> tuple[np.ndar
     return fold, count
 
 
+class Split(NamedTuple):
+    """Into `folds`; or else `leave_out` units and the rest; or else one unit at a time."""
+
+    folds: int
+    leave_out: int = 0
+    repeat: int = 0
+
+
 def study_folds(
-    root: np.ndarray, index: np.ndarray, n: int, folds: int, is_serial: bool
+    root: np.ndarray,
+    index: np.ndarray,
+    n: int,
+    split: Split,
+    is_serial: bool,
+    clusters: NumpyOrJax | None = None,
 ) -> NumpyOrJax:
-    """(replicates, n) even splits: at random, or for a series into blocks of consecutive rows."""
+    """(replicates, n) even splits of the rows or their clusters. -1 is never held out.
+
+    They are at random, or for a series into blocks of consecutive rows.
+    """
+    if not (split.folds or split.leave_out):
+        return np.tile(np.arange(n), (len(index), 1)) if clusters is None else clusters
     if is_serial:
-        return np.tile(np.arange(n) * folds // n, (len(index), 1))
+        return np.tile(np.arange(n) * split.folds // n, (len(index), 1))
+    if split.repeat or split.leave_out:
+        root = stream_root(root, Stream.FOLDS, *split[1:])
     # The first n words do not depend on how many are drawn, so nearby n share a program.
-    bits = _fold_bits((root, np.uint32(folds), np.empty(1 << n.bit_length(), bool)), index)
-    return _folds_from_bits((Fixed(n), np.uint32(folds)), bits)
+    bits = _fold_bits((root, np.uint32(split.folds), np.empty(1 << n.bit_length(), bool)), index)
+    return _folds_from_bits(Fixed((n, *split[:2])), (bits, clusters))
 
 
 @light_stage
-def _folds_from_bits(shared: tuple[Fixed[int], np.uint32], bits: NumpyOrJax) -> NumpyOrJax:
-    n, folds = shared[0].value, shared[1]
-    # With each row's number in the low bits, a plain sort does a stable argsort's work far faster.
-    keys = bits[:, :n].astype(np.uint64) << 32 | np.arange(n, dtype=np.uint64)[None]
-    return (namespace(bits).sort(keys).astype(np.uint32) % folds).astype(int)
+def _folds_from_bits(
+    sizes: Fixed[tuple[int, int, int]], rows: tuple[np.ndarray, np.ndarray | None]
+) -> np.ndarray:
+    (n, folds, leave_out), (bits, clusters) = sizes.value, rows
+    xp, unit = namespace(bits), np.arange(n, dtype=np.uint64)[None]
+    keys = bits[:, :n].astype(np.uint64)
+    if clusters is not None:
+        keys = xp.where(unit.astype(int) <= clusters.max(axis=1, keepdims=True), keys, 2**32 - 1)
+    # With each unit's number in the low bits, a plain sort does a stable argsort's work far faster.
+    rank = xp.sort(keys << 32 | unit).astype(np.uint32).astype(int)
+    fold = rank % folds if folds else (rank < leave_out) - 1
+    return fold if clusters is None else xp.take_along_axis(fold, clusters, 1)
 
 
 @stage

@@ -18,15 +18,17 @@ from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Fitter, Params, Peers
 from ladjax.fitting.plain import PlainFitter
 from ladjax.fitting.record import (
+    Columns,
     FitRecord,
     failed_if_not_finite,
+    first_models,
     in_order,
     lacks_trace,
     training_weights,
     with_fold,
 )
 from ladjax.fitting.rows import common_unit
-from ladjax.fitting.stacks import Correction, DataSets, Outcome, Stack, alike_positions
+from ladjax.fitting.stacks import Correction, DataSets, Loss, Outcome, Stack, alike_positions
 from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import namespace
 from ladjax.numerics.device import current_device
@@ -130,7 +132,17 @@ class ModelSet:
         """Fit every model to every data set. Rows may be padded to `length`, to share a program."""
         return self.record([part.fitter.fit_each(data, length) for part in self.parts])
 
-    def held_out(self, data: DataSets, fold: NumpyOrJax, folds: int, length: int = 0) -> FitRecord:
+    def losses_of(self, fits: FitRecord, data: DataSets) -> NumpyOrJax:
+        """The candidates' (B, K, n) losses, of each fit on a data set of its own."""
+        pairs = zip(self.parts, fits.outcomes, strict=True)
+        losses = self._in_order([[part.fitter.losses_of(outcome, data)] for part, outcome in pairs])
+        if len(self.models) > self.n_candidates:
+            losses = first_models(Fixed(self.n_candidates), losses)
+        return losses[0]
+
+    def held_out(
+        self, data: DataSets, fold: NumpyOrJax, folds: int, length: int = 0, loss: Loss = "log"
+    ) -> FitRecord:
         """Each row's loss under the fit that left out its fold, given (B, n) folds.
 
         The rest is of the fit that ended worst, since any of them can inflate the losses.
@@ -138,7 +150,7 @@ class ModelSet:
         outcomes = []
         if not self.is_compiled:
             data, fold = data._replace(weights=np.asarray(data.weights)), np.asarray(fold)
-        for fitter, _ in self.without_correction().parts:
+        for fitter, _ in self.without_correction(loss).parts:
             for number in np.arange(folds):
                 weights = training_weights(number, (fold, data.weights))
                 outcome = fitter.fit_each(data._replace(weights=weights), length)
@@ -148,11 +160,14 @@ class ModelSet:
             outcomes.append(failed_if_not_finite(None, (so_far, data.weights)))
         return self.record(outcomes)
 
-    def without_correction(self) -> "ModelSet":
+    def without_correction(self, loss: Loss = "log") -> "ModelSet":
         """The same models, for fits whose sandwich traces are not wanted."""
         parts = [
             Part(
-                replace(fitter, correction="count") if isinstance(fitter, Stack) else fitter, places
+                replace(fitter, correction="count", loss=loss)
+                if isinstance(fitter, Stack)
+                else fitter,
+                places,
             )
             for fitter, places in self.parts
         ]
@@ -169,10 +184,14 @@ class ModelSet:
         """Of the candidates and of the noise models."""
         return self.n_candidates, self.n_noise
 
-    def effort_for(self, rows: int) -> Effort:
-        """What suits fitting this many rows in all."""
+    def size_of(self, rows: int) -> Effort:
+        """The effort that fitting this many rows in all would repay. It also sets the padding."""
         passes = max(fitter.passes for fitter in self.fitters)
-        effort = Effort.suited_to(rows * self.values_per_row * passes)
+        return Effort.suited_to(rows * self.values_per_row * passes)
+
+    def effort_for(self, rows: int) -> Effort:
+        """The same, or the least that suits a user's code."""
+        effort = self.size_of(rows)
         is_own = all(fitter.is_quick for fitter in self.fitters)
         return effort if is_own else max(effort, Effort.MODEST)
 
@@ -233,9 +252,13 @@ class ModelSet:
                 for row in np.flatnonzero(status == Status.RAISED).tolist():
                     message = outcome.estimate.params[row, 0].message
                     raised[row] = raised[row] or f"model {fitter.name!r} raised {message}"
-        order = np.argsort(np.concatenate([part.positions for part in self.parts])).tolist()
-        columns = by_part[0] if len(by_part) == 1 else in_order(Fixed(tuple(order)), by_part)
-        return FitRecord._make((*columns, outcomes, raised))
+        return FitRecord._make((*self._in_order(by_part), outcomes, raised))
+
+    def _in_order(self, by_part: Sequence[Columns]) -> Columns:
+        if len(by_part) == 1:
+            return by_part[0]
+        order = np.argsort(np.concatenate([part.positions for part in self.parts]))
+        return in_order(Fixed(tuple(order.tolist())), by_part)
 
 
 def explainable_loss(counts: tuple[int, int], mean_loss: NumpyOrJax) -> NumpyOrJax:

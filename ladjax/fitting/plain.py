@@ -1,6 +1,7 @@
 """Fit a model in plain Python, one data set at a time."""
 
 from abc import abstractmethod
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -95,6 +96,16 @@ class PlainFitter(Fitter):
             (params[:, None], status[:, None], blank.astype(np.int32), blank + np.nan, None, None)
         )
         return Outcome(estimate, losses[:, None], blank + np.inf, blank, n_params[:, None])
+
+    def losses_of(self, outcome: Outcome, data: DataSets) -> Floats:
+        """As `Stack.losses_of`. They are NaN where the fit failed, or scoring the rows does."""
+        losses = np.full((data.weights.shape[0], 1, data.weights.shape[1]), np.nan)
+        for position, source in enumerate(data.sources):
+            if outcome.estimate.status[position, 0] < Status.NOT_FINITE:
+                with suppress(Exception):
+                    params = outcome.estimate.params[position, 0]
+                    losses[position] = self.checked_losses(params, copy_of(source), losses.shape[2])
+        return losses
 
     def explain(self, estimate: Estimate) -> list[str]:
         if estimate.status == Status.RAISED:

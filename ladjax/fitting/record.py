@@ -1,5 +1,6 @@
 """The record of a set's fits, and the light steps that put it together on any device."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import namespace
 from ladjax.support.types import NumpyOrJax, SameArray
 
-Columns = tuple[NumpyOrJax, NumpyOrJax, NumpyOrJax, NumpyOrJax]
+Columns = Sequence[NumpyOrJax]  # Each has the data sets first, and then the models.
 
 
 class FitRecord(NamedTuple):
@@ -34,14 +35,16 @@ class FitRecord(NamedTuple):
     outcomes: list[Outcome]
     raised: np.ndarray | None
 
-    def bias(self, n: int) -> NumpyOrJax:
-        return _bias_stage(np.float64(n), (self.traces, self.n_params))
+    def bias(self, n: int, by_count: bool) -> NumpyOrJax:
+        return _bias_stage(
+            np.float64(n), (self.n_params if by_count else self.traces, self.n_params)
+        )
 
     def first(self, count: int) -> "FitRecord":
         """Without the baselines, which follow the `count` candidates."""
         if count == self.status.shape[1]:
             return self
-        return FitRecord._make((*_first_models(Fixed(count), self[:4]), *self[4:]))
+        return FitRecord._make((*first_models(Fixed(count), self[:4]), *self[4:]))
 
 
 def bias_of_fits(traces: SameArray, n_params: SameArray, n: SameArray) -> SameArray:
@@ -60,7 +63,7 @@ def lacks_trace(shared: None, traces: NumpyOrJax) -> NumpyOrJax:
 
 
 @light_stage
-def _first_models(count: Fixed[int], rows: Columns) -> list[NumpyOrJax]:
+def first_models(count: Fixed[int], rows: Columns) -> list[NumpyOrJax]:
     return [values[:, : count.value] for values in rows]
 
 

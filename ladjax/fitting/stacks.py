@@ -23,6 +23,7 @@ from ladjax.support.tracing import pytree, require_shape, static
 from ladjax.support.types import Data, NumpyOrJax, PyTree
 
 Correction = Literal["count", "sandwich"]
+Loss = Literal["log", "squared_error"]
 
 
 class DataSets(NamedTuple):
@@ -88,6 +89,7 @@ class Stack:
     count: int = static()
     values_per_row: int = static()
     correction: Correction = static()
+    loss: Loss = static(default="log")
 
     @classmethod
     def of(cls, fitters: Sequence[Fitter], correction: Correction) -> "Stack":
@@ -97,7 +99,7 @@ class Stack:
     def fit(self, root: Array, index: Array, data: Data, weights: Array) -> Outcome:
         """To one data set. Every model gets the same key, so none depends on those beside it."""
         estimates = self.fitters.fit_stack(replicate_key(root, index), data, weights, self.count)
-        evaluate = partial(_evaluated, data=data, weights=weights, correction=self.correction)
+        evaluate = partial(_evaluated, data=data, weights=weights, stack=self)
         return map_rows(evaluate, self.fitters, estimates, size=self.count)
 
     def fit_each(self, data: DataSets, length: int) -> Outcome:
@@ -111,6 +113,10 @@ class Stack:
         if data.weights.shape[1] == n:
             return outcome
         return outcome._replace(losses=np.asarray(outcome.losses)[..., :n])
+
+    def losses_of(self, outcome: Outcome, data: DataSets) -> NumpyOrJax:
+        """(B, models, n), of each fit on a data set of its own."""
+        return losses_stage(self, (outcome.estimate.params, data.arrays))
 
     def _run(self, data: DataSets) -> Outcome:
         shared, own = (data.arrays, None) if data.resamples else (None, data.arrays)
@@ -180,14 +186,27 @@ def fit_stage(shared: tuple[Stack, Array, Data], rows: tuple[Array, Data, Array]
     return map_in_batches(fit_one, rows, rows[2].shape[1] * stack.count * stack.values_per_row)
 
 
+@stage
+def losses_stage(stack: Stack, rows: tuple[PyTree, Data]) -> Array:
+    def of_replicate(row: tuple[PyTree, Data]) -> Array:
+        params, data = row
+        return map_rows(
+            lambda fitter, own: fitter.losses(own, data), stack.fitters, params, size=stack.count
+        )
+
+    return map_rows(of_replicate, rows, size=len(jax.tree.leaves(rows[1])[0]))
+
+
 def _evaluated(
-    fitter: Fitter, estimate: Estimate, data: Data, weights: Array, correction: Correction
+    fitter: Fitter, estimate: Estimate, data: Data, weights: Array, stack: Stack
 ) -> Outcome:
     losses, error = fitter.losses_with_error(estimate.params, data)
+    if stack.loss == "squared_error":
+        losses = fitter.squared_errors(estimate.params, data)
     need = f"{type(fitter).__name__}.losses must give one loss for each of {len(weights)} rows"
     require_shape(losses, weights.shape, need=need)
     effective = jnp.full((), jnp.inf)
-    if correction == "sandwich":
+    if stack.correction == "sandwich":
         effective = sandwich_params(fitter, estimate, data, weights)
     finite = jnp.isfinite(weighted_mean(losses, weights))
     status = jnp.where(finite, estimate.status, Status.NOT_FINITE).astype(jnp.int32)

@@ -46,6 +46,9 @@ class SparseNormal(Candidate):
             )
         self.name = f"free {{{','.join(map(str, self.free))}}}" if name is None else str(name)
 
+    def term_names(self) -> list[str]:
+        return list(map(str, self.free))
+
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "SparseNormalFitter":
         dimension = dimension_of(data, self.name)
         if max(self.free, default=0) >= dimension:

@@ -112,7 +112,7 @@ def squares(roots: Array) -> Array:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors in columns."""
-    values, vectors = one_at_a_time(jnp.linalg.eigh)(matrix)
+    values, vectors = one_at_a_time(lambda one: jnp.linalg.eigh(one))(matrix)
     return values, vectors
 
 

@@ -140,19 +140,25 @@ def stack_stage(
     return LossSummary(data, jnp.tile(reading.bias, (len(index), 1))), inexact
 
 
-def summarise_fits(rows: RowDependence, losses: NumpyOrJax, length: int) -> LossSummary:
-    """Of (B, K, n) losses, without their bias. Padding to `length` shares a program."""
+def summarise_fits(
+    rows: RowDependence, losses: NumpyOrJax, length: int, clusters: NumpyOrJax | None = None
+) -> LossSummary:
+    """Of (B, K, n) losses and any (B, n) clusters, less bias. Padding shares a program."""
     n, is_real = losses.shape[2], None
-    if length > n and rows.need_moments_alone:
+    if length > n and rows.need_moments_alone and clusters is None:
         losses, is_real = np.pad(losses, ((0, 0), (0, 0), (0, length - n))), np.arange(length) < n
-    return fits_stage((rows, is_real), losses)
+    return fits_stage((rows, is_real), (losses, clusters))
 
 
 @stage
-def fits_stage(shared: tuple[RowDependence, Array | None], chunk: Array) -> LossSummary:
+def fits_stage(
+    shared: tuple[RowDependence, Array | None], chunk: tuple[Array, Array | None]
+) -> LossSummary:
     rows, is_real = shared
 
-    def summarise(losses: Array) -> LossSummary:
-        return rows.summary(losses.T, jnp.zeros(0), moments_by_model(losses, is_real))
+    def summarise(row: tuple[Array, Array | None]) -> LossSummary:
+        losses, cluster = row
+        own = rows if cluster is None else replace(rows, cluster=cluster, n_clusters=len(cluster))
+        return own.summary(losses.T, jnp.zeros(0), moments_by_model(losses, is_real))
 
-    return map_in_batches(summarise, chunk, 16 * chunk[0].size)
+    return map_in_batches(summarise, chunk, 16 * chunk[0][0].size)

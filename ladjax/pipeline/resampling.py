@@ -1,5 +1,7 @@
 """The summary of one table, resampled."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +80,16 @@ def tabulate(losses: Array, rows: RowDependence) -> ClusterTable:
 def resample_counts(resampler: Resampler) -> Array:
     """(units, resamples) weights, for the methods of a study that resample."""
     return jax.vmap(resampler, out_axes=1)(jnp.arange(SHARED_RESAMPLES))
+
+
+@partial(Program, static=(1,))
+def resample_uniforms(root: Array, units: int) -> Array:
+    """(units, resamples), from which clusters are picked. A row does not depend on `units`."""
+
+    def of_unit(unit: Array) -> Array:
+        return to_uniform(replicate_bits(root, unit, SHARED_RESAMPLES)).ravel()[:SHARED_RESAMPLES]
+
+    return jax.vmap(of_unit)(jnp.arange(units, dtype=jnp.uint32))
 
 
 @stage

@@ -132,11 +132,12 @@ def _probe(
     for label, parts in records.items():
         means = probe[f"mean_loss:{label}"] = np.concatenate([part.mean_loss for part in parts])
         scores = probe[f"scores:{label}"] = np.concatenate([part.scores for part in parts])
-        measures = None
-        if getattr(parts[0], "measures", None) is not None:
-            measures = probe[f"measures:{label}"] = np.concatenate(
-                [part.measures for part in parts]
-            )
+        measures = {
+            f"{field}:{label}": np.concatenate([getattr(part, field) for part in parts])
+            for field in ("measures", "choices")
+            if getattr(parts[0], field, None) is not None
+        }
+        probe |= measures
         if f"scores:{label}" not in saved:
             continue
         # A fit may amplify rounding. That is allowed where its code is known to be the same, and
@@ -152,9 +153,10 @@ def _probe(
             saved[f"scores:{label}"][compared], scores[compared], atol=tolerance, equal_nan=True
         ):
             raise store.refusal()
-        before = saved.get(f"measures:{label}", measures)
-        if measures is not None and not np.allclose(
-            before[compared], measures[compared], 1e-4, equal_nan=True
-        ):
-            raise store.refusal("its measures give other values")
+        for name, values in measures.items():
+            # A draw that rounds the other way moves a measure of the weights too.
+            slack = tolerance * np.nan_to_num(np.abs(values)).max() if "choices:" in name else 1e-8
+            before = saved.get(name, values)
+            if not np.allclose(before[compared], values[compared], 1e-4, slack, equal_nan=True):
+                raise store.refusal("its measures give other values")
     return probe

@@ -135,7 +135,7 @@ def _settings(result: Shown, more: Mapping[str, object]) -> Table:
         Column("setting", list(map(str, listed)), numeric=False),
         Column("value", list(map(str, listed.values())), numeric=False),
     ]
-    if recorded is None:
+    if not recorded:
         return Table("What this result records. Other settings may have shaped it too.", columns)
     return Table("With the same input, these give the same result.", columns)
 

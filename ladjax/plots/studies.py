@@ -21,12 +21,18 @@ from ladjax.plots.style import (
     series_style,
 )
 from ladjax.results.display import spaced_rows
-from ladjax.results.study import Quantity, Study, level_text
-from ladjax.support.checks import listing
+from ladjax.results.study import Study, level_text
+from ladjax.support.checks import listing, one_of
 
-_MOST_PANELS, _MOST_MARKED_CELLS = 4, 48
+_MOST_PANELS, _MOST_MARKED_CELLS, _MOST_MODELS = 4, 48, 8
 _SYMBOLS = {"delta": "δ", "tau": "τ"}
-_QUANTITIES = {"brier": "Brier loss", "exact": "share exactly right", "size": "models selected"}
+_QUANTITIES = {
+    "brier": "Brier loss",
+    "exact": "share exactly right",
+    "size": "models selected",
+    "frequency": "share selected",
+    "coverage": "coverage of 95% intervals",
+}
 
 
 def brier(study: Study, ax: Axes | None = None, *, delta: float | None = None) -> Axes:
@@ -55,7 +61,7 @@ def brier(study: Study, ax: Axes | None = None, *, delta: float | None = None) -
     ax.set(
         xlabel="n",
         ylabel="Brier loss (lower is better)",
-        title=f"{_SYMBOLS[scale]} = {grid[rows[0]]:.3g}",
+        title=f"{_SYMBOLS[scale]} = {grid[rows[0]]:.3g}" if study.has_tolerance else "",
     )
     ax.set_xlim(-0.5, len(order) - 0.5)
     if is_own:
@@ -94,22 +100,29 @@ def _selections(study: Study) -> Figure:
     return figure
 
 
-def design(study: Study, *, of: Quantity = "brier") -> Figure:
+def design(study: Study, *, of: str = "brier", model: str | None = None) -> Figure:
     """A whole design in one figure, with a panel for each of up to four tolerances.
 
     The cells run from left to right as nested loops, with n innermost, and the rows below give
-    their levels. Bars are one standard error. `of` is as in `Study.to_frame`.
+    their levels. Bars are one standard error.
+
+    Args:
+        study: A result of `ladjax.simulate`.
+        of: As in `Study.to_frame`, or "coverage" of LaD's intervals, or a selection "frequency".
+        model: Whose coverage or frequency. By default they are of the eight models covered worst,
+            and of each cell's target models on average.
     """
     import matplotlib.pyplot as plt
 
     require_kind(study, Study)
-    (mean, error), (scale, grid) = study.estimates(of), study.tolerances
+    (mean, error, labels), (scale, grid) = _series(study, of, model), study.tolerances
+    has_tolerance = study.has_tolerance and of not in ("coverage", *study.measures)
     levels = study.factors | {"n": study.n.tolist()}
     varying = {name: column for name, column in levels.items() if len(set(column)) > 1} or levels
     order = np.lexsort([_ranks(column) for column in reversed(varying.values())])
     outer = [[column[cell] for column in list(varying.values())[:-1]] for cell in order]
     runs = [list(run) for _, run in groupby(range(len(order)), outer.__getitem__)]
-    rows = spaced_rows(len(grid), _MOST_PANELS)
+    rows = spaced_rows(len(grid) if has_tolerance else 1, _MOST_PANELS)
     heights = [2.2] * len(rows) + [0.3 * len(varying)]
     figure, axes = plt.subplots(
         len(heights),
@@ -119,19 +132,44 @@ def design(study: Study, *, of: Quantity = "brier") -> Figure:
         layout="constrained",
     )
     for row, ax in zip(rows, axes, strict=False):
-        for index, method in enumerate(as_labels(study.methods, 24)):
+        for index, method in enumerate(as_labels(labels, 24)):
             style = series_style(index, markersize=4 if len(order) <= _MOST_MARKED_CELLS else 0)
             series = np.arange(len(order)), mean[order, index, row], error[order, index, row]
             # A gap after each run keeps the lines from joining cells that differ in outer factors.
             x, y, bar = (np.concatenate([[*part[run], np.nan] for run in runs]) for part in series)
-            x += dodge(index, len(study.methods))
+            x += dodge(index, len(labels))
             ax.errorbar(x, y, bar, **style, linewidth=1, label=method)
         for run in runs[1:]:
             ax.axvline(run[0] - 0.5, color="0.85", linewidth=0.8, zorder=0)
-        ax.set(ylabel=_QUANTITIES[of], title=f"{_SYMBOLS[scale]} = {grid[row]:.3g}", xticks=[])
+        if of == "coverage":
+            ax.axhline(0.95, color="0.5", linewidth=0.8, linestyle=":")
+        title = f"{_SYMBOLS[scale]} = {grid[row]:.3g}" if has_tolerance else ""
+        ax.set(ylabel=_QUANTITIES.get(of) or as_labels([of], 28)[0], title=title, xticks=[])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     _draw_levels(axes[-1], {name: [column[c] for c in order] for name, column in varying.items()})
     return figure
+
+
+def _series(study: Study, of: str, model: str | None) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """(cells, series, deltas) means and errors, and the series' names."""
+    if of in study.measures or of in study.choice_measures or of not in ("coverage", "frequency"):
+        if model is not None:
+            raise InputError('model goes with of="coverage" or of="frequency". Leave it out.')
+        return *study.estimates(of), [of] if of in study.measures else study.methods
+    named = None if model is None else [study.names.index(one_of(model, "model", study.names))]
+    if of == "coverage":
+        if study.coverage is None or study.coverage_se is None:
+            raise InputError("Coverage needs true_losses, and LaD among the study's methods.")
+        shown = named or np.sort(np.argsort(study.coverage.min(axis=0))[:_MOST_MODELS]).tolist()
+        names = [study.names[k] for k in shown]
+        return study.coverage[:, shown, None], study.coverage_se[:, shown, None], names
+    if named is None and study.target is None:
+        raise InputError("This study has no target. Give model, to say whose frequency to draw.")
+    wanted = np.asarray(study.target) if named is None else np.arange(len(study.names)) == named[0]
+    share = np.broadcast_to(wanted / wanted.sum(-1, keepdims=True), study.frequency[:, 0].shape)
+    # The mean of several errors bounds the error of the mean.
+    mean, error = ((own * share[:, None]).sum(-1) for own in (study.frequency, study.frequency_se))
+    return mean, error, study.methods
 
 
 def _ranks(levels: list[object]) -> list[float]:

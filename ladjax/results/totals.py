@@ -7,11 +7,15 @@ import numpy as np
 
 from ladjax.errors import warned
 from ladjax.results.caveats import fit_caveats, prior_caveat
-from ladjax.results.study import Study, describe_cell
+from ladjax.results.study import TERM_RATES, Study, describe_cell
 from ladjax.support.report import counted
 from ladjax.support.storage import Content
 
 MOST_FAILURES, _MOST_EXAMPLES = 100, 3
+
+_KEPT = "scores", "kept_measures", "kept_choices"
+# Intervals that cover less than this are not merely a little too narrow.
+_POOR_COVERAGE = 0.75
 
 Count = int | np.integer | np.ndarray
 
@@ -30,6 +34,8 @@ class CellRecord(NamedTuple):
     truth_unconverged: Count = 0
     truth_rows: int | None = None
     caveats: Sequence[str] = ()
+    settings: Content | None = None
+    choice_measures: Sequence[str] = ()
 
 
 class Totals(NamedTuple):
@@ -43,7 +49,8 @@ class Totals(NamedTuple):
         errors: What was raised, by replicate.
         doubt: Why the data should not have been fitted.
         measures: (3, measures) counts, means and centred sums of squares.
-        scores: Each replicate's weights, if they are kept.
+        paired_choices: For each measure of a choice, sums like those of the Brier loss.
+        scores: Each replicate's weights, if they are kept. So with its measures and choices.
     """
 
     scored: np.ndarray
@@ -69,7 +76,10 @@ class Totals(NamedTuple):
     paired_exact: np.ndarray | None = None
     covered: np.ndarray | None = None
     covered_of: Count = 0
+    paired_choices: np.ndarray | None = None
     scores: np.ndarray | None = None
+    kept_measures: np.ndarray | None = None
+    kept_choices: np.ndarray | None = None
 
     def merged(self, other: "Totals") -> "Totals":
         return Totals._make(map(_merged, Totals._fields, self, other))
@@ -81,16 +91,17 @@ class CellTotals:
     def __init__(self, replicates: int) -> None:
         self.replicates, self.finished = replicates, 0
         self.sums: Totals | None = None
-        self.scores: np.ndarray | None = None
+        self.kept: dict[str, np.ndarray] = {}
 
     def add(self, span: range, chunk: Totals) -> None:
         self.finished += len(span)
-        if chunk.scores is not None:
-            if self.scores is None:
-                shape = self.replicates, *chunk.scores.shape[1:]
-                self.scores = np.full(shape, np.nan, chunk.scores.dtype)
-            self.scores[span.start : span.stop] = chunk.scores
-        chunk = chunk._replace(scores=None)
+        for name in _KEPT:
+            if (rows := getattr(chunk, name)) is not None:
+                if name not in self.kept:
+                    shape = self.replicates, *rows.shape[1:]
+                    self.kept[name] = np.full(shape, np.nan, rows.dtype)
+                self.kept[name][span.start : span.stop] = rows
+        chunk = chunk._replace(**dict.fromkeys(_KEPT))  # type: ignore[arg-type]
         self.sums = chunk if self.sums is None else self.sums.merged(chunk)
 
 
@@ -118,6 +129,7 @@ def gather_study(settings: Content, cells: list[CellRecord], totals: list[CellTo
     )
     finished, shown = np.array([cell.finished for cell in totals]), [cell.levels for cell in cells]
     estimates: Content = {"brier": None, "brier_se": None, "paired": {}}
+    choices = list(cells[0].choice_measures) if sums.paired_choices is not None else []
 
     def estimate(name: str, total: np.ndarray, squares: np.ndarray, count: np.ndarray) -> None:
         estimates[name], estimates[f"{name}_se"] = mean_and_error(total, squares, count)
@@ -129,31 +141,41 @@ def gather_study(settings: Content, cells: list[CellRecord], totals: list[CellTo
     if sums.covered is not None:
         estimate("coverage", sums.covered, sums.covered, np.asarray(sums.covered_of))
     pairs = {"brier": sums.paired_brier, "exact": sums.paired_exact, "size": sums.paired_size}
+    pairs |= {name: np.asarray(sums.paired_choices)[:, c] for c, name in enumerate(choices)}
+    means, errors = {}, {}
     for name, paired in pairs.items():
         if paired is not None:
             count, own, squares, products = paired.swapaxes(0, 1)
             apart = own - own.swapaxes(1, 2), squares + squares.swapaxes(1, 2) - 2 * products
             estimates["paired"][name] = np.array(mean_and_error(*apart, count))
-            if name != "brier":
-                estimate(name, *(np.einsum("cmmd->cmd", part) for part in (own, squares, count)))
+            alone = [np.einsum("cmmd->cmd", part) for part in (own, squares, count)]
+            if name in choices:
+                means[name], errors[name] = mean_and_error(*alone)
+            elif name != "brier":
+                estimate(name, *alone)
+    estimates |= {"choice_measures": means, "choice_measures_se": errors, "kept_measures": {}}
+    scores, *kept = (_stacked([cell.kept.get(name) for cell in totals]) for name in _KEPT)
+    for names, values in zip((settings.get("measures"), choices), kept, strict=True):
+        if names and values is not None:
+            estimates["kept_measures"] |= zip(names, np.moveaxis(values, 2, 0), strict=True)
     if sums.measures is not None:
         count, mean, spread = sums.measures.transpose(1, 2, 0)
-        means, errors = (
+        by_cell_mean, by_cell_error = (
             np.where(count > 0, mean, np.nan),
             mean_and_error(0 * mean, spread, count)[1],
         )
-        estimates["measures"] = dict(zip(settings["measures"], means, strict=True))
-        estimates["measures_se"] = dict(zip(settings["measures"], errors, strict=True))
+        estimates["measures"] = dict(zip(settings["measures"], by_cell_mean, strict=True))
+        estimates["measures_se"] = dict(zip(settings["measures"], by_cell_error, strict=True))
     for name in ("target", "true_losses", "true_gaps", "true_gaps_se", "tied"):
-        values = [getattr(cell, name) for cell in cells]
-        estimates[name] = None if any(value is None for value in values) else np.array(values)
+        truths = [getattr(cell, name) for cell in cells]
+        estimates[name] = None if any(truth is None for truth in truths) else np.array(truths)
     target, grid = estimates["target"], np.array(settings["delta"])
     if target is not None and not cells[0].own_target and (target == target[0]).all():
         estimates["target"] = target[0]
 
     notes = dict.fromkeys(note for cell in cells for note in cell.caveats)
     raised = [cell.errors for cell in by_cell]
-    return Study(
+    study = Study(
         names=settings["names"],
         methods=settings["methods"],
         n=np.array([levels["n"] for levels in shown]),
@@ -168,10 +190,14 @@ def gather_study(settings: Content, cells: list[CellRecord], totals: list[CellTo
         unconverged=np.asarray(sums.unconverged),
         first_failures=[cell.failures for cell in by_cell],
         errors=raised,
-        scores=_stacked([cell.scores for cell in totals]),
-        caveats=[*notes, *_caveats(settings, shown, sums, raised, finished)],
+        scores=scores,
+        has_tolerance=not settings.get("no_tolerance"),
+        settings=next((cell.settings for cell in cells if cell.settings), {}),
+        caveats=[*notes, *_caveats(settings, shown, sums, raised, finished, choices)],
         **estimates,
     )
+    study.caveats.extend(warned(study.undercoverage(_POOR_COVERAGE)))
+    return study
 
 
 def _stacked(by_cell: Sequence[np.ndarray | int | None]) -> np.ndarray | None:
@@ -205,6 +231,7 @@ def _caveats(
     sums: Totals,
     raised: list[dict[int, str]],
     finished: np.ndarray,
+    choices: list[str],
 ) -> list[str]:
     everything, failed = finished.sum(), int(np.sum(sums.failed))
     endings, methods = sums.status.sum(axis=0), settings["methods"]
@@ -222,6 +249,15 @@ def _caveats(
         for subject, count in present.items()
         if count < everything - failed
     ]
+    for position, name in enumerate(choices):
+        counts = np.einsum("cmmd->md", np.asarray(sums.paired_choices)[:, position, 0]).min(axis=1)
+        lacking = sums.scored.sum(axis=0) - counts
+        # The rates are undefined without a true or a false term, which is no fault.
+        if lacking.any() and name not in TERM_RATES:
+            caveats.append(
+                f"Measure {name!r} is not finite in {counted(int(lacking.max()), 'replicate')} of "
+                f"method {methods[lacking.argmax()]!r}, which are left out of its averages."
+            )
     # One example for each function that raised.
     examples = {
         error.partition(" raised ")[

@@ -22,10 +22,12 @@ from ladjax.fitting.rows import bind, common_response, data_caveats, derivation,
 from ladjax.fitting.stacks import DataSets
 from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import namespace
+from ladjax.simulation.clusters import clusters_in
 from ladjax.simulation.design import Condition
 from ladjax.simulation.generators import Generate, Generator, Kind, make_generators
 from ladjax.simulation.truth import Truth
 from ladjax.support.alignment import stacked_rows
+from ladjax.support.checks import whole_number
 from ladjax.support.limits import require_memory
 from ladjax.support.types import Data, NumpyOrJax
 
@@ -58,6 +60,7 @@ class Cell:
     """Its `truth` is None if none was stated, and until it has been estimated.
 
     `redundant` counts the candidates' parameters that even many of its data sets leave open.
+    `groups` is a generated column, or each row's cluster. `target` is (deltas, K) booleans.
     """
 
     condition: Condition
@@ -66,6 +69,8 @@ class Cell:
     models: ModelSet
     truth: Truth | None = None
     redundant: np.ndarray | int = 0
+    groups: str | np.ndarray | None = None
+    target: np.ndarray | None = None
 
     @property
     def n(self) -> int:
@@ -96,6 +101,13 @@ class Cell:
         weights = _whole_rows(None, jax.tree.leaves(arrays)[0])
         sizes = [self.n] * count_distinct(index)
         return DataSets(arrays, weights, self.keys.fits, index, sources, sizes)
+
+    def count_units(self) -> int:
+        """The rows of its first data set, or their clusters."""
+        if isinstance(self.groups, str):
+            first = self.generate(np.zeros(1, np.uint32), with_sources=True)
+            return whole_number(clusters_in(self.groups, first).most, "The number of groups", 2)
+        return self.n if self.groups is None else int(self.groups.max()) + 1
 
     def data_problem(self, first: DataSets) -> str:
         """Why replicate 0 should not be fitted, if so. With missing values it merely fails."""

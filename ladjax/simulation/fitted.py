@@ -1,5 +1,6 @@
 """The first two steps of a study: a block of data sets, and their fits."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,23 +9,27 @@ import numpy as np
 from jax import Array
 
 from ladjax.engine.effort import Effort
+from ladjax.engine.keys import Stream, stream_root
 from ladjax.engine.light import Fixed, light_stage
 from ladjax.engine.programs import stage
-from ladjax.fitting.folds import study_folds
+from ladjax.fitting.folds import Split, study_folds
 from ladjax.fitting.model_set import explainable_loss
 from ladjax.fitting.record import FitRecord
-from ladjax.fitting.stacks import DataSets
+from ladjax.fitting.stacks import DataSets, Loss
 from ladjax.models.gaussian import observations
 from ladjax.numerics.arrays import namespace, row_sums
 from ladjax.numerics.device import current_device
 from ladjax.pipeline.moments import LossSummary, RowDependence, summarise_fits
+from ladjax.pipeline.resampling import Resampler, resample_counts, resample_uniforms
 from ladjax.simulation.cell import Cell
-from ladjax.simulation.fused import FusedSteps, fused_stage, losses_stage
+from ladjax.simulation.clusters import Clusters, clusters_in
+from ladjax.simulation.fused import FusedSteps, fused_stage
 from ladjax.simulation.generators import JaxGenerator
 from ladjax.support.types import Booleans, Data, NumpyOrJax
 
 # Where nothing can be explained, every tau stands for a delta of zero.
 _NEGLIGIBLE_UNIT = 1e-30
+_MOST_RESAMPLED_UNITS = 4096
 
 
 class Analysis(NamedTuple):
@@ -37,11 +42,23 @@ class Analysis(NamedTuple):
     grid: np.ndarray
     rows: RowDependence
     folds: int
+    correction: str
     with_sources: bool
 
     def in_low_rank(self, cell: Cell) -> bool:
         """Whether the summaries of the cell's losses are kept in low rank."""
-        return cell.models.has_low_rank and self.rows.need_moments_alone and not self.folds
+        is_plain = self.rows.need_moments_alone and not self.folds and cell.groups is None
+        return cell.models.has_low_rank and is_plain
+
+
+class Efforts(NamedTuple):
+    """With which each step is compiled. `refits` are those that only one method uses."""
+
+    fits: Effort
+    refits: Effort
+    methods: Effort
+    scores: Effort
+    is_small: bool
 
 
 class TauScale(NamedTuple):
@@ -60,14 +77,24 @@ class FittedBlock:
         raised: For each replicate in which a fit or a method raised, the first such error.
     """
 
-    def __init__(self, cell: Cell, analysis: Analysis, index: np.ndarray, effort: Effort) -> None:
-        self.cell, self.analysis, self.index, self._effort = cell, analysis, index, effort
+    def __init__(
+        self,
+        cell: Cell,
+        analysis: Analysis,
+        index: np.ndarray,
+        efforts: Efforts,
+        counts: Array | None,
+    ) -> None:
+        self.cell, self.analysis, self.index, self._counts = cell, analysis, index, counts
+        effort = self._effort = efforts.fits
+        self.refit_effort = efforts.refits
         # A small study shares its programs with nearby n, and a long one has its own.
-        is_small, models = effort is Effort.LEAST, cell.models
+        is_small, models = efforts.is_small, cell.models
         is_padded = is_small and current_device().is_host
         self._length = Effort.LEAST.padded_length(cell.n) if is_padded else cell.n
         self._stack, self._summary, self._generated = models.quick_stack, None, None
-        if self._stack and (analysis.in_low_rank(cell) or not (is_small or analysis.folds)):
+        needs_losses = is_small or analysis.folds or cell.groups is not None
+        if self._stack and (analysis.in_low_rank(cell) or not needs_losses):
             generator = cell.generator if isinstance(cell.generator, JaxGenerator) else None
             sizes = cell.n, models.n_candidates, analysis.in_low_rank(cell)
             steps = FusedSteps(
@@ -80,7 +107,10 @@ class FittedBlock:
         else:
             with effort.applied():
                 record = models.fit(self.data, self._length)
-        self._with_baselines, self._folds = {0: record}, dict[int, NumpyOrJax]()
+        self._with_baselines, self._folds = {0: record}, dict[Split, NumpyOrJax]()
+        self._summaries = (
+            {} if self._summary is None else {(0, analysis.rows.scaled_prior): self._summary}
+        )
         self.fits = record.first(models.n_candidates)
         self.status = self.fits.status
         self.raised = np.full(len(index), "", object) if record.raised is None else record.raised
@@ -95,46 +125,96 @@ class FittedBlock:
         """(B, K, n), in-sample."""
         if self._summary is None:
             return self.fits.losses
-        losses = losses_stage(
-            self._stack, (self.fits.outcomes[0].estimate.params, self.data.arrays)
+        return self.cell.models.losses_of(self.fits, self.data)
+
+    def fresh_losses(self, copy: int) -> NumpyOrJax:
+        """(B, K, n), of the same fits on each replicate's further data set of that number."""
+        keys = self.cell.keys._replace(data=stream_root(self.cell.keys.data, Stream.TEST, copy))
+        with self._effort.applied():
+            fresh = replace(self.cell, keys=keys).generate(self.index)
+            return self.cell.models.losses_of(self.fits, fresh)
+
+    @cached_property
+    def clusters(self) -> Clusters | None:
+        if isinstance(groups := self.cell.groups, str):
+            return clusters_in(groups, self.data)
+        if groups is None:
+            return None
+        return Clusters(np.tile(groups, (len(self.index), 1)), int(groups.max()) + 1)
+
+    @property
+    def groups(self) -> NumpyOrJax | None:
+        """(B, n) clusters of the rows."""
+        return None if self.clusters is None else self.clusters.of_row
+
+    @cached_property
+    def resamples(self) -> Array | None:
+        """(units, resamples) counts of the rows, or uniforms that pick clusters."""
+        if self.clusters is None:
+            return self._counts
+        return resample_uniforms(
+            self.cell.keys.resamples, 1 << (self.clusters.most - 1).bit_length()
         )
-        return self._with_baselines[0]._replace(losses=losses).first(self.status.shape[1]).losses
 
     def held_out(self, folds: int, used: Booleans | None = None) -> tuple[NumpyOrJax, NumpyOrJax]:
-        """The candidates' (B, K, n) held-out losses, and (B, n) folds.
+        """The candidates' (B, K, n) held-out losses, and (B, n) folds. All methods share them.
 
         How their fits ended counts for every replicate, or for those that are `used`.
         """
-        record = self.fold_fits(folds)
+        return self._noted(self.fold_fits(folds), used), self.fold(Split(folds))[0]
+
+    def refitted(self, fold: NumpyOrJax, folds: int, loss: Loss) -> NumpyOrJax:
+        """The same losses for folds that no other method uses. They are not kept."""
+        models, length = self.cell.models, self._length if self.refit_effort is Effort.LEAST else 0
+        with self.refit_effort.applied():
+            record = models.held_out(self.data, fold, folds, length, loss)
+        return self._noted(record.first(models.n_candidates), None)
+
+    def _noted(self, record: FitRecord, used: Booleans | None) -> NumpyOrJax:
         used = np.ones(len(self.index), bool) if used is None else used
         self.status = _worse_status(None, (self.status, record.status, used))
         if record.raised is not None:
             self.raised = np.where(used & (self.raised == ""), record.raised, self.raised)
-        return record.losses, self.fold(folds)
+        return record.losses
 
-    def fold(self, folds: int) -> NumpyOrJax:
-        if folds not in self._folds:
-            root, is_serial = self.cell.keys.folds, self.analysis.rows.serial
-            self._folds[folds] = study_folds(root, self.index, self.cell.n, folds, is_serial)
-        return self._folds[folds]
+    def fold(self, split: Split) -> tuple[NumpyOrJax, int]:
+        """(B, n) folds, and how many there are."""
+        cell, fold = self.cell, self._folds.get(split)
+        if fold is None:
+            is_serial = self.analysis.rows.serial
+            fold = study_folds(cell.keys.folds, self.index, cell.n, split, is_serial, self.groups)
+        if not split.repeat:
+            self._folds[split] = fold
+        units = cell.n if self.clusters is None else self.clusters.most
+        return fold, 1 if split.leave_out else split.folds or units
 
     def fold_fits(self, folds: int) -> FitRecord:
         models = self.cell.models
         if folds not in self._with_baselines:
-            fold = self.fold(folds)
+            fold = self.fold(Split(folds))[0]
             with self._effort.applied():
                 self._with_baselines[folds] = models.held_out(self.data, fold, folds, self._length)
         return self._with_baselines[folds].first(models.n_candidates)
 
-    def summary(self) -> LossSummary:
-        """Of the losses that LaD uses."""
-        summary, folds = self._summary, self.analysis.folds
-        if summary is None:
+    def summary(self, folds: int, correction: str, scaled_prior: bool) -> LossSummary:
+        """Of the losses that one variant of LaD uses."""
+        if (folds, scaled_prior) not in self._summaries:
             losses = self.held_out(folds)[0] if folds else self.losses
+            rows = replace(self.analysis.rows, scaled_prior=scaled_prior)
             with self._effort.applied():
-                summary = summarise_fits(self.analysis.rows, losses, self._length)
-        counts = None if folds else self.fits.n_params
-        return summary._replace(bias=self._bias, delta_unit=self.scale.unit, n_params=counts)
+                summary = summarise_fits(rows, losses, self._length, self.groups)
+            self._summaries[folds, scaled_prior] = summary
+        return self._summaries[folds, scaled_prior]._replace(
+            bias=self.bias(correction),
+            delta_unit=self.scale.unit,
+            n_params=None if correction == "none" else self.fits.n_params,
+        )
+
+    def bias(self, correction: str) -> NumpyOrJax:
+        """(B, K). The fits have sandwich traces if any method asks for them."""
+        if correction == "none":
+            return np.zeros(self.status.shape)
+        return self.fits.bias(self.cell.n, by_count=correction == "count")
 
     @cached_property
     def column_means(self) -> Array:
@@ -151,7 +231,9 @@ class FittedBlock:
         """(B, K) corrected means, as LaD has them."""
         folds = self.analysis.folds
         losses = self.held_out(folds)[0] if folds else self.fits.losses
-        return _mean_losses(None, (losses, self._bias))
+        return _mean_losses(
+            None, (losses, self.bias("none" if folds else self.analysis.correction))
+        )
 
     @cached_property
     def scale(self) -> TauScale:
@@ -167,9 +249,16 @@ class FittedBlock:
         unit = np.ones(len(self.index)) if self.scale.unit is None else self.scale.unit
         return _tolerances(self.analysis.grid, unit)
 
-    @cached_property
-    def _bias(self) -> NumpyOrJax:
-        return np.zeros(self.status.shape) if self.analysis.folds else self.fits.bias(self.cell.n)
+
+def shared_resamples(cell: Cell, analysis: Analysis) -> Array | None:
+    """A cell's replicates share their resamples of rows, as if each were given the same seed."""
+    if cell.groups is not None:
+        return None
+    kind, units = (
+        "blocks" if analysis.rows.serial else "multinomial",
+        min(cell.n, _MOST_RESAMPLED_UNITS),
+    )
+    return resample_counts(Resampler(cell.keys.resamples, units, kind))
 
 
 @light_stage

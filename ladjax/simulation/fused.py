@@ -8,11 +8,9 @@ from jax import Array
 
 from ladjax.core.contrasts import moments_by_model
 from ladjax.core.low_rank import moments_of_squares
-from ladjax.engine.programs import stage, users_stage
-from ladjax.fitting.candidate import Params
-from ladjax.fitting.data import count_rows
+from ladjax.engine.programs import users_stage
 from ladjax.fitting.stacks import Outcome, Stack
-from ladjax.numerics.arrays import fusion_barrier, map_in_batches, map_rows, row_sums
+from ladjax.numerics.arrays import fusion_barrier, map_in_batches, row_sums
 from ladjax.pipeline.moments import LossSummary, RowDependence
 from ladjax.simulation.generators import JaxGenerator
 from ladjax.support.tracing import pytree, static
@@ -58,16 +56,3 @@ def fused_stage(steps: FusedSteps, rows: tuple[Array, Data]) -> tuple[Outcome, L
         return outcome._replace(estimate=ending, losses=means[:, None]), summary, generated
 
     return map_in_batches(of_replicate, rows, steps.n * stack.count * stack.values_per_row)
-
-
-@stage
-def losses_stage(stack: Stack, rows: tuple[Params, Data]) -> Array:
-    """(replicates, K, n), from the fitted parameters."""
-
-    def of_replicate(row: tuple[Params, Data]) -> Array:
-        params, data = row
-        return map_rows(
-            lambda fitter, own: fitter.losses(own, data), stack.fitters, params, size=stack.count
-        )
-
-    return map_rows(of_replicate, rows, size=count_rows(rows))

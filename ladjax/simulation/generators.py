@@ -202,7 +202,7 @@ class NumpyGenerator:
     def _refusal(self, root: np.ndarray, index: int, problem: str) -> InputError:
         if not np.array_equal(root, self.first_root):
             return InputError(
-                f"While estimating the truth at {self.condition}, generate {problem}."
+                f"In rows for the truth or a test, at {self.condition}, generate {problem}."
             )
         return InputError(
             f"In replicate {index} of the cell {self.condition}, generate {problem}. "

@@ -1,31 +1,64 @@
 """What a checkpoint records of a study: enough to recognise it, and to report on it."""
 
+import re
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from functools import partial
 
 import jax
 import numpy as np
 
+from ladjax.arguments.prior import Prior
 from ladjax.engine.checkpoint import Checkpoint, Description
-from ladjax.engine.digests import Fingerprinted, source_digest
+from ladjax.engine.digests import Fingerprinted, digest, source_digest
+from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.model_set import fitters_version
 from ladjax.results.totals import CellRecord
 from ladjax.simulation.cell import Cell
 from ladjax.simulation.runner import Rules
 from ladjax.simulation.truth import Truth
-from ladjax.support.storage import Content
+from ladjax.support.storage import Content, versions
+from ladjax.support.types import PyTree
 
 _PYTHON = f"Python {sys.version_info[:2]}"
+_MOST_LISTED = 1000
+# The result has the first three as they were used, and the rest do not change it.
+_SHOWN_OR_IRRELEVANT = "n", "design", "replicates", "chunk_size", "progress", "client", "checkpoint"
 
 
-def record_cell(
-    cell: Cell, complexity: np.ndarray, grid: np.ndarray, own_target: bool, caveats: list[str]
-) -> CellRecord:
-    if (truth := cell.truth) is None:
-        return CellRecord(cell.condition.shown, caveats=caveats)
-    return CellRecord(
-        cell.condition.shown, truth.target(complexity, grid), own_target, *truth, caveats
-    )
+def record_cell(cell: Cell, own_target: bool, **about: PyTree) -> CellRecord:
+    return CellRecord(cell.condition.shown, cell.target, own_target, *(cell.truth or ()), **about)
+
+
+def in_words(arguments: Content, rules: Rules, seed_state: np.ndarray) -> dict[str, str]:
+    """Every argument of `simulate` that bears on the result, and the versions."""
+    stated = {name: method.stated for name, method in rules.methods.items()}
+    given = {name: value for name, value in arguments.items() if name not in _SHOWN_OR_IRRELEVANT}
+    given |= {"methods": stated}
+    if not isinstance(given["seed"], int | np.integer):
+        given["seed"] = f"a key with the data {seed_state.tolist()}"
+    return {name: _as_typed(value) for name, value in given.items()} | versions()
+
+
+def _as_typed(value: object) -> str:
+    """Code goes by its name, and a model by its class and plain attributes."""
+    if isinstance(value, partial):
+        return f"partial({_as_typed([value.func, *value.args])[1:-1]}, {_as_typed(value.keywords)})"
+    if callable(value):
+        return str(getattr(value, "__qualname__", type(value).__name__))
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}: {_as_typed(own)}" for key, own in value.items()) + "}"
+    if isinstance(value, Candidate):
+        public = {name: own for name, own in vars(value).items() if not name.startswith("_")}
+        return type(value).__name__ + _as_typed({k: v for k, v in public.items() if v is not None})
+    if isinstance(value, Prior):
+        return f"Prior{_as_typed(vars(value))}"
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        more = f", and {len(value) - _MOST_LISTED:,} more" if len(value) > _MOST_LISTED else ""
+        return f"[{', '.join(map(_as_typed, value[:_MOST_LISTED]))}{more}]"
+    return re.sub(r" at 0x[0-9a-f]+", "", str(value))
 
 
 def saved_truth(store: Checkpoint | None, cell: Cell, rows: int) -> Truth | None:
@@ -39,8 +72,11 @@ def saved_truth(store: Checkpoint | None, cell: Cell, rows: int) -> Truth | None
 def describe_cells(settings: Content, cells: list[Cell]) -> Description:
     """What is known before any truth is estimated."""
     code, hints, models = {}, {}, dict[Hashable, str]()
+    settings = dict(settings)
     for cell in cells:
         label, generator = cell.condition.label, cell.generator
+        if isinstance(cell.groups, np.ndarray):
+            settings[f"groups:{label}"] = digest([cell.groups])
         traced_by = f"generator, jax {jax.__version__}" if generator.is_compiled else "data"
         code[f"{traced_by}, {label}"] = generator.fingerprint()
         if cell.layout not in models:

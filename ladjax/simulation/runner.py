@@ -1,31 +1,27 @@
 """A chunk of a study: generate, fit, and apply the methods. `tallies` has the last step."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from ladjax.arguments.options import Scoring
-from ladjax.engine.effort import Effort
 from ladjax.engine.job import in_blocks
 from ladjax.engine.light import Fixed, light_stage
 from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import namespace
 from ladjax.numerics.device import current_device
 from ladjax.pipeline.moments import LossSummary
-from ladjax.pipeline.resampling import Resampler, resample_counts
 from ladjax.pipeline.scores import Posteriors, ScoringSpec
 from ladjax.simulation.cell import Cell
-from ladjax.simulation.fitted import Analysis, FittedBlock
-from ladjax.simulation.methods import Method
+from ladjax.simulation.choices import BuiltInMeasures
+from ladjax.simulation.fitted import Analysis, Efforts, FittedBlock, shared_resamples
+from ladjax.simulation.lad import Variant
+from ladjax.simulation.method import Method
 from ladjax.simulation.trial import JaxRule
-from ladjax.support.types import Booleans, Data, Floats, Integers, NumpyOrJax
-
-_MOST_RESAMPLED_UNITS = 4096
+from ladjax.support.types import Booleans, Data, Floats, Integers, NumpyOrJax, PyTree
 
 
 class Applied(NamedTuple):
@@ -34,6 +30,7 @@ class Applied(NamedTuple):
     Attributes:
         scores: (methods, deltas, K) weights.
         measures: (measures,).
+        choices: (measures of choices, methods, deltas).
         mean_loss: (K,), as LaD has them.
         missing: Whether a fit failed on data that are not finite.
         raised: The first error of a fit or a method, or "".
@@ -56,16 +53,18 @@ class Applied(NamedTuple):
     in_range: Booleans | None = None
     prior_decides: Booleans | None = None
     covered: Booleans | None = None
+    choices: Floats | None = None
 
 
 class Rules(NamedTuple):
-    """The methods and the measures, by name."""
+    """The methods, the measures of a trial, and the user's measures of a choice, by name."""
 
     methods: dict[str, Method]
     measures: dict[str, Method]
+    choices: dict[str, Method]
 
     def all(self) -> list[Method]:
-        return [*self.methods.values(), *self.measures.values()]
+        return [method for part in self for method in part.values()]
 
     def by_layout(self, cells: list[Cell], analysis: Analysis) -> dict[Hashable, "Rules"]:
         """With users' JAX functions traced for each layout, to find what they need and compute."""
@@ -73,7 +72,7 @@ class Rules(NamedTuple):
         def inspected(method: Method, cell: Cell) -> Method:
             if not isinstance(method.apply, JaxRule):
                 return method
-            return replace(method, apply=method.apply.inspected(cell, analysis))
+            return replace(method, apply=method.apply.inspected(cell, analysis, len(self.methods)))
 
         return {
             layout: Rules._make(
@@ -83,66 +82,55 @@ class Rules(NamedTuple):
         }
 
 
-class Efforts(NamedTuple):
-    """With which each step is compiled."""
+class _Unscored(NamedTuple):
+    """The weights of the methods that need no posterior, and the others' summaries, by variant."""
 
-    fits: Effort
-    methods: Effort
-    scores: Effort
+    applied: Applied
+    weights: dict[str, NumpyOrJax]
+    summaries: dict[str, LossSummary]
 
 
 @dataclass(frozen=True)
 class StudyRunner:
-    """Computes a chunk of any cell. `rules` are by the cells' layout."""
+    """Computes a chunk of any cell.
+
+    Attributes:
+        rules: By the cells' layout.
+        variants: By the name of each method that needs a posterior.
+        built_in: The built-in measures of a choice. They follow the user's.
+    """
 
     cells: list[Cell]
     rules: dict[Hashable, Rules]
+    variants: dict[str, Variant]
+    built_in: BuiltInMeasures
     analysis: Analysis
-    scoring: Scoring
     efforts: Efforts
 
     def __call__(self, index: np.ndarray, inputs: None, position: int) -> Applied:
         cell = self.cells[position]
         rules, counts = self.rules[cell.layout], None
         if any(method.resamples for method in rules.all()):
-            # A cell's replicates share their resamples, as if each were given the same seed.
-            kind = "blocks" if self.analysis.rows.serial else "multinomial"
-            units = min(cell.n, _MOST_RESAMPLED_UNITS)
-            counts = resample_counts(Resampler(cell.keys.resamples, units, kind))
-        run_block = partial(self._block, cell, rules, counts)
-        applied, weights, summary = in_blocks(run_block, index, cell.bytes_each)
+            counts = shared_resamples(cell, self.analysis)
+        fit = partial(FittedBlock, cell, self.analysis, efforts=self.efforts, counts=counts)
+        if rules.choices or self.built_in.test_rows:
+            # These measures read the fits after the scores, so each block is scored on its own.
+            return in_blocks(lambda part: self._measured(fit(part), rules), index, cell.bytes_each)
+        unscored = in_blocks(lambda part: self._unscored(fit(part), rules), index, cell.bytes_each)
+        applied = self._scored(cell, rules, unscored)
+        return _with_choices(applied, self.built_in.of_terms(cell, applied.scores))
 
-        if summary is not None:
-            spec = ScoringSpec(cell.keys.draws, self.scoring, self.analysis.grid)
-            posteriors = Posteriors(spec, index, summary)
-            bayesian = {name: method for name, method in rules.methods.items() if method.posterior}
-            weights |= {name: method.apply(posteriors) for name, method in bayesian.items()}
-            is_full = any(method.posterior == "full" for method in bayesian.values())
-            drawn = posteriors.drawn("full" if is_full else "diagonal")
-            applied = applied._replace(
-                mean_loss=drawn.mean_loss,  # type: ignore[arg-type]
-                in_range=drawn.in_range,  # type: ignore[arg-type]
-                prior_decides=drawn.prior_decides,  # type: ignore[arg-type]
-                covered=posteriors.covered(cell.truth.gaps) if is_full and cell.truth else None,  # type: ignore[arg-type]
-            )
-        by_method = [weights[name] for name in rules.methods]
-        return applied._replace(scores=_by_method(Fixed(len(self.analysis.grid)), by_method))
-
-    def _block(
-        self, cell: Cell, rules: Rules, counts: Array | None, index: np.ndarray
-    ) -> tuple[Applied, dict[str, NumpyOrJax], LossSummary | None]:
-        block = FittedBlock(cell, self.analysis, index, self.efforts.fits)
-
-        def apply(method: Method) -> NumpyOrJax:
-            return method.apply(block, counts) if method.resamples else method.apply(block)
-
+    def _unscored(self, block: FittedBlock, rules: Rules) -> _Unscored:
+        cell, index = block.cell, block.index
         # A failed fit's losses are not finite. That is reported once, at the end.
         with np.errstate(invalid="ignore", over="ignore"), self.efforts.methods.applied():
-            weights = {name: apply(m) for name, m in rules.methods.items() if not m.posterior}
-            measures = list(map(apply, rules.measures.values()))
-            needs_summary = len(weights) < len(rules.methods)
-            summary = block.summary() if needs_summary else None
-            mean_loss = None if needs_summary else block.mean_loss
+            weights = {name: m.apply(block) for name, m in rules.methods.items() if not m.posterior}
+            measures = [measure.apply(block) for measure in rules.measures.values()]
+            summaries = {
+                key: block.summary(variant.folds, variant.correction, variant.scoring.scaled_prior)
+                for key, variant in {own.key: own for own in self.variants.values()}.items()
+            }
+            mean_loss, explainable = None if summaries else block.mean_loss, block.scale.explainable
         missing = np.zeros(len(index), bool)
         # A CPU spares itself the pass over the data, and a GPU the wait for the statuses.
         if not current_device().is_host or np.asarray(block.status).max() >= Status.NOT_FINITE:
@@ -152,19 +140,60 @@ class StudyRunner:
             doubt[0] = cell.data_problem(block.data)
         measured = _by_measure(None, measures) if measures else None
         endings = block.status, cell.models.fell_back(block.fits), missing, block.raised, doubt
-        fields = index, None, measured, mean_loss, *endings, block.scale.explainable
-        return Applied._make((*fields, None, None, None)), weights, summary
+        applied = Applied(index, None, measured, mean_loss, *endings, explainable)  # type: ignore[arg-type]
+        return _Unscored(applied, weights, summaries)
+
+    def _scored(self, cell: Cell, rules: Rules, unscored: _Unscored) -> Applied:
+        """The mean losses and the coverage are of the first variant with a full covariance."""
+        (applied, weights, summaries), in_range = unscored, []
+        posteriors = dict[str, Posteriors]()
+        needs = {name: m.posterior for name, m in rules.methods.items() if m.posterior}
+        for name in sorted(needs, key=lambda name: needs[name].covariance != "full"):
+            variant, covariance = self.variants[name], needs[name].covariance
+            spec = ScoringSpec(cell.keys.draws, variant.scoring, self.analysis.grid)
+            own = Posteriors(spec, applied.replicate, summaries[variant.key])
+            own = posteriors.setdefault(variant.key, own)
+            weights[name], drawn = rules.methods[name].apply(own), own.drawn(covariance)
+            in_range.append(drawn.in_range)
+            first: dict[str, PyTree] = {"mean_loss": drawn.mean_loss}
+            if not variant.has_own_prior:
+                first["prior_decides"] = drawn.prior_decides
+            if cell.truth and covariance == "full" and applied.covered is None:
+                first["covered"] = own.covered(cell.truth.gaps)
+            applied = applied._replace(
+                **{k: v for k, v in first.items() if getattr(applied, k) is None}
+            )
+        by_method = [weights[name] for name in rules.methods]
+        scores, drawable = _by_method(Fixed(len(self.analysis.grid)), (by_method, in_range))
+        return applied._replace(scores=scores, in_range=drawable)
+
+    def _measured(self, block: FittedBlock, rules: Rules) -> Applied:
+        applied = self._scored(block.cell, rules, self._unscored(block, rules))
+        with np.errstate(invalid="ignore", over="ignore"), self.efforts.methods.applied():
+            values = [measure.apply(block, applied.scores) for measure in rules.choices.values()]
+            values += self.built_in.on_fresh_rows(block, applied.scores)
+        values += self.built_in.of_terms(block.cell, applied.scores)
+        # A measure may have asked for folds, or raised.
+        return _with_choices(applied._replace(status=block.status, raised=block.raised), values)  # type: ignore[arg-type]
+
+
+def _with_choices(applied: Applied, values: Sequence[NumpyOrJax]) -> Applied:
+    return applied._replace(choices=_by_measure(None, values)) if values else applied
 
 
 @light_stage
-def _by_method(deltas: Fixed[int], weights: list[Floats]) -> Floats:
-    xp, (count, _, n_models) = namespace(*weights), weights[0].shape
-    shape = count, deltas.value, n_models
-    return xp.stack([xp.broadcast_to(own, shape) for own in weights], axis=1, dtype=np.float32)
+def _by_method(
+    deltas: Fixed[int], rows: tuple[list[Floats], list[Booleans]]
+) -> tuple[Floats, Booleans | None]:
+    """The weights side by side, and whether every posterior was in range."""
+    (weights, in_range), xp = rows, namespace(*rows[0])
+    shape = len(weights[0]), deltas.value, weights[0].shape[2]
+    scores = xp.stack([xp.broadcast_to(own, shape) for own in weights], axis=1, dtype=np.float32)
+    return scores, xp.stack(in_range).all(axis=0) if in_range else None
 
 
 @light_stage
-def _by_measure(shared: None, values: list[NumpyOrJax]) -> NumpyOrJax:
+def _by_measure(shared: None, values: list[Floats]) -> Floats:
     return namespace(*values).stack(values, axis=1)
 
 

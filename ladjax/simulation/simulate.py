@@ -25,22 +25,32 @@ from ladjax.fitting.rows import common_unit
 from ladjax.fitting.stacks import Correction
 from ladjax.pipeline.moments import RowDependence
 from ladjax.pipeline.running import RunOptions
-from ladjax.results.study import COLUMN_NAMES, Study
+from ladjax.results.study import COLUMN_NAMES, TERM_RATES, TEST_LOSSES, Study
 from ladjax.results.totals import CellTotals, Totals, gather_study
 from ladjax.simulation.cell import Cell, check_complexity, make_cells
+from ladjax.simulation.choices import BuiltInMeasures
+from ladjax.simulation.clusters import cell_groups
 from ladjax.simulation.design import check_design
 from ladjax.simulation.estimation import estimate_truths
-from ladjax.simulation.fitted import Analysis
+from ladjax.simulation.fitted import Analysis, Efforts
 from ladjax.simulation.generators import Generate, Kind, replicate_data
+from ladjax.simulation.lad import variants_of
+from ladjax.simulation.method import Context, term_table
 from ladjax.simulation.methods import Methods, check_measures, check_methods
-from ladjax.simulation.resuming import describe_cells, describe_study, record_cell, saved_truth
-from ladjax.simulation.runner import Efforts, Rules, StudyRunner
+from ladjax.simulation.resuming import (
+    describe_cells,
+    describe_study,
+    in_words,
+    record_cell,
+    saved_truth,
+)
+from ladjax.simulation.runner import Rules, StudyRunner
 from ladjax.simulation.tallies import Tally
 from ladjax.simulation.trial import Rule
-from ladjax.simulation.truth import StatedTruth, truth_caveats
+from ladjax.simulation.truth import StatedTruth, Target, truth_caveats
 from ladjax.support.atomic import FilePath
 from ladjax.support.checks import listing, probability, whole_number
-from ladjax.support.limits import MOST_REPLICATES
+from ladjax.support.limits import MOST_REPLICATES, require_memory
 from ladjax.support.types import Data
 
 
@@ -54,22 +64,26 @@ def simulate(
     replicates: int = 1000,
     delta: ArrayLike | None = None,
     tau: ArrayLike | None = None,
+    target: Target = None,
     true_losses: PerModel = None,
     true_explainable: PerModel = None,
     truth_rows: int = 2**20,
     methods: Methods = ("lad_soft", "aic", "bic"),
     measures: Mapping[str, Rule] | None = None,
+    test_rows: int | None = None,
     complexity: PerModel = None,
     correction: Correction = "count",
     folds: int | None = None,
     threshold: float = 0.5,
     keep_scores: bool = False,
+    keep_measures: bool = False,
     draws: int = 1000,
     seed: Seed = 0,
     prior: PriorLike = None,
     temperature: float | None = None,
     sampler: Sampler = "random",
     dependence: Dependence = None,
+    groups: Data = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
     client: "Client | str | None" = None,
@@ -92,24 +106,30 @@ def simulate(
         replicates: Data sets in each cell.
         delta: The tolerances. With one truth for all cells, the default covers its switches.
         tau: Tolerances as shares of each replicate's explainable loss, in place of `delta`.
+        target: The name of the right model, or several, or a function of the factors that gives
+            them. They are the target set at every tolerance. Without LaD, no delta is then needed.
         true_losses: Each model's least expected loss, up to a common constant; a function of the
             factors, and of `n` if it has that argument, which gives them; or "estimate". They
             give the target sets, and so the Brier loss.
         true_explainable: With `tau` and given `true_losses`: the true delta at which tau is 1, as
             a number or as such a function.
         truth_rows: How many rows "estimate" generates for each cell.
-        methods: Any of "lad_soft", "lad_hard", "lad_diag", "plugin", "confidence_set", "aic",
-            "bic", "bagged_bic", "one_se", "cv_5" with any number of folds, "mcs" and "stacking";
-            for `SparseNormal` candidates "bayes", and "coarsened_10" with any alpha; or your own
-            functions of a `ladjax.Trial`, in JAX or by `ladjax.methods.from_numpy`. A dict gives
-            them other names.
-        measures: Functions of a `ladjax.Trial` that give one number each, by name.
+        methods: Names, such as "lad_soft", "aicc", "bic" and "cv_5", which the manual lists;
+            `ladjax.methods.Lad` and `ladjax.methods.CrossValidation`; or your own functions of a
+            `ladjax.Trial`, in JAX or by `ladjax.methods.from_numpy`. A dict gives them other names.
+        measures: Functions that give one number each, by name. One of a `ladjax.Trial` measures
+            the replicate. One of a trial and (K,) weights measures each method's choice.
+        test_rows: Score each method's choice on this many fresh rows for each replicate, rounded
+            up to whole data sets. That gives the measures "test_loss" and "averaged_test_loss".
         complexity: By default the parameter counts.
         folds: Give LaD, "one_se" and "mcs" held-out losses from this many random folds.
         dependence: With "serial", folds and resamples are blocks of consecutive rows too.
+        groups: A generated column's name, a label for each row, or a function of n that gives
+            them. Clusters are then the units of intervals, folds and resamples.
         threshold: A model counts as selected when its weight is above this.
         keep_scores: Whether to keep every replicate's weights. Otherwise memory does not grow
             with `replicates`.
+        keep_measures: Whether to keep every replicate's measures, in `kept_measures`.
 
     Examples:
         >>> import jax
@@ -123,22 +143,41 @@ def simulate(
         >>> study.to_frame().set_index("method")["brier"].round(2).to_dict()
         {'lad_soft': 0.0, 'aic': 2.0, 'bic': 2.0}
     """
+    arguments = dict(locals())
     models, conditions = check_candidates(candidates), check_design(design, n)
     fitting, least_n = FitOptions.checked(correction, folds), min(c.n for c in conditions)
     folds = 0 if folds is None else whole_number(folds, "folds", 2, least_n)
-    rules = Rules(
-        check_methods(methods, models, folds, least_n),
-        check_measures(measures, [*COLUMN_NAMES, *conditions[0].shown]),
-    )
+    context = Context(models, folds, correction, least_n, dependence == "serial")
+    test_rows = 0 if test_rows is None else whole_number(test_rows, "test_rows", most=10**9)
+    taken = [*COLUMN_NAMES, *conditions[0].shown, *(TEST_LOSSES if test_rows else ())]
+    rules = Rules(check_methods(methods, context), *check_measures(measures, taken))
+    needs = [method.posterior for method in rules.methods.values() if method.posterior]
+    if any(posterior.correction == "sandwich" for posterior in needs):
+        fitting = fitting._replace(correction="sandwich")
     replicates = whole_number(replicates, "replicates", most=MOST_REPLICATES)
     threshold, state = probability(threshold, "threshold"), as_seed_state(seed)
-    stated = StatedTruth(true_losses, true_explainable, truth_rows, design is not None)
-    grid = stated.check_tolerances(delta, tau)
+    stated = StatedTruth(true_losses, true_explainable, truth_rows, design is not None, target)
+    no_tolerance = target is not None and delta is None and tau is None and not needs
+    grid = stated.check_tolerances(0 if no_tolerance else delta, tau)
+    names = [model.name for model in models]
+    named = [None if target is None else stated.named(own, names) for own in conditions]
     with jax.enable_x64(True):
         cells = make_cells(generate, generator, conditions, models, fitting, tau is not None, state)
         levels, notes = check_complexity(
             complexity, cells, _need_of_counts(rules, stated.is_estimated)
         )
+        if groups is not None:
+            cells = [
+                replace(c, groups=cell_groups(groups, c.condition, c.generator.shapes))
+                for c in cells
+            ]
+            units = min(cell.count_units() for cell in cells)
+            whole_number(folds, "With these groups, folds", 0, units)
+            rules = rules._replace(methods=check_methods(methods, context._replace(units=units)))
+    terms = None if target is None and true_losses is None else term_table(models)
+    is_free = not {*taken, *rules.measures, *rules.choices} & {*TERM_RATES}
+    has_terms = terms is not None and terms.size and is_free
+    built_in = BuiltInMeasures(test_rows, not common_unit(models), terms if has_terms else None)
     options = Options(
         complexity=complexity,
         delta=delta,
@@ -146,18 +185,27 @@ def simulate(
         seed=seed,
         prior="scaled" if prior is None and common_unit(models) else prior,
         temperature=temperature,
-        sampler=sampler,
+        # Replicates whose clusters differ have other degrees of freedom, and cannot share draws.
+        sampler="sobol" if sampler == "shared" and isinstance(groups, str) else sampler,
         dependence=dependence,
+        groups=groups,
     )
     n_scores = (DEFAULT_GRID_SIZE if grid is None else len(grid)) * len(rules.methods)
     kept = replicates * len(cells) if keep_scores else 1
     scoring = check_scoring(options, levels, None, n_scores, kept)
+    variants, choices = (
+        variants_of(rules.methods, options, scoring, levels),
+        [*rules.choices, *built_in.names],
+    )
+    if keep_measures:
+        needed = 16 * replicates * len(cells) * (len(rules.measures) + len(choices) * n_scores)
+        require_memory(needed, "Keeping every replicate's measures", "Leave out keep_measures.")
     settings = scoring.settings() | {
         "kind": "simulate",
         "seed": state.tolist(),
         "factors": sorted(conditions[0].levels) or None,
         "generator": None if generator == "jax" else generator,
-        "names": [model.name for model in models],
+        "names": names,
         "methods": list(rules.methods),
         "measures": list(rules.measures) or None,
         "complexity": levels.tolist(),
@@ -167,21 +215,31 @@ def simulate(
         "threshold": threshold,
         "keep_scores": bool(keep_scores),
         "has_truth": true_losses is not None,
+        "choice_measures": list(rules.choices) or None,
+        "keep_measures": bool(keep_measures) or None,
+        "test_rows": test_rows or None,
+        "groups": groups if isinstance(groups, str | None) else "labels",
+        "no_tolerance": no_tolerance or None,
     }
     if grid is not None:
         settings["delta"] = grid.tolist()
     with_sources = any(method.sources for method in rules.all())
+    with_sources |= isinstance(groups, str) and generator == "numpy"
     is_plain = with_sources or not cells[0].models.is_compiled
-    analysis = Analysis(levels, np.empty(0), RowDependence.of(scoring), folds, with_sources)
+    rows = RowDependence.of(scoring)
+    analysis = Analysis(levels, np.empty(0), rows, folds, correction, with_sources)
     is_low_rank = scoring.draws_in_low_rank and all(map(analysis.in_low_rank, cells))
+    is_low_rank &= not any(own.folds or own.has_own_prior for own in variants.values())
+    n_variants = max(len({variant.key for variant in variants.values()}), 1)
     is_low_rank &= not any(method.dense_scatter for method in rules.methods.values())
 
     with connected(client) as client:
         running = RunOptions(chunk_size, progress, client, checkpoint)
         known = None if checkpoint is None else describe_cells(settings, cells)
-        store, efforts = running.store(known), _efforts(cells, scoring, folds, replicates)
+        store, efforts = running.store(known), _efforts(cells, rules, scoring, folds, replicates)
         sizes = running.sizes_of_chunks(
-            replicates, *_footprints(cells, rules, scoring, n_scores, is_low_rank)
+            replicates,
+            *_footprints(cells, rules, scoring, n_scores, n_variants, test_rows > 0, is_low_rank),
         )
         notes += islice(filter(None, (cell.generator.seeding_problem() for cell in cells)), 1)
         cells = _with_truths(cells, stated, levels, store, client, progress)
@@ -190,20 +248,26 @@ def simulate(
             grid = stated.covering_grid(truths[0], levels)
             settings["delta"] = grid.tolist()
         notes = warned(notes + truth_caveats(conditions, truths, levels, grid))
-        records = [record_cell(cell, levels, grid, stated.by_cell, notes) for cell in cells]
+        cells = [
+            _with_target(cell, own, levels, grid) for cell, own in zip(cells, named, strict=True)
+        ]
+        about = {"caveats": notes, "choice_measures": choices}
+        records = [record_cell(cell, stated.by_cell, **about) for cell in cells]
+        records[0] = records[0]._replace(settings=in_words(arguments, rules, state))
 
         analysis = analysis._replace(grid=grid)
         with jax.enable_x64(True):
-            runner = StudyRunner(
-                cells, rules.by_layout(cells, analysis), analysis, scoring, efforts
-            )
+            by_layout = rules.by_layout(cells, analysis)
+        runner = StudyRunner(cells, by_layout, variants, built_in, analysis, efforts)
         totals = {
             Job(
                 runner,
                 replicates,
                 sizes[position],
                 Totals,
-                reduce=Tally(records[position].target, threshold, bool(keep_scores)),
+                reduce=Tally(
+                    records[position].target, threshold, bool(keep_scores), bool(keep_measures)
+                ),
                 arguments=(position,),
                 label=condition.label,
                 effort=efforts.scores,
@@ -232,18 +296,28 @@ def _need_of_counts(rules: Rules, estimates_truth: bool) -> str:
     return "An estimate of the truth needs it. Give true_losses." if estimates_truth else ""
 
 
-def _efforts(cells: list[Cell], scoring: Scoring, folds: int, replicates: int) -> Efforts:
-    """Each step's own. None depends on the methods, so that a new method recompiles nothing."""
+def _efforts(
+    cells: list[Cell], rules: Rules, scoring: Scoring, folds: int, replicates: int
+) -> Efforts:
+    """Each step's own. Only a method's own refits depend on it, so a new one recompiles nothing."""
     rows = replicates * sum(cell.n for cell in cells)
     return Efforts(
         fits=cells[0].models.effort_for(rows * (1 + folds)),
+        refits=cells[0].models.effort_for(rows * max(1, *(m.refits for m in rules.all()))),
         methods=Effort.suited_to(rows * scoring.n_models * 256),
         scores=Effort.suited_to(replicates * len(cells) * scoring.work),
+        is_small=cells[0].models.size_of(rows * (1 + folds)) is Effort.LEAST,
     )
 
 
 def _footprints(
-    cells: list[Cell], rules: Rules, scoring: Scoring, n_scores: int, is_low_rank: bool
+    cells: list[Cell],
+    rules: Rules,
+    scoring: Scoring,
+    n_scores: int,
+    n_variants: int,
+    has_test_rows: bool,
+    is_low_rank: bool,
 ) -> Iterator[Footprint]:
     """What sets each cell's chunk size. Where it is the same, cells share the scoring programs.
 
@@ -258,7 +332,16 @@ def _footprints(
         # Folds are fitted in turn, so each kind of them holds only its losses, however many.
         kinds_of_fold = len({method.folds for method in rules.all()})
         held = (4 + kinds_of_fold) * cell.bytes_each
+        held += (n_variants - 1) * working + 24 * cell.n * n_scores * has_test_rows
         yield Footprint(by_chunk, held + max(cell.models.bytes_held(cell.n), of_methods))
+
+
+def _with_target(
+    cell: Cell, named: np.ndarray | None, complexity: np.ndarray, grid: np.ndarray
+) -> Cell:
+    if named is not None:
+        return replace(cell, target=np.tile(named, (len(grid), 1)))
+    return replace(cell, target=cell.truth.target(complexity, grid)) if cell.truth else cell
 
 
 def _with_truths(

@@ -21,11 +21,12 @@ _REPLICATES, _NO_FAILURE = 2**32, 3
 
 @pytree
 class Tally:
-    """Reduces a chunk to sums that can be added across chunks, and perhaps keeps its scores."""
+    """Reduces a chunk to sums that can be added across chunks, and perhaps keeps some rows."""
 
     target: np.ndarray | None
     threshold: float
     keep_scores: bool = static()
+    keep_measures: bool = static()
 
     def __call__(self, chunk: Applied, count: int) -> Totals:
         """Of its first `count` rows. The others repeat the last."""
@@ -41,13 +42,15 @@ class Tally:
             failures=first_failures(np.column_stack([replicate, reason])[reason < _NO_FAILURE]),
             errors=dict(list(errors)[:MOST_FAILURES]),
             doubt=chunk.doubt[0],
-            scores=None if kept is None else kept[:count],
+            **{name: values[:count] for name, values in kept.items()},
         )
 
 
 @light_stage
-def tally_stage(tally: Tally, rows: tuple[np.ndarray, Applied]) -> tuple[Totals, np.ndarray | None]:
-    """The totals as one row, and the scores that are kept."""
+def tally_stage(
+    tally: Tally, rows: tuple[np.ndarray, Applied]
+) -> tuple[Totals, dict[str, np.ndarray]]:
+    """The totals as one row, and the fields that are kept by replicate."""
     (is_real, chunk), xp = rows, namespace(rows[1].scores)
     worst = chunk.status.max(axis=1)
     fitted = is_real & (worst < Status.NOT_FINITE)
@@ -62,6 +65,7 @@ def tally_stage(tally: Tally, rows: tuple[np.ndarray, Applied]) -> tuple[Totals,
     troubles = [~is_real, ~fitted, ~scored.all(axis=1) | chunk.raised, ~converged]
     reason = xp.select(troubles, [_NO_FAILURE, 0, 1, 2], _NO_FAILURE).astype(np.int64)
     endings = chunk.status[..., None] == np.arange(len(Status))[None, None]
+    present, kept = xp.broadcast_to(scored[..., None], scores.shape[:3]), {}
     totals = Totals(
         scored=scored.sum(axis=0),
         score=scores.sum(axis=0),
@@ -76,35 +80,43 @@ def tally_stage(tally: Tally, rows: tuple[np.ndarray, Applied]) -> tuple[Totals,
         missing=(is_real & chunk.missing).sum(),
         out_of_range=(scored & ((least < -_ROUNDING) | (most > 1 + _ROUNDING))).sum(axis=0),
         failures=xp.sort(reason * _REPLICATES + chunk.replicate)[:MOST_FAILURES],
-        paired_size=_paired_sums(selected.sum(axis=3), scored),
+        paired_size=_paired_sums(selected.sum(axis=3), present),
     )
     if chunk.measures is not None:
         totals = totals._replace(measures=_spread(chunk.measures, fitted))
+        if tally.keep_measures:
+            kept["kept_measures"] = xp.where(fitted[:, None], chunk.measures, np.nan)
+    if chunk.choices is not None:
+        choices = xp.where(present[:, None], chunk.choices, np.nan)
+        by_measure = [_paired_sums(own, xp.isfinite(own)) for own in choices.swapaxes(0, 1)]
+        totals = totals._replace(paired_choices=xp.stack(by_measure))
+        if tally.keep_measures:
+            kept["kept_choices"] = choices
     if tally.target is not None:
         target = tally.target[None, None]
         brier = brier_loss(scores, target) * scored[..., None]
         totals = totals._replace(
             brier=brier.sum(axis=0),
             brier_squared=(brier**2).sum(axis=0),
-            paired_brier=_paired_sums(brier, scored),
-            paired_exact=_paired_sums((selected == target).all(axis=3), scored),
+            paired_brier=_paired_sums(brier, present),
+            paired_exact=_paired_sums((selected == target).all(axis=3), present),
         )
     if chunk.covered is not None:
         covered = (chunk.covered & fitted[:, None]).sum(axis=0)
         totals = totals._replace(covered=covered, covered_of=fitted.sum())
-    kept = xp.where(scored[..., None, None], chunk.scores, np.nan) if tally.keep_scores else None
+    if tally.keep_scores:
+        kept["scores"] = xp.where(scored[..., None, None], chunk.scores, np.nan)
     numbers = totals._replace(errors=None, doubt=None)  # type: ignore[arg-type]
     return jax.tree.map(lambda total: xp.asarray(total)[None], numbers), kept
 
 
-def _paired_sums(values: np.ndarray, scored: np.ndarray) -> np.ndarray:
-    """(4, methods, methods, deltas), over the replicates in which both methods were scored.
+def _paired_sums(values: np.ndarray, is_present: np.ndarray) -> np.ndarray:
+    """(4, methods, methods, deltas), over the replicates in which both methods have a value.
 
     They are the count, and the sums of the first's values, of their squares, and of the products.
     """
     xp = namespace(values)
-    present = xp.broadcast_to(scored[..., None], values.shape).T.astype(np.float64)
-    own = values.T * present
+    present, own = is_present.T.astype(np.float64), xp.where(is_present, values, np.float64(0)).T
     sums = [present @ present.mT, own @ present.mT, own**2 @ present.mT, own @ own.mT]
     return xp.moveaxis(xp.stack(sums), 1, -1)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ladjax.engine.programs import users_stage
 from ladjax.engine.turns import PLAIN_PYTHON
 from ladjax.errors import InputError, described_error
 from ladjax.fitting.candidate import Params
+from ladjax.fitting.folds import Split
 from ladjax.fitting.rows import copy_of
 from ladjax.fitting.stacks import Stack
 from ladjax.fitting.status import Status
@@ -45,11 +46,12 @@ class _TrialFields(NamedTuple):
 
 
 class Extras(NamedTuple):
-    """What is not among a trial's fields. `counts` are (units, resamples) weights."""
+    """What is not among a trial's fields. `resamples` are as a `FittedBlock` has them."""
 
     factors: dict[str, object]
     held_out: HeldOut
-    counts: Array | None = None
+    groups: PyTree
+    resamples: Array | None = None
 
 
 class Trial(_TrialFields):
@@ -57,7 +59,8 @@ class Trial(_TrialFields):
 
     Both are JAX functions of it, unless they are wrapped in `ladjax.methods.from_numpy`. A method
     returns a weight from 0 to 1 for each model: (K,), or (deltas, K) if they depend on the
-    tolerance. A measure returns one number.
+    tolerance. A measure returns one number. If it takes a second argument, it gets the (K,) weights
+    of each method at each tolerance in turn.
 
     Attributes:
         losses: (n, K) in-sample losses, not corrected.
@@ -88,12 +91,19 @@ class Trial(_TrialFields):
         """The cell's numeric factors, by name. In plain Python it has all the factors."""
         return self._extras.factors
 
+    @property
+    def groups(self) -> Array | None:
+        """(n,) clusters of the rows, numbered from 0, if the study has `groups`."""
+        return self._extras.groups
+
     def held_out(self, folds: int) -> tuple[Array, Array]:
         """(n, K) cross-validated losses, and each row's fold. All methods get the same folds."""
         return self._extras.held_out(whole_number(folds, "folds", 2, len(self.losses)))
 
 
-Rule = Callable[[Trial], ArrayLike]
+Rule = Callable[..., ArrayLike]
+# A method gives weights, a measure one number, and a measure of choices one for given weights.
+Role = Literal["method", "measure", "choice"]
 
 
 @dataclass(frozen=True)
@@ -104,15 +114,17 @@ class JaxRule:
         subject: Names it in messages.
         folds: The numbers of folds that it asks for. None for a user's function, until `inspected`.
         is_users: Only a user's function is given the parameters.
+        resamples: Whether it needs the cell's resamples.
     """
 
     function: Rule
     subject: str
-    is_measure: bool = False
+    role: Role = "method"
     folds: tuple[int, ...] | None = None
     is_users: bool = True
+    resamples: bool = False
 
-    def inspected(self, cell: Cell, analysis: Analysis) -> "JaxRule":
+    def inspected(self, cell: Cell, analysis: Analysis, n_methods: int) -> "JaxRule":
         """With the folds that it asks for, and known by what it computes for cells like this."""
         if self.folds is not None:
             return self
@@ -129,14 +141,17 @@ class JaxRule:
         own = shapes, cell.models.parameter_shapes(shapes, cell.n)
         arrays = batch(count, cell.n), batch(count), batch(count), batch(len(analysis.grid))
         own = jax.tree.map(lambda leaf: batch(*leaf.shape, dtype=leaf.dtype), own)
-        rows = _Row._make((batch(dtype=np.uint32), *arrays, *own, {}))
+        groups = None if cell.groups is None else batch(cell.n, dtype=int)
+        scores = batch(n_methods, len(analysis.grid), count, dtype=np.float32)
+        more = {}, groups, scores if self.role == "choice" else None  # type: ignore[var-annotated]
+        rows = _Row._make((batch(dtype=np.uint32), *arrays, *own, *more))
         apply = jax.vmap(lambda shared, row: shared.apply(row, partial(held_out, row)), (None, 0))
         known = fingerprinted(apply, self._shared(cell, analysis, None), rows)[0]
         return replace(
             self, function=replace(known, function=self.function), folds=(*sorted(asked),)
         )
 
-    def __call__(self, block: FittedBlock, counts: Array | None = None) -> Array:
+    def __call__(self, block: FittedBlock, scores: NumpyOrJax | None = None) -> Array:
         cell, fits, held_out = block.cell, block.fits, {}
         for folds in self.folds or ():
             held_out[folds] = block.held_out(folds)
@@ -147,18 +162,25 @@ class JaxRule:
         ]
         # A built-in method reads one kind of losses, so the other need not be made.
         losses = block.losses if self.is_users or not self.folds else held_out[self.folds[0]][0]
-        arrays = block.index, losses, fits.bias(cell.n), fits.n_params, block.delta
-        rows = _Row(*arrays, block.data.arrays, params, held_out)
-        return rule_stage(self._shared(cell, block.analysis, counts), rows)
+        arrays = (
+            block.index,
+            losses,
+            block.bias(block.analysis.correction),
+            fits.n_params,
+            block.delta,
+        )
+        rows = _Row(*arrays, block.data.arrays, params, held_out, block.groups, scores)
+        resamples = block.resamples if self.resamples else None
+        return rule_stage(self._shared(cell, block.analysis, resamples), rows)
 
-    def _shared(self, cell: Cell, analysis: Analysis, counts: Array | None) -> "_Shared":
+    def _shared(self, cell: Cell, analysis: Analysis, resamples: Array | None) -> "_Shared":
         factors = {name: np.float64(value) for name, value in cell.condition.numbers.items()}
         positions = tuple(
             tuple(part.positions.tolist())
             for part in cell.models.parts
             if self.is_users and isinstance(part.fitter, Stack)
         )
-        return _Shared(cell.keys.methods, analysis.complexity, factors, counts, self, positions)
+        return _Shared(cell.keys.methods, analysis.complexity, factors, resamples, self, positions)
 
 
 class _Row(NamedTuple):
@@ -170,6 +192,8 @@ class _Row(NamedTuple):
     data: Data
     params: list[Params]
     held_out: Mapping[int, tuple[NumpyOrJax, NumpyOrJax]]
+    groups: NumpyOrJax | None
+    scores: NumpyOrJax | None
 
 
 @pytree
@@ -177,7 +201,7 @@ class _Shared:
     root: np.ndarray
     complexity: np.ndarray
     factors: dict[str, np.float64]
-    counts: Array | None
+    resamples: Array | None
     rule: JaxRule = static()
     positions: tuple[tuple[int, ...], ...] = static()
 
@@ -186,11 +210,18 @@ class _Shared:
         key, rule = replicate_key(self.root, row.replicate, fast=False), self.rule
         sizes = row.bias, row.n_params, self.complexity, row.delta
         trial = Trial._make((row.losses.T, *sizes, row.data, params, key))
-        trial._extras = Extras(dict(self.factors), held_out, self.counts)
-        with users_code(rule.subject, _FIX):
-            value = jnp.asarray(rule.function(trial), float if rule.is_measure else jnp.float32)
-        _require_form(value, rule.subject, rule.is_measure, trial)
-        return value if rule.is_measure else jnp.atleast_2d(value)
+        trial._extras = Extras(dict(self.factors), held_out, row.groups, self.resamples)
+
+        def value_for(*weights: Array) -> Array:
+            with users_code(rule.subject, _FIX):
+                value = rule.function(trial, *weights)
+                value = jnp.asarray(value, jnp.float32 if rule.role == "method" else float)
+            _require_form(value, rule.subject, rule.role, trial)
+            return value
+
+        if row.scores is not None:
+            return jax.vmap(jax.vmap(value_for))(jnp.asarray(row.scores, float))
+        return jnp.atleast_2d(value_for()) if rule.role == "method" else value_for()
 
 
 @users_stage
@@ -202,15 +233,21 @@ def rule_stage(shared: _Shared, rows: _Row) -> Array:
 
 
 def apply_in_numpy(
-    function: Rule, subject: str, is_measure: bool, block: FittedBlock
+    function: Rule, subject: str, role: Role, block: FittedBlock, scores: PyTree = None
 ) -> np.ndarray:
     """One replicate at a time. It is NaN where a fit failed, and where the function raises."""
     cell, fits = block.cell, block.fits
-    needed = block.losses, fits.bias(cell.n), fits.n_params, fits.status, block.delta
+    needed = (
+        block.losses,
+        block.bias(block.analysis.correction),
+        fits.n_params,
+        fits.status,
+        block.delta,
+    )
     losses, bias, n_params, status, delta = map(np.asarray, needed)
-    count = losses.shape[1]
-    shape = () if is_measure else (delta.shape[1], count)
-    values = np.full((len(losses), *shape), np.nan, float if is_measure else np.float32)
+    count, (groups, scores) = losses.shape[1], jax.device_get((block.groups, scores))
+    shape = (delta.shape[1], count) if role == "method" else np.shape(scores)[1:3]
+    values = np.full((len(losses), *shape), np.nan, np.float32 if role == "method" else float)
     positions = tuple(tuple(part.positions.tolist()) for part in cell.models.parts)
     by_part = [jax.tree.map(np.asarray, outcome.estimate.params) for outcome in fits.outcomes]
     errors, used = np.full(len(losses), "", object), dict[int, np.ndarray]()
@@ -218,7 +255,7 @@ def apply_in_numpy(
     @cache
     def on_host(folds: int) -> tuple[np.ndarray, np.ndarray]:
         used[folds] = np.zeros(len(losses), bool)
-        return np.asarray(block.fold_fits(folds).losses), np.asarray(block.fold(folds))
+        return np.asarray(block.fold_fits(folds).losses), np.asarray(block.fold(Split(folds))[0])
 
     def held_out(row: int, folds: int) -> tuple[NumpyOrJax, NumpyOrJax]:
         losses, fold = on_host(folds)
@@ -238,17 +275,22 @@ def apply_in_numpy(
             )
         ]
         trial = Trial._make((*map(np.copy, arrays), copy_of(source), params, key))
-        trial._extras = Extras(cell.condition.factors, partial(held_out, row))
-        try:
-            with PLAIN_PYTHON:
-                value = function(trial)
-        except Exception as error:
-            errors[row] = f"{subject[0].lower()}{subject[1:]} raised {described_error(error)}"
-            continue
-        with users_code(subject, "It must return numbers."):
-            value = np.asarray(value, float)
-        _require_form(value, subject, is_measure, trial)
-        values[row] = value
+        own_groups = None if groups is None else groups[row].copy()
+        trial._extras = Extras(cell.condition.factors, partial(held_out, row), own_groups)
+        for place in np.ndindex(shape if role == "choice" else ()):
+            weights = [scores[row][place].astype(float)] if role == "choice" else []
+            if not np.isfinite(weights).all():
+                continue
+            try:
+                with PLAIN_PYTHON:
+                    value = function(trial, *weights)
+            except Exception as error:
+                errors[row] = f"{subject[0].lower()}{subject[1:]} raised {described_error(error)}"
+                continue
+            with users_code(subject, "It must return numbers."):
+                value = np.asarray(value, float)
+            _require_form(value, subject, role, trial)
+            values[(row, *place)] = value
     for folds, rows in used.items():
         block.held_out(folds, rows)
     block.raised = np.where(block.raised == "", errors, block.raised)
@@ -268,8 +310,8 @@ def _by_model(
     return params
 
 
-def _require_form(value: NumpyOrJax, subject: str, is_measure: bool, trial: Trial) -> None:
-    if is_measure:
+def _require_form(value: NumpyOrJax, subject: str, role: Role, trial: Trial) -> None:
+    if role != "method":
         require_shape(value, (), need=f"{subject} must have the shape ()")
     else:
         full = len(trial.delta), len(trial.complexity)

@@ -1,7 +1,8 @@
 """The models' true losses in each cell, given or estimated, and the target sets that follow."""
 
+import difflib
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from ladjax.engine.effort import Effort
 from ladjax.engine.programs import Program
 from ladjax.errors import InputError
 from ladjax.simulation.design import Condition
-from ladjax.support.checks import finite_number, listing, one_of, whole_number
+from ladjax.support.checks import abbreviate, finite_number, listing, one_of, whole_number
 from ladjax.support.report import counted
 from ladjax.support.tracing import users_code
 
@@ -26,6 +27,9 @@ _TIE_TOLERANCE = 1e-9
 FEWEST_ROUNDS, FEWEST_ROWS = 32, 1024
 # A t with 31 degrees of freedom is this far from zero once in 5,000 times.
 ERRORS_IN_A_TIE = 4.2
+
+
+Target = str | Iterable[str] | Callable[..., str | Iterable[str]] | None
 
 
 class Truth(NamedTuple):
@@ -79,6 +83,7 @@ class StatedTruth:
     explainable: PerModel
     rows: int
     has_design: bool
+    target: Target = None
 
     @property
     def is_estimated(self) -> bool:
@@ -88,7 +93,9 @@ class StatedTruth:
 
     @property
     def by_cell(self) -> bool:
-        return self.has_design or _depends_on_n(self.losses) or _depends_on_n(self.explainable)
+        return self.has_design or any(
+            map(_depends_on_n, (self.losses, self.explainable, self.target))
+        )
 
     def check_tolerances(self, delta: ArrayLike | None, tau: ArrayLike | None) -> np.ndarray | None:
         """The grid, or None if it is to be chosen from the truth."""
@@ -102,8 +109,13 @@ class StatedTruth:
             )
         if delta is not None or tau is not None:
             return check_grid(delta, "delta") if tau is None else check_grid(tau, "tau")
+        if self.losses is None and self.target is not None:
+            raise InputError("LaD needs a tolerance. Give delta or tau, or only other methods.")
         if self.losses is None:
-            raise InputError("Give delta, or true_losses from which a grid can be chosen.")
+            raise InputError(
+                "Give delta, or true_losses from which a grid can be chosen. Methods other than "
+                "LaD can do with target alone."
+            )
         if self.by_cell and (self.is_estimated or callable(self.losses)):
             raise InputError(
                 "The truth varies by cell, so no one grid covers it. Give delta or tau."
@@ -119,19 +131,37 @@ class StatedTruth:
 
     def given(self, condition: Condition, names: list[str]) -> Truth:
         """From values, or from functions of the cell's factors."""
-
-        def at_cell(stated: PerModel, name: str) -> PerModel:
-            arguments = condition.factors | ({"n": condition.n} if _depends_on_n(stated) else {})
-            fix = "It gets each factor by name, and n if it has such an argument."
-            with users_code(f"At {condition}, {name}", fix):
-                return stated(**arguments) if callable(stated) else stated
-
-        losses = per_model(at_cell(self.losses, "true_losses"), "true_losses", names, signed=True)
+        losses = per_model(
+            _at_cell(condition, self.losses, "true_losses"), "true_losses", names, signed=True
+        )
         gaps, none, scale = losses - losses.min(), np.zeros(len(names)), None
         if self.explainable is not None:
-            scale = finite_number(at_cell(self.explainable, "true_explainable"), "true_explainable")
+            scale = finite_number(
+                _at_cell(condition, self.explainable, "true_explainable"), "true_explainable"
+            )
         gaps = np.where(gaps > _TIE_TOLERANCE * gaps.max(), gaps, 0)
         return Truth(losses, gaps, none, none > 0, scale)
+
+    def named(self, condition: Condition, names: list[str]) -> np.ndarray:
+        """(K,) booleans: the models that `target` names."""
+        stated = _at_cell(condition, self.target, "target")
+        listed = [stated] if isinstance(stated, str) or not np.iterable(stated) else list(stated)
+        if unknown := [name for name in listed if not isinstance(name, str) or name not in names]:
+            close = difflib.get_close_matches(str(unknown[0]), names, cutoff=0)
+            raise InputError(
+                f"target has {abbreviate(unknown[0])}, which is not a candidate's name. The "
+                f"nearest are {listing(close)}."
+            )
+        if not listed:
+            raise InputError(f"At {condition}, target names no model. Name at least one.")
+        return np.isin(names, listed)
+
+
+def _at_cell(condition: Condition, stated: PerModel, name: str) -> PerModel:
+    arguments = condition.factors | ({"n": condition.n} if _depends_on_n(stated) else {})
+    fix = "It gets each factor by name, and n if it has such an argument."
+    with users_code(f"At {condition}, {name}", fix):
+        return stated(**arguments) if callable(stated) else stated
 
 
 def truth_caveats(

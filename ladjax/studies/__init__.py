@@ -1,5 +1,5 @@
-"""The paper's simulation, written with the public interface alone."""
+"""The paper's simulation and Shao's, written with the public interface alone."""
 
-from ladjax.studies import sparse_normal
+from ladjax.studies import shao, sparse_normal
 
-__all__ = ["sparse_normal"]
+__all__ = ["shao", "sparse_normal"]

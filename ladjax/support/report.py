@@ -107,6 +107,23 @@ def exact_number(value: float) -> str:
     return number(value, next(digits, 3))
 
 
+def to_error(mean: float, error: float) -> tuple[str, str]:
+    """Both, to the place of the error's second digit. Without an error, to four digits."""
+    if not (math.isfinite(mean) and 0 < error < math.inf):
+        return f"{mean:.4g}", f"{error:.2g}"
+    place = math.floor(math.log10(float(f"{error:.2g}"))) - 1
+    if abs(place) > 8:
+        size = math.floor(math.log10(abs(mean))) if abs(mean) > error else place + 1
+        return f"{mean:.{min(size - place, 15)}e}", f"{error:.1e}"
+    mean, error = (round(value, -place) + 0.0 for value in (mean, error))
+    return f"{mean:.{max(-place, 0)}f}", f"{error:.{max(-place, 0)}f}"
+
+
+def with_error(mean: float, error: float) -> str:
+    """As in "0.484 (0.016)"."""
+    return "{} ({})".format(*to_error(float(mean), float(error)))
+
+
 def _filled(text: str) -> str:
     return "\n".join(_wrapped(visible(text), _LINE_WIDTH))
 

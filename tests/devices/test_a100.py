@@ -18,6 +18,7 @@ import ladjax
 from ladjax import models
 from ladjax.engine.job import Job
 from ladjax.engine.programs import Program, stage
+from ladjax.methods import CrossValidation, Lad
 from ladjax.numerics import device
 from ladjax.studies import sparse_normal
 from tests.devices.a100 import MEMORY, A100s
@@ -31,7 +32,7 @@ MANY, N, GRID = 10**6, 200, np.linspace(0, 0.2, 21)
 LOSSES = np.random.default_rng(0).normal(size=(N, 40))
 RIVALS = [
     *("lad_soft", "lad_hard", "lad_diag", "plugin", "confidence_set", "aic", "bic", "bagged_bic"),
-    *("one_se", "cv_5", f"cv_{N}", "mcs", "stacking"),
+    *("one_se", "cv_5", f"cv_{N}", "mcs", "stacking", "aicc", "hq", "ebic", "akaike_weights"),
 ]
 
 
@@ -66,6 +67,18 @@ def rivals():
     measures = {"slope": lambda trial: trial.params[-1]["coefficients"][1]}
     candidates = models.glm_candidates("bernoulli", range(5), subsets="all")
     study(candidates, methods=[*RIVALS, own], measures=measures, true_losses=np.arange(32) / 99)
+
+
+def paper():
+    def generate(key, n):
+        x, y = regression(key, n, 3)
+        return {"a": x[:, 0], "b": x[:, 1], "site": jnp.floor(4 * x[:, 2]), "y": y}
+
+    chosen = ["cp", CrossValidation(leave_out=2, repeats=2, one_se=True), "mcs", Lad(pick="top")]
+    measures = {"fit": lambda trial, weights: weights @ trial.losses[0]}
+    candidates = models.glm_candidates("gaussian", ["a", "b"], subsets="all")
+    options = {"groups": "site", "target": "gaussian: a", "test_rows": 2 * N}
+    study(candidates, generate, methods=chosen, measures=measures, **options)
 
 
 def glm(family, **options):
@@ -122,9 +135,15 @@ SWEEPS = {
 STUDIES = {
     "rivals": rivals,
     "subsets": subsets,
+    "paper": paper,
     "sparse normal": partial(sparse_normal.brier, MANY, n=N, methods=["bayes", "coarsened_10"]),
     "held out": partial(
-        study, models.glm_candidates("gaussian", range(3)), folds=5, delta=None, tau=GRID
+        study,
+        models.glm_candidates("gaussian", range(3)),
+        folds=5,
+        delta=None,
+        tau=GRID,
+        methods=[CrossValidation("loo")],
     ),
     **{name: partial(glm, name) for name in ("poisson", "negative_binomial", "gamma", "student_t")},
     "binomial": partial(glm, "binomial", trials=2, link="probit"),

@@ -1,4 +1,4 @@
-"""Write tables that spreadsheets open safely."""
+"""Write tables that spreadsheets open safely, and tables for papers."""
 
 import csv
 import io
@@ -9,19 +9,21 @@ import pandas as pd
 
 from ladjax.errors import InputError
 from ladjax.io.tables.cells import as_inert_text
+from ladjax.io.tables.typeset import as_latex, as_markdown
 from ladjax.support.atomic import FilePath, atomic_write
 from ladjax.support.checks import import_extra
 from ladjax.support.report import visible
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
+TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".tex", ".md")
 _MOST_EXCEL_ROWS = 2**20 - 1
 
 
 def write_table(frame: pd.DataFrame, path: FilePath) -> None:
-    """Write a frame, without its index, as .csv, .tsv, .xlsx or .parquet.
+    """Write a frame, without its index, as .csv, .tsv, .xlsx or .parquet, or .tex or .md.
 
     The file is replaced only once it is complete. Text stays text: in a .csv or .tsv file, a name
     that a spreadsheet would take for a formula gets an apostrophe, which `read_losses` removes.
+    LaTeX and Markdown are for reading, so there an estimate is rounded by its standard error.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in TABLE_SUFFIXES:
@@ -36,6 +38,8 @@ def write_table(frame: pd.DataFrame, path: FilePath) -> None:
             frame.to_parquet(file, index=False)
         elif suffix == ".xlsx":
             _write_workbook(frame, file)
+        elif suffix in (".tex", ".md"):
+            file.write((as_latex if suffix == ".tex" else as_markdown)(frame).encode())
         else:
             _write_text(frame, file, "," if suffix == ".csv" else "\t")
 

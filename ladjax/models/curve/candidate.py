@@ -59,6 +59,8 @@ class Curve(Candidate):
         0.7
     """
 
+    has_squared_error = True
+
     def __init__(
         self,
         name: str,

@@ -174,6 +174,10 @@ class CurveFitter(Fitter):
     def is_discrete(self, params: Params) -> bool:
         return False
 
+    def squared_errors(self, params: Params, data: Data) -> Array:
+        x, y = float_curve_data(data)
+        return (y - self._switch(self.own, Form.means, params[:-1], x, y)) ** 2
+
     def count_params(self) -> int:
         return int(self.n_params)
 

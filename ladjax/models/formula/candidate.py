@@ -50,7 +50,7 @@ class Formula(Candidate):
         ['gaussian: y ~ site']
     """
 
-    learns_from_data = True
+    learns_from_data = has_squared_error = True
 
     def __init__(
         self,
@@ -82,6 +82,10 @@ class Formula(Candidate):
     def variables(self) -> Collection[str]:
         references = (name for factor in self._factors for name in factor.code.references.values())
         return {prefix for name in references for prefix in name.prefixes[name.is_called :]}
+
+    def term_names(self) -> Collection[str]:
+        terms = [":".join(sorted(map(str, term))) for term in self._statement.terms]
+        return [*terms, INTERCEPT] if self._statement.intercept else terms
 
     def columns_among(self, names: Iterable[str]) -> list[str]:
         """Those of a table's columns that the formula reads. It refuses a table that lacks one."""

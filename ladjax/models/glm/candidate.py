@@ -59,6 +59,8 @@ class Glm(Candidate):
         ['poisson: dose']
     """
 
+    has_squared_error = True
+
     def __init__(
         self,
         family: FamilyName,
@@ -107,6 +109,9 @@ class Glm(Candidate):
     def variables(self) -> Collection[str]:
         named = *self.columns, self.response, self.offset, self.trials
         return [name for name in named if isinstance(name, str)]
+
+    def term_names(self) -> Collection[str]:
+        return [*self.columns, INTERCEPT] if self.intercept else self.columns
 
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> "GlmFitter":
         # One layout and one trace serve the whole set. Only a fault needs each model's, to name it.

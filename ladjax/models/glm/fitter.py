@@ -21,7 +21,7 @@ from ladjax.fitting.optimisers.newton import (
 from ladjax.fitting.status import Status, first_that_holds
 from ladjax.models.gaussian import fitted_sd
 from ladjax.models.glm.data import GlmSource
-from ladjax.models.glm.families import Distribution, Family
+from ladjax.models.glm.families import INVERSE_LINKS, Distribution, Family
 from ladjax.numerics.arrays import matmul, one_at_a_time
 from ladjax.support.checks import listing
 from ladjax.support.tracing import pytree, static
@@ -92,6 +92,18 @@ class GlmFitter(Fitter):
         with_residuals = jnp.pad(change, ((0, 0), (0, 1)), constant_values=1)
         return with_residuals * jnp.exp(-params["log_dispersion"])[:, None], columns
 
+    def least_squares(self, data: Data) -> tuple[Array, Array]:
+        raw, y, offset = self._arrays(data)
+        design, response = self._standardised(raw, jnp.ones((1, len(y))) / len(y))[0], y - offset
+        return jnp.vstack([design, response - self.intercept * response.mean()]), jnp.asarray(
+            self.included
+        )
+
+    def squared_errors(self, params: Params, data: Data) -> Array:
+        raw, y, offset = self._arrays(data)
+        mean = INVERSE_LINKS[self.distribution.link](matmul(params["coefficients"], raw) + offset)
+        return (y - mean if y.ndim == 1 else y[0] - mean * y.sum(axis=0)) ** 2
+
     def count_params(self) -> int:
         return int(self.included.sum()) + (self.family.n_fitted)
 
@@ -154,17 +166,21 @@ class GlmFitter(Fitter):
         ones = jnp.ones(y.shape[-1], y.dtype)
         return jnp.stack([ones, *columns]), y, jnp.zeros_like(ones) if offset is None else offset
 
+    def _standardised(self, raw: Array, share: Array) -> tuple[Array, Array, Array]:
+        """The design, and its columns' centres and spreads under (1, n) shares of the weight."""
+        centre = ((raw * share).sum(axis=1) * self.intercept).at[0].set(0)
+        spread = jnp.sqrt(((raw - centre[:, None]) ** 2 * share).sum(axis=1))
+        # What is left of a constant column after centring is rounding error.
+        varies = spread > 1024 * jnp.finfo(raw.dtype).eps * jnp.abs(centre)
+        spread = jnp.where(varies, spread, jnp.inf)
+        return (raw - centre[:, None]) / spread[:, None], centre, spread
+
     def _fit_set(
         self, included: Array, raw: Array, y: Array, offset: Array, weights: Array
     ) -> Estimate:
         """The estimates of the models with these (models, 1 + columns) masks."""
         share = (weights / weights.sum())[None]
-        centre = ((raw * share).sum(axis=1) * self.intercept).at[0].set(0)
-        spread = jnp.sqrt(((raw - centre[:, None]) ** 2 * share).sum(axis=1))
-        # What is left of a constant column after centring is rounding error.
-        varies = spread > 1024 * jnp.finfo(y.dtype).eps * jnp.abs(centre)
-        spread = jnp.where(varies, spread, jnp.inf)
-        design = (raw - centre[:, None]) / spread[:, None]
+        design, centre, spread = self._standardised(raw, share)
         gram = matmul(design * share, design.T)
         unexplained = unexplained_variance(gram, included)
         ended = self._minimise(unexplained, gram, design, y, offset, weights)

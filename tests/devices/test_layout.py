@@ -2,6 +2,9 @@
 
 import json
 import os
+import pickle
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import jax
@@ -12,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ladjax
 from ladjax import LadjaxWarning, core, models
+from ladjax.engine import cluster
 from ladjax.engine.job import Job
 from ladjax.engine.memory import Footprint, choose_chunk_size
 from ladjax.engine.programs import Program
@@ -219,6 +223,40 @@ print(json.dumps(used))
     shared, *alone = json.loads(run_python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}))
     assert shared == [[number, 3] for number in range(4)]
     assert sorted(alone) == [[[number, 1]] for number in range(4)]
+
+
+@pytest.mark.slow
+def test_a_stack_may_lie_on_any_devices():
+    code = """
+import jax, numpy as np, ladjax
+from ladjax.numerics import device
+
+stack = np.random.default_rng(0).normal(size=(12, 30, 2)).astype("float32")
+scores = lambda given: ladjax.sweep(given, n_params=[1, 2], delta=0.1, chunk_size=8).scores
+expected, device.forced = scores(stack), device.GPU
+sharding = jax.NamedSharding(jax.make_mesh((2,), ("rows",)), jax.P("rows"))
+assert np.allclose(scores(jax.device_put(stack, sharding)), expected, atol=1e-6)
+with jax.default_device(jax.devices()[0]):
+    for place in jax.devices()[::-1]:
+        assert np.allclose(scores(jax.device_put(stack, place)), expected, atol=1e-6)
+"""
+    run_python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
+
+
+def test_a_worker_with_many_threads_keeps_two_chunks_on_its_gpu(monkeypatch):
+    running, most = [], []
+
+    def run(job, span, rows):
+        running.append(span)
+        time.sleep(0.05)
+        most.append(len(running))
+        running.remove(span)
+
+    monkeypatch.setattr(Job, "run", run)
+    packed = pickle.dumps(None), pickle.dumps(Job(None, 8, 1, tuple))
+    with choices_of(SMALL_GPU), ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda start: cluster._run_packed(*packed, range(start), None), range(8)))
+    assert max(most) <= 2
 
 
 @pytest.mark.slow
