@@ -64,8 +64,8 @@ def cross_validate(
             search, whose settings are then the models. A search inside a dict or list is one model,
             tuned within each fold.
         X: The predictors, or the observations of density estimators.
-        y: The response. If X and y both have a pandas index, their rows are matched by it, unless
-            one index was evidently reset.
+        y: The response. If X and y both have a pandas index, their rows are matched by it. An
+            index that was evidently reset is refused.
         cv: A number of folds, a scikit-learn splitter, or (train, test) pairs; by default the
             search's own, or 5. As in scikit-learn, a number does not shuffle the rows. A row that
             is held out several times gets its mean loss, and one that never is is left out.

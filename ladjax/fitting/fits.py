@@ -26,6 +26,7 @@ from ladjax.fitting.rows import (
 from ladjax.fitting.status import Status, has_converged
 from ladjax.io.joining import common_kind
 from ladjax.io.loss_table import LossTable
+from ladjax.support.alignment import restored_labels, storable_labels
 from ladjax.support.checks import listing
 from ladjax.support.names import short_names
 from ladjax.support.report import (
@@ -232,9 +233,13 @@ class Fits(Reported, Saved):
             )
         return self._fitted
 
+    def _content(self) -> Content:
+        return super()._content() | {"rows": storable_labels(self.rows)}
+
     @classmethod
     def _from_content(cls, content: Content) -> Self:
-        return cls(params=ByModel(content.pop("params")), **content)
+        rows = restored_labels(content.pop("rows", None))
+        return cls(params=ByModel(content.pop("params")), rows=rows, **content)
 
     def sections(self) -> Report:
         shown, rows = slice(_MOST_PRINTED), counted(len(self.losses), "observation")

@@ -11,7 +11,13 @@ from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Shared
 from ladjax.fitting.data import Derive, RowError, as_data, columns_of, plain_column
 from ladjax.io.joining import compare_responses
-from ladjax.support.alignment import align_by_index, align_to_rows, first_index, is_frame
+from ladjax.support.alignment import (
+    align_by_index,
+    align_to_rows,
+    check_for_reset,
+    first_index,
+    is_frame,
+)
 from ladjax.support.checks import listing, one_of
 from ladjax.support.report import counted
 from ladjax.support.types import Data
@@ -49,6 +55,9 @@ def split_labels(source: Data, **labels: Data) -> Observations:
     parts: Iterable[Data] = source if isinstance(source, tuple) else [source]
     if isinstance(source, Mapping):
         parts = source.values()
+    elif isinstance(source, tuple):
+        # (X, y) is scikit-learn's form, in which labels count for nothing.
+        check_for_reset({f"data[{i}]": part for i, part in enumerate(source)}, True)
     rows = first_index(parts)
     aligned = [align_to_rows(rows, value, name, lenient=False) for name, value in labels.items()]
     return Observations(source, rows, aligned)

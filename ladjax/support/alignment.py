@@ -1,13 +1,15 @@
 """Match up the rows of pandas objects by their index, without importing pandas."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import reduce
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar
 
 import numpy as np
 
-from ladjax.errors import InputError, warn, warned
+from ladjax.errors import InputError, warn
 from ladjax.support.checks import listing
 
 if TYPE_CHECKING:
@@ -15,6 +17,11 @@ if TYPE_CHECKING:
 
 Name = TypeVar("Name")
 Values = TypeVar("Values")
+# One level of an index: its name, its type, and its values as numbers or text.
+StoredLevel = tuple[Hashable, str, np.ndarray]
+
+# What R, pandas, Arrow and Rdatasets call a column of row names.
+ROW_NAMES = re.compile(r"|row[ _.]?names?|unnamed: 0(\.\d+)?|\.\.\.1|__index_level_\d+__", re.I)
 
 # In standard errors of a rank correlation. Rows paired at random stay below it.
 _EVIDENT = 5.5
@@ -31,9 +38,8 @@ def _is_indexed(source: object) -> TypeGuard["pd.Series | pd.DataFrame"]:
 
 
 def first_index(parts: Iterable[object]) -> "pd.Index | None":
-    """The index of the first Series or frame, as `align_by_index` leaves it, or None."""
-    indexed = {place: part for place, part in enumerate(parts) if _is_indexed(part)}
-    return next((part.index for part in _with_lost_labels(indexed, False)[0].values()), None)
+    """The index of the first Series or frame, or None."""
+    return next((part.index for part in parts if _is_indexed(part)), None)
 
 
 def name_rows(positions: np.ndarray, labels: "pd.Index | None") -> str:
@@ -42,6 +48,33 @@ def name_rows(positions: np.ndarray, labels: "pd.Index | None") -> str:
     if labels is None or _is_numbered(labels):
         return f"{noun} {listing(positions)} (counting from 0)"
     return f"the {noun} labelled {listing(labels[positions])}"
+
+
+def storable_labels(rows: "pd.Index | None") -> list[StoredLevel] | None:
+    """None for labels that would not come back the same, such as objects of a user's class."""
+    if rows is None:
+        return None
+    levels = [rows.get_level_values(level) for level in range(rows.nlevels)]
+    stored = []
+    for level in levels:
+        if hasattr(level, "categories"):
+            level = level.astype(level.categories.dtype) if level.notna().all() else level
+        is_plain = isinstance(level.dtype, np.dtype) and level.dtype.kind in "biuf"
+        values = level.to_numpy() if is_plain else np.array(list(map(str, level)), object)
+        stored.append((level.name, str(level.dtype), values))
+    with suppress(TypeError, ValueError):
+        if (back := restored_labels(stored)) is not None and _flat(back).equals(_flat(rows)):
+            return stored
+    return None
+
+
+def restored_labels(stored: list[StoredLevel] | None) -> "pd.Index | None":
+    if stored is None:
+        return None
+    import pandas as pd
+
+    levels = [pd.Index(values, name=name).astype(dtype) for name, dtype, values in stored]
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
 def align_by_index(
@@ -55,9 +88,7 @@ def align_by_index(
     aligned = dict(columns)
     indexed = {name: column for name, column in columns.items() if _is_indexed(column)}
     if not trust_labels:
-        indexed, doubts = _with_lost_labels(indexed, usually_by_position)
-        aligned.update(indexed)
-        warned(doubts)
+        check_for_reset(indexed, usually_by_position)
     if not indexed:
         return aligned
     first_name, first = next(iter(indexed.items()))
@@ -79,38 +110,37 @@ def align_by_index(
     return aligned
 
 
-def _with_lost_labels(
-    parts: dict[Name, "pd.Series | pd.DataFrame"], usually_by_position: bool
-) -> tuple[dict[Name, "pd.Series | pd.DataFrame"], list[str]]:
-    """The parts, with any labels that they evidently lost, and what the user must be told.
+def check_for_reset(columns: Mapping[Name, object], usually_by_position: bool) -> None:
+    """Refuse labels that are evidently not the rows' own, and warn of those that may not be.
 
     An index of 0, 1, 2 may be the rows' labels, or be left by a step that dropped the labels. After
-    a shuffle the two readings pair different rows, and only the values can tell them apart.
+    a shuffle the two readings pair different rows. The values may object, but never choose.
     """
+    parts = {name: column for name, column in columns.items() if _is_indexed(column)}
     if all(one.index.equals(other.index) for one, other in pairwise(parts.values())):
-        return parts, []
+        return
     numbered = [name for name, part in parts.items() if _is_numbered(part.index)]
     labelled = [name for name in parts if name not in numbered]
     if not numbered or not labelled or len({len(part) for part in parts.values()}) > 1:
-        return parts, []
+        return
     bare, other = parts[numbered[0]], parts[labelled[0]]
     problem = f"The index of {numbered[0]!r} is 0, 1, 2, ... and that of {labelled[0]!r} is not"
+    remedy = "To match the rows by position, pass them as arrays."
     if other.index.is_unique and _flat(other.index).isin(bare.index).all():
         by_position, by_label = _are_related(bare, other), _are_related(bare, other.sort_index())
+        if by_position and not by_label:
+            raise InputError(
+                f"{problem}, and their values are related only in the order given, as if a step "
+                f"such as a scaler had reset the index. {remedy} To match them by index, call "
+                f"sort_index() on {labelled[0]!r}."
+            )
         if usually_by_position and by_label == by_position:
-            return parts, [
+            warn(
                 f"{problem}. Their rows were matched by index, which is wrong if a step such as a "
-                "scaler reset it. To match them by position, pass them as arrays."
-            ]
-        if by_label or not by_position:
-            return parts, []
-        problem += ", and their values are related only in the order given"
-    elif not usually_by_position:
-        return parts, []
-    return parts | {name: parts[name].set_axis(other.index) for name in numbered}, [
-        f"{problem}, so their rows were matched by position. If that is right, pass them as arrays "
-        "or give them the same index."
-    ]
+                f"scaler reset it. {remedy}"
+            )
+    elif usually_by_position:
+        raise InputError(f"{problem}, so the labels cannot pair their rows. {remedy}")
 
 
 def _is_numbered(index: "pd.Index") -> bool:

@@ -149,11 +149,12 @@ def test_rows_are_matched_by_index_and_a_regressor_has_no_error_rate():
 
 
 @pytest.mark.parametrize("kept", [442, 300])
-def test_rows_stay_paired_when_a_scaler_has_reset_the_index(kept):
+def test_a_reset_index_is_refused_with_advice_that_pairs_the_rows(kept):
     order = np.random.default_rng(0).permutation(442)[:kept]
     scaled, y = pd.DataFrame(X[order]), pd.Series(Y).iloc[order]
-    with pytest.warns(LadjaxWarning, match="index of 'X'.*matched by position"):
-        table = ladjax.cross_validate(RIDGES, scaled, y, loss="squared_error")
+    with pytest.raises(InputError, match=r"index of 'X'.*pass them as arrays"):
+        ladjax.cross_validate(RIDGES, scaled, y, loss="squared_error")
+    table = ladjax.cross_validate(RIDGES, scaled.to_numpy(), y, loss="squared_error")
     assert_allclose(
         table.losses[:, 1], (y - selection.cross_val_predict(Ridge(10), scaled, y)) ** 2
     )

@@ -1,5 +1,7 @@
 """Rows stay the user's rows after some are dropped, and losses of two kinds are told apart."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,3 +86,29 @@ def test_a_density_beside_a_probability_has_a_caveat():
         with pytest.warns(LadjaxWarning, match=f"'{rival.name}' come from a density"):
             assert ladjax.fit([mass, rival], table).to_table().caveats
     assert [ladjax.fit(one, table).to_table().discrete for one in (mass, density)] == [True, False]
+
+
+DAYS = pd.date_range("2020-03-01", periods=170, tz="Europe/Paris", name="day")
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        NAMED.index[30:],
+        pd.RangeIndex(170)[::-1],
+        DAYS,
+        pd.MultiIndex.from_arrays([pd.Categorical(np.arange(170) % 2), DAYS.tz_localize(None)]),
+    ],
+)
+def test_saved_fits_keep_their_labels(fits, rows, tmp_path):
+    replace(fits, rows=rows).save(tmp_path / "fits")
+    loaded = ladjax.load(tmp_path / "fits").to_table().rows
+    assert (list(loaded), loaded.names) == (list(rows), rows.names)
+
+
+def test_a_pair_too_short_to_show_a_reset_index_is_warned_of():
+    y = TABLE.y[:20].sample(frac=1, random_state=0)
+    with pytest.warns(LadjaxWarning, match="matched by index") as caught:
+        fitted = ladjax.fit(models.Glm("gaussian", ["x"]), (pd.DataFrame({"x": X[:20]}), y))
+    assert len(caught) == 1
+    assert fitted.params[0]["x"] == pytest.approx(np.polyfit(X[:20], TABLE.y[:20], 1)[0])

@@ -55,11 +55,12 @@ def test_a_density_beside_a_probability_is_said_on_every_route():
         assert len(caught) == len(table.caveats) == 1
 
 
-def test_a_fitted_classifier_keeps_its_rows_when_an_index_was_reset():
+def test_a_fitted_classifier_is_not_scored_on_a_reset_index():
     shuffled = DATA.assign(y=(3 * X.x + RNG.logistic(size=200) > 0)).sample(frac=1, random_state=0)
     scaled = shuffled[["x"]].reset_index(drop=True)
     logistic = LogisticRegression().fit(scaled, shuffled.y)
-    with pytest.warns(LadjaxWarning, match="matched by position"):
-        table = ladjax.from_sklearn({"m": logistic}, scaled, shuffled.y, held_out=False)
+    with pytest.raises(InputError, match="pass them as arrays"):
+        ladjax.from_sklearn({"m": logistic}, scaled, shuffled.y, held_out=False)
+    table = ladjax.from_sklearn({"m": logistic}, scaled, shuffled.y.to_numpy(), held_out=False)
     chances = logistic.predict_proba(scaled)[range(200), shuffled.y.astype(int)]
     assert_allclose(table.losses[:, 0], -np.log(chances))
