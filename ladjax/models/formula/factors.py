@@ -13,7 +13,7 @@ import numpy as np
 from ladjax.errors import InputError
 from ladjax.fitting.data import count_rows, plain_column
 from ladjax.models.formula.expressions import Factor
-from ladjax.models.formula.functions import Categories
+from ladjax.models.formula.functions import FACTOR_MAKERS, Categories
 from ladjax.models.formula.levels import Coding, coding_of, levels_of, positions_among, text_caveats
 from ladjax.models.formula.values import (
     Context,
@@ -122,6 +122,8 @@ class Coder:
         return columns
 
     def _given(self, table: Table) -> dict[str, Values]:
+        import pandas as pd
+
         given: dict[str, Values] = {}
         for name in self.read.values():
             if name not in table:
@@ -132,9 +134,17 @@ class Coder:
                     f"Column {name!r} must hold one number or label for each row, but has the "
                     f"shape {given[name].shape}."
                 )
+            if _has_long_codes(given[name]) and Factor(name, True) in self._labelling:
+                given[name] = pd.Categorical(given[name])
         if len(given) > 1:
             count_rows(list(given.values()))
         return given
+
+    @property
+    def _labelling(self) -> list[Factor]:
+        """What it takes as labels, and does no arithmetic on."""
+        makers = ("C", "interaction", *FACTOR_MAKERS)
+        return [argument for maker in makers for argument in self.factor.arguments_of(maker)]
 
     def _decide_on_missing(self, given: dict[str, Values]) -> None:
         import pandas as pd
@@ -204,6 +214,13 @@ class Coder:
         return np.array(list(values.values()))
 
 
+def _has_long_codes(values: Values) -> bool:
+    """Whether it holds whole numbers that would merge with their neighbours as floats."""
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iu":
+        return False
+    return max(int(values.max(initial=0)), -int(values.min(initial=0))) > 2**53
+
+
 def _at(given: dict[str, Values], rows: Integers | None) -> dict[str, Values]:
     """Rows are taken first, since a missing value changes a column's type."""
     return {
@@ -214,7 +231,8 @@ def _at(given: dict[str, Values], rows: Integers | None) -> dict[str, Values]:
 def _probes(given: dict[str, Values]) -> list[np.ndarray]:
     """Rows that are chosen by their values, and so are the same in any order of the table."""
     keys = list(map(_sortable, given.values()))
-    order = np.lexsort(keys)
+    # With one column, ties are equal rows, so the quicker sort that is not stable will do.
+    order = np.lexsort(keys) if len(keys) > 1 else np.argsort(keys[0])
     ends = [end(key[order]) for key in keys for end in (np.argmin, np.argmax)]
     spread = np.linspace(0, len(order) - 1, _SPREAD_PROBES).astype(int)
     chosen = order[np.unique([*ends, *spread])]

@@ -3,16 +3,20 @@
 import ast
 import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
 from functools import cache, partial, reduce
 from itertools import islice
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from ladjax.models.formula import bases
+from ladjax.models.formula.limits import MOST_COLUMNS
+from ladjax.support.checks import listing
 from ladjax.support.types import NumpyOrJax
 
 if TYPE_CHECKING:
@@ -25,7 +29,10 @@ _ELEMENTWISE = (
     *("log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt"),
     *("sin", "cos", "tan", "tanh", "asin", "acos", "atan", "floor", "sign"),
 )
+FACTOR_MAKERS = ("factor", "as.factor", "ordered", "as.ordered")
 _CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "NULL": None}
+_TRUTHS = {"T": True, "TRUE": True, "True": True, "true": True}
+_TRUTHS |= {"F": False, "FALSE": False, "False": False, "false": False}
 
 _SMOOTH = "For a smooth curve with a fixed number of parameters, write ns(x, df=4)."
 _CLUSTERS = "For clusters of rows, leave it out and give groups when you compare the models."
@@ -45,7 +52,7 @@ class Categories(NamedTuple):
     """Stands in for formulaic's `C`, which cannot hold traced values.
 
     `labels` rename the levels. `reference` is the one to put first, by its text or by its position
-    from 1.
+    from 1. `is_text` marks R's as.character, whose numbers are its values and not their positions.
     """
 
     values: Column
@@ -53,6 +60,7 @@ class Categories(NamedTuple):
     levels: Iterable[Hashable] | None = None
     labels: Sequence[Hashable] | None = None
     reference: str | int | None = None
+    is_text: bool = False
 
 
 @cache
@@ -62,14 +70,15 @@ def functions(is_traced: bool) -> dict[str, object]:
 
     module = jnp if is_traced else np
     stateful = {"bs": bases.b_spline, "ns": bases.natural_spline, "poly": bases.polynomial}
-    stateful |= {"cut": _cut, "as.numeric": _as_numeric}
+    stateful |= {"cut": _cut, "as.numeric": _as_numeric, "as.integer": _as_integer}
     summaries = {"mean": module.mean, "median": module.median, "sd": partial(module.std, ddof=1)}
     return {
         **TRANSFORMS,
         **{name: partial(_counting, getattr(module, name)) for name in _ELEMENTWISE},
         **{name: stateful_transform(function) for name, function in stateful.items()},
         **{name: stateful_transform(bases.cubic(TRANSFORMS[name])) for name in ("cc", "cr", "cs")},
-        **dict.fromkeys(("factor", "as.factor", "ordered", "as.ordered", "as.character"), _factor),
+        **dict.fromkeys(FACTOR_MAKERS, _factor),
+        "as.character": lambda x: Categories(_labels(x), is_text=True),
         **_CONSTANTS,
         **{kind.__name__: kind for kind in (bool, int, float, str)},
         **{"np": module, "pi": np.pi, "Inf": np.inf, "abs": abs, "ceiling": module.ceil},
@@ -87,27 +96,38 @@ def functions(is_traced: bool) -> dict[str, object]:
         "exp10": lambda x: 10.0**x,
         "ifelse": lambda test, yes, no: module.where(_truth(test), yes, no),
         "is.na": lambda x: jnp.isnan(x) if is_traced else x.isna(),
-        "as.integer": lambda x: module.trunc(x.astype(float)),
         "as.logical": _truth,
+        "_isin": is_among,
         **{f"_{kind.__name__}": function for kind, function in _OPERATORS.items()},
     }
 
 
 class ColumnOperators(ast.NodeTransformer):
-    """Calls ours where Python's operators would treat truth values otherwise than R's."""
+    """Calls ours where Python's operators would treat truth values or factors unlike R's."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
-        return self._called(node, node.left, node.right)
+        return self._called(node, node.op, node.left, node.right)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        is_chained = len(node.ops) > 1
+        return node if is_chained else self._called(node, node.ops[0], node.left, *node.comparators)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.func, ast.Attribute) and node.func.attr == "isin" and not node.keywords:
+            return ast.Call(ast.Name("_isin"), [node.func.value, *node.args], [])
+        return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
-        return self._called(node, node.operand)
+        return self._called(node, node.op, node.operand)
 
-    def _called(self, node: ast.BinOp | ast.UnaryOp, *operands: ast.expr) -> ast.expr:
-        if type(node.op) not in _OPERATORS:
+    def _called(self, node: ast.expr, op: ast.AST, *operands: ast.expr) -> ast.expr:
+        if type(op) not in _OPERATORS:
             return node
-        return ast.Call(ast.Name(f"_{type(node.op).__name__}"), list(operands), [])
+        return ast.Call(ast.Name(f"_{type(op).__name__}"), list(operands), [])
 
 
 def _is_boolean(values: object) -> bool:
@@ -115,7 +135,17 @@ def _is_boolean(values: object) -> bool:
 
 
 def _truth(values: Column) -> Column:
-    return values != 0 if getattr(getattr(values, "dtype", None), "kind", "") == "f" else values
+    """A file's TRUE and FALSE may come as text, all of which Python would take for true."""
+    import pandas as pd
+
+    values = _labels(values)
+    kind = getattr(getattr(values, "dtype", None), "kind", "")
+    if kind not in ("O", "U"):
+        return values != 0 if kind == "f" else values
+    codes, distinct = pd.factorize(pd.Series(values), use_na_sentinel=False)
+    if odd := [text for text in distinct if isinstance(text, str) and text not in _TRUTHS]:
+        raise ValueError(f"{odd[0]!r} is neither TRUE nor FALSE. Compare it, as in x == {odd[0]!r}")
+    return pd.Series(np.array([_TRUTHS.get(value, value) for value in distinct], bool)[codes])
 
 
 def _counting(apply: Callable[..., Column], *operands: Column) -> Column:
@@ -125,6 +155,56 @@ def _counting(apply: Callable[..., Column], *operands: Column) -> Column:
     return apply(*operands)
 
 
+def _labels(x: Column) -> Column:
+    """What a factor shows in each row. Anything else stays as it is."""
+    import pandas as pd
+
+    if not isinstance(x, Categories):
+        return x
+    if x.labels is None:
+        return x.values
+    return pd.Series(x.values).map(dict(zip(_levels(x), x.labels, strict=True)))
+
+
+def _levels(x: Categories) -> list[Hashable]:
+    import pandas as pd
+
+    found = pd.Categorical(x.values).remove_unused_categories().categories
+    return list(found if x.levels is None else x.levels)
+
+
+def _like(value: Column, column: Column) -> Column:
+    """R compares a number with text by its spelling, where Python would find no row equal."""
+    dtype = getattr(column, "dtype", None)
+    kind = getattr(getattr(dtype, "categories", None), "dtype", dtype)
+    if kind is None or not isinstance(value, str | int | float):
+        return value
+    if isinstance(value, str) and kind.kind in "biuf":
+        with suppress(ValueError):
+            return _TRUTHS[value] if value in _TRUTHS else float(value)
+    elif kind.kind in "OU" and not isinstance(value, str) and not (column == value).any():
+        spellings = (text for text, truth in _TRUTHS.items() if truth is value)
+        return next((text for text in spellings if np.any(column == text)), level_text(value))
+    return value
+
+
+def _compare(holds: Callable[[Column, Column], Column], left: Column, right: Column) -> Column:
+    left, right = _labels(left), _labels(right)
+    return holds(_like(left, right), _like(right, left))
+
+
+def is_among(x: Column, listed: Iterable[Hashable] | str | float) -> Column:
+    x = _labels(x)
+    values = [listed] if isinstance(listed, str | int | float) else listed
+    if isinstance(x, Array):
+        return jnp.isin(x, np.array([_like(value, x) for value in values]))
+    import pandas as pd
+
+    # A long list is taken as it is, since each value is tried against the whole column.
+    is_short = isinstance(values, list | range) and len(values) <= MOST_COLUMNS
+    return pd.Series(x).isin([_like(value, x) for value in values] if is_short else values)
+
+
 _OPERATORS: dict[type, Callable[..., Column]] = {
     ast.Add: partial(_counting, operator.add),
     ast.Sub: partial(_counting, operator.sub),
@@ -132,11 +212,13 @@ _OPERATORS: dict[type, Callable[..., Column]] = {
     ast.BitAnd: lambda left, right: _truth(left) & _truth(right),
     ast.BitOr: lambda left, right: _truth(left) | _truth(right),
     ast.BitXor: lambda a, b: a ^ b if _is_boolean(a) and _is_boolean(b) else a**b,
-    ast.Not: lambda values: values == 0,
+    ast.Not: lambda values: _truth(values) == 0,
+    ast.Eq: partial(_compare, operator.eq),
+    ast.NotEq: partial(_compare, operator.ne),
 }
 
 
-def _summary(summarise: Callable[[Column], Column], x: Column, na_rm: bool = False) -> Column:
+def _summary(summarise: Callable[[Column], Column], x: Column, *, na_rm: bool = False) -> Column:
     """No missing value comes this far, so there is none to remove."""
     return summarise(x)
 
@@ -152,7 +234,7 @@ def _log(module: ModuleType, x: Column, base: float | None = None) -> Column:
 def _with_contrasts(
     data: Column, contrasts: object = None, levels: Iterable[Hashable] | None = None
 ) -> Categories:
-    own = data if isinstance(data, Categories) else Categories(data)
+    own = data._replace(is_text=False) if isinstance(data, Categories) else Categories(data)
     own = own if contrasts is None else own._replace(contrasts=contrasts)
     return own if levels is None else own._replace(levels=levels)
 
@@ -180,7 +262,7 @@ def _relevel(x: Column, ref: str | int) -> Categories:
 def _interaction(*columns: Column) -> Categories:
     import pandas as pd
 
-    cells = zip(*(pd.Series(_factor(column).values) for column in columns), strict=True)
+    cells = zip(*(pd.Series(_labels(column)) for column in columns), strict=True)
     return Categories(pd.Series([".".join(map(level_text, cell)) for cell in cells]))
 
 
@@ -197,12 +279,12 @@ def _hashed(
 def _cut(
     x: Column,
     breaks: int | Sequence[float],
-    labels: Sequence[str] | None = None,
+    labels: Sequence[str] | Literal[False] | None = None,
     include_lowest: bool = False,
     right: bool = True,
     *,
     _state: dict[str, ArrayLike],
-) -> "pd.Categorical":
+) -> "pd.Categorical | np.ndarray":
     import pandas as pd
 
     if isinstance(breaks, int) and "knots" not in _state:
@@ -218,6 +300,8 @@ def _cut(
             f"{np.asarray(x)[outside][0]:g} is outside its intervals. Give breaks that cover every "
             "value, as c(-Inf, 0, Inf) does"
         )
+    if labels is False:
+        return np.asarray(codes + 1)
     pattern = "({:.6g},{:.6g}]" if right else "[{:.6g},{:.6g})"
     return pd.Categorical.from_codes(codes, labels or list(map(pattern.format, edges, edges[1:])))
 
@@ -226,19 +310,42 @@ def _as_numeric(x: Column, *, _state: dict[str, list[Hashable]]) -> Column:
     """As in R, a factor gives its levels' positions from 1, and a date its days since 1970."""
     import pandas as pd
 
+    if isinstance(x, Categories) and x.is_text:
+        return x.values.astype(float)
     values = _factor(x).values
     if values.dtype.kind in "Mm" and not isinstance(x, Categories):
         elapsed = values - pd.Timestamp(0) if values.dtype.kind == "M" else values
         return elapsed / pd.Timedelta(days=1)
     if "levels" not in _state:
-        is_factor = isinstance(x, Categories) or isinstance(values.dtype, pd.CategoricalDtype)
-        stated = _factor(x).levels
-        found = pd.Categorical(values).categories if is_factor else ()
-        _state["levels"] = list(found if stated is None else stated)
+        if isinstance(x, Categories):
+            _state["levels"] = list(reference_first(x, _levels(x)))
+        else:
+            _state["levels"] = list(getattr(values.dtype, "categories", ()))
     if not _state["levels"]:
         return values.astype(float)
     positions = pd.Index(_state["levels"]).get_indexer(values)
     return np.where(positions < 0, np.nan, positions + 1)
+
+
+def _as_integer(x: Column, *, _state: dict[str, list[Hashable]]) -> Column:
+    numbers = _as_numeric(x, _state=_state)
+    return (jnp if isinstance(numbers, Array) else np).trunc(numbers)
+
+
+def reference_first(factor: Categories, levels: list[Hashable]) -> dict[Hashable, Hashable]:
+    """Each level with its label. A ValueError's text completes "The factor has ..."."""
+    labels = levels if factor.labels is None else list(factor.labels)
+    if not len(levels) == len(labels) == len(set(labels)):
+        raise ValueError(f"the levels {listing(levels)}. Give each its own label")
+    labelled = list(zip(levels, labels, strict=True))
+    if (reference := factor.reference) is not None:
+        is_text = isinstance(reference, str)
+        known = [level_text(label) if is_text else place for place, label in enumerate(labels, 1)]
+        if reference not in known:
+            shown = listing(map(level_text, labels))
+            raise ValueError(f"the levels {shown}. Give one of them as ref, in quotes")
+        labelled.insert(0, labelled.pop(known.index(reference)))
+    return dict(labelled)
 
 
 def plain_level(level: Hashable) -> Hashable:

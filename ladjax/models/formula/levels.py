@@ -9,7 +9,7 @@ import numpy as np
 
 from ladjax.errors import InputError
 from ladjax.models.formula.expressions import Factor
-from ladjax.models.formula.functions import Categories, level_text, plain_level
+from ladjax.models.formula.functions import Categories, plain_level, reference_first
 from ladjax.models.formula.limits import MOST_COLUMNS
 from ladjax.models.formula.values import Labels, Values, is_traced
 from ladjax.support.checks import listing
@@ -67,20 +67,10 @@ def levels_of(categories: Categories, factor: Factor) -> dict[Hashable, Hashable
                 f"it out (after a dot, write - {factor}), or merge levels."
             )
         levels = list(map(plain_level, distinct))
-    labels = levels if categories.labels is None else list(categories.labels)
-    if not len(levels) == len(labels) == len(set(labels)):
-        raise InputError(f"{factor} has the levels {listing(levels)}. Give each its own label.")
-    labelled = list(zip(levels, labels, strict=True))
-    if (reference := categories.reference) is not None:
-        is_text = isinstance(reference, str)
-        known = [level_text(label) if is_text else place for place, label in enumerate(labels, 1)]
-        if reference not in known:
-            raise InputError(
-                f"{factor} has the levels {listing(map(level_text, labels))}. Give one of them as "
-                "ref, in quotes."
-            )
-        labelled.insert(0, labelled.pop(known.index(reference)))
-    return dict(labelled)
+    try:
+        return reference_first(categories, levels)
+    except ValueError as error:
+        raise InputError(f"{factor} has {error}.") from None
 
 
 def coding_of(

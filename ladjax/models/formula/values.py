@@ -3,7 +3,7 @@
 import ast
 import builtins
 from collections.abc import Collection, Hashable, Mapping
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import TYPE_CHECKING, TypeAlias
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from ladjax.errors import InputError
 from ladjax.fitting.data import plain_column
 from ladjax.models.formula.expressions import Factor, Reference
-from ladjax.models.formula.functions import ADVICE, Categories, ColumnOperators, functions
+from ladjax.models.formula.functions import ADVICE, Categories, ColumnOperators, functions, is_among
 from ladjax.support.checks import abbreviate, listing
 from ladjax.support.types import Data, NumpyOrJax
 
@@ -182,7 +182,10 @@ def _run(
         else:
             prefix = _known_prefix(reference, context) or ""
             root = known[prefix] if prefix in known else getattr(builtins, prefix)
-        return reduce(getattr, reference.attributes_after(prefix), root)
+        attributes = reference.attributes_after(prefix)
+        if alias in read and attributes == ["isin"]:
+            return partial(is_among, root)
+        return reduce(getattr, attributes, root)
 
     try:
         aliased = {alias: meaning(alias, name) for alias, name in factor.code.references.items()}

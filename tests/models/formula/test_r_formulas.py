@@ -87,6 +87,31 @@ IN_R = {
     "y ~ round(body.size / 3, digits=1)": (2, 18.7193568, -0.640563678),
     "y ~ asin(x / 9)": (2, 19.5885359, -0.0906179333),
     "y ~ I(x - median(x, na.rm=TRUE)):k": (2, 18.2562961, 0.0264243554),
+    "y ~ as.numeric(as.character(factor(k^2)))": (2, 19.6123006, -0.00111809569),
+    "y ~ as.integer(as.character(factor(k, labels=c('1', '5', '20'))))": (
+        2,
+        19.6127791,
+        -0.000752205496,
+    ),
+    "y ~ as.numeric(factor(as.character(k^2 / 2 + 1)))": (2, 19.6068004, -0.0207470028),
+    "y ~ as.integer(factor(k^2))": (2, 19.6068004, -0.0207470028),
+    "y ~ as.integer(cut(x, c(-9, -2, 0, 9)))": (2, 19.6051242, -0.0224712856),
+    "y ~ as.numeric(relevel(factor(k), '2'))": (2, 19.6053722, 0.022797019),
+    "y ~ as.numeric(relevel(site, 'c'))": (2, 19.6114422, -0.00865102902),
+    "y ~ cut(x, 4, labels=FALSE)": (2, 19.6103431, 0.0105657401),
+    "y ~ ifelse(factor(k) == 2, x, body.size)": (2, 18.4998101, -0.0938987288),
+    "y ~ ifelse(k != '2', x, body.size)": (2, 19.4744603, 0.0285028448),
+    "y ~ ifelse(factor(k, labels=c('7', '8', '9')) == 8, x, body.size)": (
+        2,
+        18.4998101,
+        -0.0938987288,
+    ),
+    "y ~ I(x > 0 & as.character(k) == '4')": (2, 17.7632612, 0.745069041),
+    "y ~ ifelse(k %in% c('2', '4'), x, body.size)": (2, 19.3307037, 0.0372115625),
+    "y ~ I(factor(k) %in% 2)": (2, 19.5902147, -0.0663410409),
+    "y ~ I(site %in% 'b')": (2, 19.5897118, -0.0729925518),
+    "y ~ x %in% site": (5, 19.5700401, -0.00246342948),
+    "y ~ x %in% (site + on)": (3, 19.612803, -0.00235386853),
     "y - x ~ k": (2, 243.967211, 0.364626499),
     "y^2 ~ x": (2, 146.053254, -0.0296143987),
     "1 / body.size ~ x": (2, 0.888069221, -0.0163012183),
@@ -105,6 +130,10 @@ def test_least_squares_on_the_design_is_rs(formula):
     coefficients, _, rank, _ = np.linalg.lstsq(design, y, rcond=1e-10)
     found = rank, ((y - design @ coefficients) ** 2).sum(), coefficients[-1]
     assert_allclose(found, IN_R[formula], rtol=1e-7)
+
+
+def test_nesting_binds_more_tightly_than_a_product():
+    assert models.Formula("y ~ a * b %in% c").formula == "y ~ a + c:b + a:c:b"
 
 
 def test_a_natural_spline_goes_on_straight_as_in_r():
@@ -149,6 +178,7 @@ def test_a_natural_spline_goes_on_straight_as_in_r():
         ("y ~ ns(on, df=3)", "strictly between"),
         ("y ~ cut(x, c(0, 3, 6))", "outside its intervals"),
         ("y ~ relevel(factor(k), ref=4)", "in quotes"),
+        ("y ~ I(x - mean(x, 0.1))", "cannot be computed"),
         ("y ~ log(site)", "'site' holds text"),
     ],
 )

@@ -249,3 +249,33 @@ def test_a_term_runs_under_the_callers_warning_filters():
     own = lambda x: seen.append(list(warnings.filters)) or np.log(x)  # noqa: E731
     assert np.isnan(made("y ~ own(x)", {"x": X, "y": Y}, context={"own": own})["own(x)"]).any()
     assert all(filters == before for filters in seen)
+
+
+@pytest.mark.parametrize("term", ["C(code)", "as.factor(code)"])
+def test_long_codes_stay_different_levels(term):
+    level = np.arange(40) % 3
+    columns = made(f"y ~ {term}", {"y": Y, "code": 2**60 + level})
+    assert list(columns) == [f"{term}[T.{2**60 + 1}]", f"{term}[T.{2**60 + 2}]", "y"]
+    assert_array_equal(columns[f"{term}[T.{2**60 + 2}]"], level == 2)
+
+
+def test_a_categorical_of_numbers_is_read_as_r_reads_a_factor():
+    dose = np.array([10, 20, 50])[np.arange(40) % 3]
+    table = pd.DataFrame({"y": Y, "dose": pd.Categorical(dose, [5, 10, 20, 50])})
+    for term, expected in {
+        "as.numeric(as.character(dose))": dose,
+        "as.integer(dose)": np.arange(40) % 3 + 2,
+        "as.numeric(factor(dose))": np.arange(40) % 3 + 1,
+        "ifelse(dose == '20', 1, 0)": dose == 20,
+    }.items():
+        assert_array_equal(made(f"y ~ {term}", table)[term], expected)
+
+
+@pytest.mark.parametrize("spellings", [("False", "True"), ("F", "T")])
+def test_truth_values_that_came_as_text_are_not_all_true(spellings):
+    table = pd.DataFrame({"y": Y, "x": X, "ill": np.array(spellings)[(Y > 0).astype(int)]})
+    for test in ("ill", "ill == TRUE", "as.logical(ill)", "!(!ill)", "ill & x < 9"):
+        (column, _) = made(f"y ~ ifelse({test}, x, 0)", table).values()
+        assert_array_equal(column, np.where(Y > 0, X, 0))
+    with pytest.raises(InputError, match="neither TRUE nor FALSE"):
+        made("y ~ ifelse(ill, x, 0)", table.assign(ill=["yes", "no"] * 20))
