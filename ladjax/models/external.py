@@ -117,7 +117,8 @@ class External(Candidate):
         Args:
             name: The model's name.
             estimator: Unfitted. Set its `random_state` if it draws random numbers.
-            features: The predictors' columns, if the data are a table. By default all but `target`.
+            features: The predictors' columns, if the data are a table. By default all but `target`
+                and any row names.
             target: The response's column, if the data are a table and not `(X, y)`.
             loss: As for `ladjax.cross_validate`.
             least_probability: As for `ladjax.cross_validate`.

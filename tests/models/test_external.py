@@ -360,3 +360,14 @@ def test_scipy_in_one_line_and_fits_from_several_sources():
     assert_allclose(gamma.losses[:, 0], -stats.gamma.logpdf(x, *stats.gamma.fit(x, floc=0)))
     result = ladjax.compare([gamma, ladjax.fit(models.SparseNormal([0]), x)], delta=0.01)
     assert (result.selected(0.01), result.n_params.tolist()) == (["gamma"], [2, 1])
+
+
+def test_row_names_are_no_default_feature():
+    from sklearn.linear_model import LogisticRegression
+
+    x = np.random.default_rng(0).normal(size=60)
+    table = pd.DataFrame({"Unnamed: 0": range(60), "x": x, "ill": np.arange(60) >= 30})
+    model = External.sklearn("logistic", LogisticRegression(), target="ill")
+    with pytest.warns(ladjax.LadjaxWarning, match="leaves out 'Unnamed: 0'"):
+        fits = ladjax.fit(model, table, baselines=False)
+    assert list(fits.params[0].feature_names_in_) == ["x"]

@@ -19,8 +19,8 @@ from ladjax.io.adapters.refitting import (
     quietly,
 )
 from ladjax.io.adapters.sklearn import count_params
-from ladjax.support.alignment import align_by_index, first_index, name_rows
-from ladjax.support.checks import abbreviate, one_of
+from ladjax.support.alignment import ROW_NAMES, align_by_index, first_index, name_rows
+from ladjax.support.checks import abbreviate, listing, one_of
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -39,7 +39,8 @@ class SklearnFitter:
     """A clone of `estimator` for each fit. `name` is for messages.
 
     The data are (X, y); or have named columns, of which `target` is y and `features`, by default
-    the rest, are X; or are the X of a density. The losses are those of `ladjax.cross_validate`.
+    the rest but for row names, are X; or are the X of a density. The losses are those of
+    `ladjax.cross_validate`.
     """
 
     estimator: BaseEstimator
@@ -82,7 +83,13 @@ class SklearnFitter:
             loss = Loss.checked(self.loss, None, self.least_probability, y)
             estimator = clone(self.estimator).fit(X, y)
         converged = not any(map(is_about_convergence, caught))
-        return SklearnFit(estimator, loss, converged, as_caveats(caught, self.name))
+        caveats = as_caveats(caught, self.name)
+        if row_names := self._row_names(data):
+            caveats += (
+                f"Model {self.name!r} leaves out {listing(row_names)}, as row names. Give features "
+                "to choose its columns yourself.",
+            )
+        return SklearnFit(estimator, loss, converged, caveats)
 
     def losses(self, fitted: SklearnFit, data: UserData) -> np.ndarray:
         (X, y), loss = self._split(data), fitted.loss
@@ -130,6 +137,13 @@ class SklearnFitter:
                 )
         return self._predictors(data), y
 
+    def _row_names(self, data: UserData) -> list[str]:
+        """Those that the default features leave out, as a formula's dot does."""
+        table = data[0] if isinstance(data, tuple) else data
+        others = [name for name in column_names(table) if name != self.target]
+        found = [name for name in others if ROW_NAMES.fullmatch(str(name))]
+        return found if self.features is None and len(found) < len(others) else []
+
     def _predictors(self, data: UserData) -> ArrayLike:
         import pandas as pd
 
@@ -138,7 +152,8 @@ class SklearnFitter:
             if not column_names(data):
                 X: pd.DataFrame | np.ndarray = data
                 return np.asarray(X)[:, None] if np.ndim(X) == 1 else X
-            wanted = [column for column in column_names(data) if column != self.target]
+            passed_over = [self.target, *self._row_names(data)]
+            wanted = [column for column in column_names(data) if column not in passed_over]
         if self.target in wanted:
             raise InputError(f"Model {self.name!r} has its response among its features. Remove it.")
         columns = named_columns(data, wanted, self.name)
