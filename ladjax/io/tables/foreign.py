@@ -2,14 +2,24 @@
 
 import io
 import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ladjax.errors import InputError
-from ladjax.io.content import Content
+from ladjax.io.content import Content, require_room_for_cells
 from ladjax.support.checks import import_extra
 from ladjax.support.quiet import recorded_warnings
+
+if TYPE_CHECKING:
+    from rdata.parser import RObject, RObjectInfo, RObjectType
+
+Expanded = tuple["RObjectInfo", np.ndarray]
 
 _FROM_R = 'In R, export it as CSV with write.csv(x, "losses.csv").'
 _FORMATS = {
@@ -50,14 +60,17 @@ def read_rds(content: Content) -> pd.DataFrame | np.ndarray:
     rdata = import_extra(
         "rdata", "r", f"{content.name} is an R file. {_FROM_R} Reading it directly"
     )
+    expanders = _checked_expanders(rdata.parser, content.name)
     try:
         with recorded_warnings():
-            stored = rdata.read_rds(io.BytesIO(content.data))
+            stored = rdata.read_rds(io.BytesIO(content.data), altrep_constructor_dict=expanders)
             if hasattr(stored, "dims") and stored.ndim == 2 and stored.dims[1] in stored.coords:
                 return pd.DataFrame(stored.to_numpy(), columns=stored[stored.dims[1]].to_numpy())
             if isinstance(stored, dict | pd.DataFrame):
                 return pd.DataFrame(stored)
             values: np.ndarray = np.ma.filled(np.ma.asarray(stored, float), np.nan)
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(
             f"{content.name} is an R file that is damaged, or holds no matrix or data frame. "
@@ -69,3 +82,22 @@ def read_rds(content: Content) -> pd.DataFrame | np.ndarray:
             f"end. Save a matrix or a data frame. {_FROM_R}"
         )
     return values
+
+
+def _checked_expanders(parser: ModuleType, name: str) -> dict[bytes, Callable[..., Expanded]]:
+    """R stores a sequence such as 1:1e10 as three numbers, so the file's size says nothing."""
+    usual, cells = parser.DEFAULT_ALTREP_MAP, 0
+
+    def sequence(kind: "RObjectType", dtype: type, state: "RObject") -> Expanded:
+        nonlocal cells
+        cells += (rows := int(state.value[0]))
+        require_room_for_cells(name, rows, cells)
+        # rdata's own expansion of whole numbers cuts a falling sequence short.
+        info, values = usual[b"compact_realseq"](state)
+        return replace(info, type=kind), values.astype(dtype, copy=False)
+
+    return {
+        **usual,
+        b"compact_intseq": partial(sequence, parser.RObjectType.INT, np.int32),
+        b"compact_realseq": partial(sequence, parser.RObjectType.REAL, float),
+    }

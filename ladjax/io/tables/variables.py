@@ -39,6 +39,10 @@ def read_variable(table: RawTable, column: int) -> Variable:
     values = table.parsed(column)
     if column in table.value_labels:
         return _labelled(table, column)
+    # As floats, codes of 17 digits or more may merge with their neighbours.
+    is_long = cells.dtype.kind in "iu" and np.abs(values).max(initial=0) >= 2**53
+    if is_long and cells.nunique() > len(np.unique(values)):
+        return Variable(cells.to_numpy())
     if cells.dtype.kind in "biuf":
         return Variable(values)
 

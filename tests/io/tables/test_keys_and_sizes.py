@@ -101,3 +101,23 @@ def test_a_file_that_unfolds_is_refused_with_its_size(make, monkeypatch):
 def test_cells_that_are_only_formatted_take_no_room(monkeypatch):
     monkeypatch.setattr(limits, "available_memory", lambda: 1e6)
     assert_allclose(ladjax.read_losses(workbook(None)), WIDE)
+
+
+def rds_of_a_sequence(count, start, step):
+    """As saveRDS(list(x = start:stop), ascii = TRUE) writes it."""
+    parts = "A 3 262658 197888 5 UTF-8 531 1 238 2 1 262153 14 compact_intseq 2 1 262153 4 base"
+    parts += f" 2 13 1 13 254 14 3 {count} {start} {step} 254 1026 1 262153 5 names"
+    return io.BytesIO("\n".join(f"{parts} 16 1 262153 1 x 254 ".split(" ")).encode())
+
+
+def test_rs_sequences_are_measured_and_then_expanded_whole():
+    pytest.importorskip("rdata")
+    assert list(ladjax.read_table(rds_of_a_sequence(5, 9, -1), "x")["x"]) == [9, 8, 7, 6, 5]
+    with pytest.raises(InputError, match="1,000,000,000,000 rows"):
+        ladjax.read_table(rds_of_a_sequence(10**12, 1, 1), "x")
+
+
+def test_long_codes_in_a_data_file_stay_different():
+    codes = [2**60 + row % 3 for row in range(7)]
+    text = "y,clinic\n" + "".join(f"{row % 2}.5,{code}\n" for row, code in enumerate(codes))
+    assert ladjax.read_table(io.StringIO(text), mixed=True)["clinic"].tolist() == codes
