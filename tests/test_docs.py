@@ -24,6 +24,7 @@ REDUCED = {
     "brook_trout": "ks, n_runs, fish = range(1, 4), 2, slice(None, None, 40)",
     "variable_selection": "sizes, effects, replicates = [100], [0.5], 32",
     "neural_networks": "widths, rows, steps = [1, 4], 500, 200",
+    "shao": "replicates = 64",
     "large_study": "sizes, replicates = [50], 200",
 }
 # They run a job on this machine and stop it, which is all that dask-jobqueue asks of SLURM.
@@ -48,9 +49,8 @@ def readers_machine(request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def prepare(code):
-        folder = (
-            request.getfixturevalue("shared") / "data" if "ladjax.datasets" in code else tmp_path
-        )
+        reads_data = "ladjax.datasets" in code or "LADJAX_DATA" in code
+        folder = request.getfixturevalue("shared") / "data" if reads_data else tmp_path
         monkeypatch.setenv("LADJAX_DATA", str(folder))
 
     return prepare

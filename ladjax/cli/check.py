@@ -3,7 +3,6 @@
 import json
 import platform
 import time
-import warnings
 from typing import TYPE_CHECKING
 
 import click
@@ -11,6 +10,7 @@ import click
 import ladjax
 from ladjax.errors import described_error
 from ladjax.support.checks import listing
+from ladjax.support.quiet import recorded_warnings
 from ladjax.support.report import number, visible
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def _run(name: str, case: "Case", expected: list[float]) -> str:
     differences, seconds = [], []
     try:
         # The caveats are about the small data sets, and not about the device.
-        with warnings.catch_warnings(action="ignore", category=ladjax.LadjaxWarning):
+        with recorded_warnings():
             for _ in range(2):
                 start = time.perf_counter()
                 differences.append(np.abs(case.run().ravel() - expected))

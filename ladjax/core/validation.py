@@ -4,6 +4,7 @@
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -12,10 +13,12 @@ from jax import Array, lax
 
 from ladjax.numerics.arrays import matmul
 from ladjax.numerics.linalg import inverse_cholesky
+from ladjax.support.types import PyTree
 
 # A column adds nothing if those before it leave less than this share of its variance.
 _ALIASED = 1e-10
 _ROUNDING = 1e-15
+_MOST_UNROLLED = 8
 # With less left of a row's own weight or of the fit's error, a downdate would lose its digits.
 _LEAST_REMAINDER = 1e-6
 
@@ -28,54 +31,70 @@ class HeldOut(NamedTuple):
 
 
 def fold_sums(columns: Array, included: Array, fold: Array, folds: int) -> HeldOut:
-    """(K, folds) sums over each fold's rows. A row whose `fold` is -1 is never held out."""
-    whole, n = matmul(columns, columns.T), len(fold)
+    """(K, folds, repeats) sums over each fold's rows, from their (repeats, n) `fold`.
+
+    A row whose fold is -1 is never held out.
+    """
+    whole, n = matmul(columns, columns.T), columns.shape[1]
 
     def of_fold(number: Array) -> HeldOut:
-        is_held = fold == number
-        held, count = matmul(columns * is_held[None], columns.T), is_held.sum()
-        solution, _, fitted_error = _solve(whole - held, included, n)
-        contrast = jnp.pad(-solution, ((0, 1), (0, 0)), constant_values=1)
-        error = jnp.maximum((matmul(held, contrast) * contrast).sum(axis=0), 0)
+        is_held = (fold == number).astype(columns.dtype)
+        held = matmul(columns[:, None] * columns[None], is_held.T)
+        fitted_error, error = _errors(whole[..., None] - held, held, included, n)
+        count = is_held.sum(axis=1)[None]
         variance = jnp.maximum(fitted_error, _ROUNDING * whole[-1, -1]) / (n - count)
         return HeldOut(error, (count * jnp.log(2 * math.pi * variance) + error / variance) / 2)
 
-    return jax.tree.map(jnp.transpose, lax.map(of_fold, jnp.arange(folds)))
+    return jax.tree.map(lambda sums: sums.swapaxes(0, 1), lax.map(of_fold, jnp.arange(folds)))
 
 
 def leave_one_out(columns: Array, included: Array) -> HeldOut:
-    """(K, n), from each row's leverage. NaN where a fit rests on that row alone."""
-    whole, (design, response), n = (
-        matmul(columns, columns.T),
-        (columns[:-1], columns[-1]),
-        len(columns.T),
-    )
-    solution, active, _ = _solve(whole, included, n)
-    residuals = response[None] - matmul(solution.T, design)
+    """(K, n), from each row's leverage. NaN if a fit rests on that row alone, or is collinear."""
+    whole, design, n = matmul(columns, columns.T), columns[:-1], columns.shape[1]
 
-    def leverages(active: Array) -> Array:
+    def of_model(active: Array) -> tuple[Array, Array]:
         gram = jnp.where(jnp.outer(active, active), whole[:-1, :-1], jnp.eye(len(active)))
-        return (matmul(inverse_cholesky(gram), design * active[:, None]) ** 2).sum(axis=0)
+        factor = inverse_cholesky(gram)
+        basis = matmul(factor, design * active[:, None])
+        residuals = columns[-1] - matmul(matmul(basis, columns[-1]), basis)
+        is_aliased = ~(jnp.diagonal(factor) ** 2 * _ALIASED * n < 1).all()
+        return residuals, jnp.where(is_aliased, 0, 1 - (basis**2).sum(axis=0))
 
-    remainder, total = 1 - jax.vmap(leverages)(active.T), (residuals**2).sum(axis=1)[:, None]
+    residuals, remainder = jax.vmap(of_model)(included)
+    total = (residuals**2).sum(axis=1)[:, None]
     others = total - residuals**2 / remainder
     is_sound = (remainder > _LEAST_REMAINDER) & (others > _LEAST_REMAINDER * total)
     error, variance = jnp.where(is_sound, residuals / remainder, jnp.nan) ** 2, others / (n - 1)
     return HeldOut(error, (jnp.log(2 * math.pi * variance) + error / variance) / 2)
 
 
-def _solve(products: Array, included: Array, n: int) -> tuple[Array, Array, Array]:
-    """(p, K) coefficients and whether each was fitted, and (K,) residual sums of squares."""
-    index = jnp.arange(len(products))[:, None, None]
+def _errors(fitted: Array, held: Array, included: Array, n: int) -> tuple[Array, Array]:
+    """(K, repeats) sums of squared errors on two sets of rows, from their cross-products.
 
-    def sweep(rows: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        pivot, is_wanted = step
-        row, column = (lax.dynamic_slice_in_dim(rows, pivot, 1, axis) for axis in (0, 1))
-        corner = lax.dynamic_slice_in_dim(row, pivot, 1, 1)
-        is_kept = is_wanted[None, None] & (corner > _ALIASED * n)
-        row *= jnp.where(is_kept, 1 / corner, 0)
-        return jnp.where(index == pivot, row, rows - column * row), is_kept[0, 0]
+    Each step replaces the later columns by their residuals on the first, as the fitted rows give
+    them. What is left of the response in the end is the error.
+    """
 
-    by_model = jnp.broadcast_to(products[..., None], (*products.shape, len(included)))
-    rows, active = lax.scan(sweep, by_model, (jnp.arange(len(products) - 1), included.T))
-    return rows[:-1, -1], active, rows[-1, -1]
+    def eliminate(pair: tuple[Array, Array], is_wanted: Array) -> tuple[Array, Array]:
+        fitted, held = pair
+        is_kept = is_wanted[:, None] & (fitted[0, 0] > _ALIASED * n)
+        slope = fitted[0, 1:] * jnp.where(is_kept, 1 / fitted[0, 0], 0)[None]
+        cross = held[0, 1:] - slope * held[:1, 0] / 2
+        return (
+            fitted[1:, 1:] - slope[:, None] * fitted[:1, 1:],
+            held[1:, 1:] - slope[:, None] * cross[None] - cross[:, None] * slope[None],
+        )
+
+    def keeping_shape(pair: PyTree, is_wanted: Array) -> tuple[PyTree, None]:
+        padding = (0, 1), (0, 1), (0, 0), (0, 0)
+        return tuple(jnp.pad(part, padding) for part in eliminate(pair, is_wanted)), None
+
+    shape = *fitted.shape[:2], len(included), fitted.shape[2]
+    pair: PyTree = fitted[:, :, None], held[:, :, None]
+    if len(fitted) <= _MOST_UNROLLED:
+        pair = reduce(eliminate, included.T, pair)
+    else:
+        pair = lax.scan(keeping_shape, tuple(jnp.broadcast_to(p, shape) for p in pair), included.T)[
+            0
+        ]
+    return pair[0][0, 0], jnp.maximum(pair[1][0, 0], 0)

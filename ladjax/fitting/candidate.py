@@ -34,7 +34,6 @@ class Estimate(NamedTuple):
         steps: How many steps the optimiser took from the start that won.
         gradient_norm: The length of the objective's gradient, per observation, at the end.
         flagged: Which of `Fitter.labels()` the status is about; None if it never names any.
-        n_params: How many it fitted, if the data can leave that below `Fitter.count_params()`.
     """
 
     params: Params
@@ -42,7 +41,13 @@ class Estimate(NamedTuple):
     steps: Array
     gradient_norm: Array
     flagged: Array | None = None
-    n_params: Array | None = None
+
+
+class Counted(NamedTuple):
+    """What `Fitter.fit_stack` may give, if the data can leave a count below `count_params`."""
+
+    estimate: Estimate
+    n_params: Array
 
 
 class Coordinates(NamedTuple):
@@ -101,7 +106,7 @@ class Fitter(ABC):
     def count_params(self) -> float:
         """The number of free parameters. NaN if it is not known before the fit."""
 
-    def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Estimate:
+    def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Estimate | Counted:
         """Fit `count` models, whose arrays are stacked in this one. Override it to share work."""
         return map_rows(lambda fitter: fitter.fit(key, data, weights), self, size=count)
 

@@ -1,5 +1,6 @@
 """Which fold each row is in. A seed's results depend on how they are drawn."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -38,7 +39,7 @@ class Split(NamedTuple):
 
     folds: int
     leave_out: int = 0
-    repeat: int = 0
+    repeats: range = range(1)
 
 
 def study_folds(
@@ -49,19 +50,28 @@ def study_folds(
     is_serial: bool,
     clusters: NumpyOrJax | None = None,
 ) -> NumpyOrJax:
-    """(replicates, n) even splits of the rows or their clusters. -1 is never held out.
+    """Even splits of the n rows or their clusters, with a row for each replicate and repeat.
 
-    They are at random, or for a series into blocks of consecutive rows.
+    They are at random, or for a series into blocks of consecutive rows. -1 is never held out.
     """
     if not (split.folds or split.leave_out):
         return np.tile(np.arange(n), (len(index), 1)) if clusters is None else clusters
     if is_serial:
         return np.tile(np.arange(n) * split.folds // n, (len(index), 1))
-    if split.repeat or split.leave_out:
-        root = stream_root(root, Stream.FOLDS, *split[1:])
+    roots = _roots(tuple(root.tolist()), split)
+    rows = np.tile(roots, (len(index), 1)), index.repeat(len(roots))
     # The first n words do not depend on how many are drawn, so nearby n share a program.
-    bits = _fold_bits((root, np.uint32(split.folds), np.empty(1 << n.bit_length(), bool)), index)
+    bits = _fold_bits((np.uint32(split.folds), np.empty(1 << n.bit_length(), bool)), rows)
     return _folds_from_bits(Fixed((n, *split[:2])), (bits, clusters))
+
+
+@lru_cache(maxsize=256)
+def _roots(cell_root: tuple[int, int], split: Split) -> np.ndarray:
+    """The first repeat of K folds is what every other method gets."""
+    root, left = np.array(cell_root, np.uint32), split.leave_out
+    return np.array(
+        [stream_root(root, Stream.FOLDS, left, r) if left or r else root for r in split.repeats]
+    )
 
 
 @light_stage
@@ -72,19 +82,20 @@ def _folds_from_bits(
     xp, unit = namespace(bits), np.arange(n, dtype=np.uint64)[None]
     keys = bits[:, :n].astype(np.uint64)
     if clusters is not None:
+        clusters = xp.repeat(clusters, len(bits) // len(clusters), axis=0)
         keys = xp.where(unit.astype(int) <= clusters.max(axis=1, keepdims=True), keys, 2**32 - 1)
     # With each unit's number in the low bits, a plain sort does a stable argsort's work far faster.
-    rank = xp.sort(keys << 32 | unit).astype(np.uint32).astype(int)
-    fold = rank % folds if folds else (rank < leave_out) - 1
+    rank = xp.sort(keys << 32 | unit).astype(np.uint32)
+    fold = (rank % folds).astype(int) if folds else (rank < leave_out).astype(np.int8) - 1
     return fold if clusters is None else xp.take_along_axis(fold, clusters, 1)
 
 
 @stage
-def _fold_bits(shared: tuple[Array, Array, Array], index: Array) -> Array:
-    root, folds, like = shared
+def _fold_bits(shared: tuple[Array, Array], rows: tuple[Array, Array]) -> Array:
+    folds, like = shared
 
-    def of_replicate(replicate: Array) -> Array:
+    def of_row(root: Array, replicate: Array) -> Array:
         key = jax.random.fold_in(replicate_key(root, replicate), folds)
         return jax.random.bits(key, like.shape, jnp.uint32)
 
-    return jax.vmap(of_replicate)(index)
+    return jax.vmap(of_row)(*rows)

@@ -93,7 +93,7 @@ class PlainFitter(Fitter):
         status[~finite & (status != Status.RAISED)] = Status.NOT_FINITE
         blank = np.zeros((count, 1))
         estimate = Estimate._make(
-            (params[:, None], status[:, None], blank.astype(np.int32), blank + np.nan, None, None)
+            (params[:, None], status[:, None], blank.astype(np.int32), blank + np.nan, None)
         )
         return Outcome(estimate, losses[:, None], blank + np.inf, blank, n_params[:, None])
 

@@ -14,7 +14,7 @@ from jax import Array
 from ladjax.engine.keys import replicate_key
 from ladjax.engine.light import holds_for_any, light_stage
 from ladjax.engine.programs import stage
-from ladjax.fitting.candidate import Estimate, Fitter, weighted_mean
+from ladjax.fitting.candidate import Counted, Estimate, Fitter, weighted_mean
 from ladjax.fitting.sandwich import sandwich_params
 from ladjax.fitting.status import Status, has_converged
 from ladjax.numerics.arrays import map_in_batches, map_rows, namespace
@@ -99,8 +99,11 @@ class Stack:
     def fit(self, root: Array, index: Array, data: Data, weights: Array) -> Outcome:
         """To one data set. Every model gets the same key, so none depends on those beside it."""
         estimates = self.fitters.fit_stack(replicate_key(root, index), data, weights, self.count)
+        estimates, counts = estimates if isinstance(estimates, Counted) else (estimates, None)
         evaluate = partial(_evaluated, data=data, weights=weights, stack=self)
-        return map_rows(evaluate, self.fitters, estimates, size=self.count)
+        return map_rows(evaluate, self.fitters, estimates, size=self.count)._replace(
+            n_params=counts
+        )
 
     def fit_each(self, data: DataSets, length: int) -> Outcome:
         """Rows are padded to `length` if that changes nothing. Failed fits get a second attempt."""
@@ -210,6 +213,4 @@ def _evaluated(
         effective = sandwich_params(fitter, estimate, data, weights)
     finite = jnp.isfinite(weighted_mean(losses, weights))
     status = jnp.where(finite, estimate.status, Status.NOT_FINITE).astype(jnp.int32)
-    ending = estimate._replace(status=status, n_params=None)
-    count = None if estimate.n_params is None else jnp.asarray(estimate.n_params, float)
-    return Outcome(ending, losses, effective, error, count)
+    return Outcome(estimate._replace(status=status), losses, effective, error)

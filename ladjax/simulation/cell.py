@@ -21,6 +21,7 @@ from ladjax.fitting.plain import PlainFitter
 from ladjax.fitting.rows import bind, common_response, data_caveats, derivation, redundant_params
 from ladjax.fitting.stacks import DataSets
 from ladjax.fitting.status import Status
+from ladjax.io.joining import density_caveats
 from ladjax.numerics.arrays import namespace
 from ladjax.simulation.clusters import clusters_in
 from ladjax.simulation.design import Condition
@@ -181,6 +182,8 @@ def check_complexity(
             )
     levels -= np.array([cell.redundant for cell in cells]).min(axis=0)
     caveats += data_caveats([model for cell in cells for model in cell.models.candidates])
+    fitters = zip(names, cells[0].models.fitters, strict=False)
+    caveats += density_caveats({name: f.is_discrete(None) for name, f in fitters if f.is_compiled})
     for model in np.flatnonzero(np.isnan(levels)).tolist():
         counts, failure = _pilot_counts(cells, model)
         if np.isnan(counts).any() and (needs_counts or complexity is None):

@@ -178,12 +178,12 @@ class FittedBlock:
         return record.losses
 
     def fold(self, split: Split) -> tuple[NumpyOrJax, int]:
-        """(B, n) folds, and how many there are."""
+        """(B * repeats, n) folds, and how many there are in a repeat."""
         cell, fold = self.cell, self._folds.get(split)
         if fold is None:
             is_serial = self.analysis.rows.serial
             fold = study_folds(cell.keys.folds, self.index, cell.n, split, is_serial, self.groups)
-        if not split.repeat:
+        if split.repeats == range(1):
             self._folds[split] = fold
         units = cell.n if self.clusters is None else self.clusters.most
         return fold, 1 if split.leave_out else split.folds or units

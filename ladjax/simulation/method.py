@@ -14,6 +14,9 @@ from ladjax.simulation.cell import Cell
 from ladjax.simulation.trial import Rule
 from ladjax.support.types import NumpyOrJax
 
+# How many numbers a replicate's repeats of cross-validation may hold at once.
+SPLIT_VALUES = 2**17
+
 
 class Posterior(NamedTuple):
     """Which posterior a method needs. A prior or a temperature of None is the study's."""
@@ -57,7 +60,8 @@ class Method:
         """Roughly, while it is applied to one replicate. A user's function may hold more."""
         count, resamples = cell.models.n_candidates, SHARED_RESAMPLES if self.resamples else 0
         of_clusters = 0 if cell.groups is None else 4 * cell.n * resamples
-        return 8 * (count * 4 * (cell.n + count + resamples) + of_clusters)
+        of_splits = SPLIT_VALUES if self.refits else 0
+        return 8 * (count * 4 * (cell.n + count + resamples) + of_clusters + of_splits)
 
 
 class Context(NamedTuple):

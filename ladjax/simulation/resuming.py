@@ -22,8 +22,8 @@ from ladjax.support.types import PyTree
 
 _PYTHON = f"Python {sys.version_info[:2]}"
 _MOST_LISTED = 1000
-# The result has the first three as they were used, and the rest do not change it.
-_SHOWN_OR_IRRELEVANT = "n", "design", "replicates", "chunk_size", "progress", "client", "checkpoint"
+# The result has the replicates as they were run, and the rest do not change it.
+_SHOWN_OR_IRRELEVANT = "replicates", "chunk_size", "progress", "client", "checkpoint"
 
 
 def record_cell(cell: Cell, own_target: bool, **about: PyTree) -> CellRecord:
@@ -43,22 +43,28 @@ def in_words(arguments: Content, rules: Rules, seed_state: np.ndarray) -> dict[s
 def _as_typed(value: object) -> str:
     """Code goes by its name, and a model by its class and plain attributes."""
     if isinstance(value, partial):
-        return f"partial({_as_typed([value.func, *value.args])[1:-1]}, {_as_typed(value.keywords)})"
+        named = (f"{name}={_as_typed(own)}" for name, own in value.keywords.items())
+        return f"partial({', '.join([*map(_as_typed, (value.func, *value.args)), *named])})"
     if callable(value):
         return str(getattr(value, "__qualname__", type(value).__name__))
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key}: {_as_typed(own)}" for key, own in value.items()) + "}"
     if isinstance(value, Candidate):
-        public = {name: own for name, own in vars(value).items() if not name.startswith("_")}
+        public = {
+            name: own
+            for name, own in getattr(value, "__dict__", {}).items()
+            if not name.startswith("_")
+        }
         return type(value).__name__ + _as_typed({k: v for k, v in public.items() if v is not None})
     if isinstance(value, Prior):
         return f"Prior{_as_typed(vars(value))}"
-    if hasattr(value, "tolist"):
-        value = value.tolist()
+    if isinstance(value, np.ndarray | jax.Array):
+        is_short = value.size <= _MOST_LISTED and isinstance(value.dtype, np.dtype)
+        return str(value.tolist()) if is_short else f"an array of shape {value.shape}"
     if isinstance(value, list | tuple):
         more = f", and {len(value) - _MOST_LISTED:,} more" if len(value) > _MOST_LISTED else ""
         return f"[{', '.join(map(_as_typed, value[:_MOST_LISTED]))}{more}]"
-    return re.sub(r" at 0x[0-9a-f]+", "", str(value))
+    return re.sub(r" at 0x[0-9a-f]+", "", str(value))[: 20 * _MOST_LISTED]
 
 
 def saved_truth(store: Checkpoint | None, cell: Cell, rows: int) -> Truth | None:

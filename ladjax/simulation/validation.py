@@ -8,18 +8,17 @@ from typing import Literal, NamedTuple, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ladjax.core import criteria, validation
 from ladjax.engine.light import Fixed, holds_for_any, light_stage
 from ladjax.engine.programs import stage
 from ladjax.errors import InputError
 from ladjax.fitting.folds import Split
-from ladjax.fitting.record import first_models
 from ladjax.fitting.stacks import Loss, Stack
 from ladjax.numerics.arrays import map_in_batches, namespace
 from ladjax.simulation.fitted import FittedBlock
-from ladjax.simulation.method import Context, Method
+from ladjax.simulation.method import SPLIT_VALUES, Context, Method
 from ladjax.support.checks import listing, one_of, whole_number
 from ladjax.support.types import Data, Floats, Integers, NumpyOrJax
 
@@ -106,42 +105,44 @@ class _Sums(NamedTuple):
 
 
 def _choice(stated: CrossValidation, folds: int, block: FittedBlock) -> NumpyOrJax:
-    sums = None
-    for repeat in range(stated.repeats):
-        split = Split(folds, int(stated.leave_out or 0), repeat)
-        sums = _added(None, (sums, *_by_fold(stated, split, block)))
+    stack, sums = block.cell.models.quick_stack, None
+    is_shared = folds and stated.loss == "log" and stated.repeats == 1
+    linear = stack if stack and stack.fitters.squared_columns and not is_shared else None
+    # Linear models take many repeats in one call.
+    together = max(SPLIT_VALUES // _linear_values(linear, block.cell.n), 1) if linear else 1
+    for start in range(0, stated.repeats, together):
+        repeats = range(start, min(start + together, stated.repeats))
+        fold, count = block.fold(Split(folds, int(stated.leave_out or 0), repeats))
+        if linear:
+            with block.refit_effort.applied():
+                by_fold = _without_refits(stated, linear, block, fold, count)
+        else:
+            losses = (
+                block.held_out(folds)[0] if is_shared else block.refitted(fold, count, stated.loss)
+            )
+            by_fold = _fold_totals(Fixed(count if stated.one_se else 0), (losses, fold))
+        sums = _added(Fixed(block.cell.models.n_candidates), (sums, *by_fold))
     rule = block.analysis.complexity if stated.one_se else None, np.float64(block.cell.n)
     return _chosen(rule, sums)
 
 
-def _by_fold(
-    stated: CrossValidation, split: Split, block: FittedBlock
+def _without_refits(
+    stated: CrossValidation, stack: Stack, block: FittedBlock, fold: NumpyOrJax, count: int
 ) -> tuple[NumpyOrJax, NumpyOrJax]:
-    """(B, K, folds) totals of held-out losses, and (B, folds) rows. Only one_se needs folds."""
-    (fold, count), stack = block.fold(split), block.cell.models.quick_stack
-    is_shared = split.folds and stated.loss == "log" and stated.repeats == 1
-    if is_shared:
-        losses = block.held_out(split.folds)[0]
-    elif stack and stack.fitters.squared_columns:
-        with block.refit_effort.applied():
-            if stated.folds == "loo" and block.clusters is None:
-                by_row, is_unsound = _leverage_stage((stack, Fixed(stated.loss)), block.data.arrays)
-                if not holds_for_any(is_unsound):
-                    return _of_candidates(block, by_row), block.data.weights
-            # Numbers of clusters that are near each other share a program.
-            count = count if split.folds else 1 << (count - 1).bit_length()
-            totals, rows = _linear_stage(
-                (stack, Fixed((stated.loss, count))), (block.data.arrays, fold)
-            )
-        return _of_candidates(block, totals), rows
-    else:
-        losses = block.refitted(fold, count, stated.loss)
-    return _fold_totals(Fixed(count if stated.one_se else 0), (losses, fold))
+    """(B, models, splits) totals of held-out losses, and (B, splits) rows."""
+    if stated.folds == "loo" and block.clusters is None:
+        by_row, is_unsound = _leverage_stage((stack, Fixed(stated.loss)), block.data.arrays)
+        if not holds_for_any(is_unsound):
+            return by_row, block.data.weights
+    elif stated.folds == "loo":
+        # Numbers of clusters that are near each other share a program.
+        count = 1 << (count - 1).bit_length()
+    return _linear_stage((stack, Fixed((stated.loss, count))), (block.data.arrays, fold))
 
 
-def _of_candidates(block: FittedBlock, by_model: NumpyOrJax) -> NumpyOrJax:
-    count = block.cell.models.n_candidates
-    return by_model if by_model.shape[1] == count else first_models(Fixed(count), [by_model])[0]
+def _linear_values(stack: Stack, n: int) -> int:
+    """Roughly how many numbers one repeat of one replicate holds."""
+    return 2 * (stack.count * stack.fitters.squared_columns**2 + 2 * n)
 
 
 @stage
@@ -160,14 +161,18 @@ def _leverage_stage(shared: tuple[Stack, Fixed[Loss]], data_sets: Data) -> tuple
 def _linear_stage(
     shared: tuple[Stack, Fixed[tuple[Loss, int]]], rows: tuple[Data, Array]
 ) -> tuple[Array, Array]:
-    stack, (loss, folds) = shared[0], shared[1].value
+    (stack, fixed), (data_sets, fold) = shared, rows
+    (loss, folds), n = fixed.value, fold.shape[1]
 
     def of_replicate(row: tuple[Data, Array]) -> tuple[Array, Array]:
-        sums = validation.fold_sums(*stack.fitters.least_squares(row[0]), row[1], folds)
-        return getattr(sums, loss), (row[1][None] == jnp.arange(folds)[:, None]).sum(1, float)
+        sums = getattr(
+            validation.fold_sums(*stack.fitters.least_squares(row[0]), row[1], folds), loss
+        )
+        sizes = lax.map(lambda number: (row[1] == number).sum(1, float), jnp.arange(folds))
+        return lax.collapse(sums, 1), sizes.ravel()
 
-    size = stack.fitters.squared_columns
-    return map_in_batches(of_replicate, rows, 4 * size * (stack.count * size + rows[1].shape[1]))
+    fold = fold.reshape(len(jax.tree.leaves(data_sets)[0]), -1, n)
+    return map_in_batches(of_replicate, (data_sets, fold), fold.shape[1] * _linear_values(stack, n))
 
 
 @light_stage
@@ -181,8 +186,8 @@ def _fold_totals(folds: Fixed[int], rows: tuple[Floats, Integers]) -> tuple[Floa
 
 
 @light_stage
-def _added(shared: None, rows: tuple[_Sums | None, Floats, Floats]) -> _Sums:
-    before, totals, sizes = rows[0], rows[1], rows[2][:, None]
+def _added(candidates: Fixed[int], rows: tuple[_Sums | None, Floats, Floats]) -> _Sums:
+    before, totals, sizes = rows[0], rows[1][:, : candidates.value], rows[2][:, None]
     means = totals / namespace(totals, sizes).maximum(sizes, 1)
     parts = totals, sizes, sizes > 0, means, means**2
     sums = _Sums._make(part.sum(axis=2, dtype=np.float64) for part in parts)

@@ -53,7 +53,12 @@ def study(
         "lad": Lad(prior="scaled", pick="top"),
     }
     levels = {", ".join(f"{slope:g}" for slope in row): row for row in rows}
-    usual = {"n": n, "design": {"slopes": levels}, "target": _true_model, "delta": 0.1}
+    usual: dict[str, Any] = {
+        "n": n,
+        "design": {"slopes": levels},
+        "target": _true_model,
+        "delta": 0.1,
+    }
     options = usual | {"methods": methods} | options
     return ladjax.simulate(
         partial(_generate, design),

@@ -188,6 +188,15 @@ def test_a_new_n_compiles_nothing_and_changes_nothing(compilations):
 
 
 @pytest.mark.slow
+def test_nor_does_it_for_a_small_custom_model(compilations):
+    model = models.Custom("mean", lambda centre, x: (x - centre) ** 2, 0.0)
+    for n in (300, 305, 400, 500):
+        x = np.random.default_rng(n).normal(size=n)
+        assert_allclose(ladjax.fit([model], x).params["mean"], x.mean(), atol=1e-6)
+    assert compilations.count("jit(fit_stage)") == 1
+
+
+@pytest.mark.slow
 def test_compare_runs_with_jit_disabled():
     losses = np.random.default_rng(0).normal([1.0, 0.0, 0.5, 2.0], size=(200, 4))
     run = partial(ladjax.compare, losses, complexity=[1, 2, 2, 3], delta=[0.05, 0.9], draws=64)

@@ -9,6 +9,11 @@ from ladjax.numerics import linalg
 from tests.helpers import correlated_scale
 
 
+def test_a_batch_of_eigenvalues_is_numpys(x64):
+    matrices = np.array([correlated_scale(4, correlation) for correlation in (0.1, 0.9)])
+    assert_allclose(jax.jit(jax.vmap(linalg.eigh))(matrices)[0], np.linalg.eigvalsh(matrices))
+
+
 @pytest.mark.parametrize("size", [1, 7, 40])
 def test_factorisations_are_right_and_never_batched_lapack(size, x64):
     stack = np.stack([correlated_scale(size, 0.9), correlated_scale(size, 0.5)])

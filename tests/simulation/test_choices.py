@@ -1,6 +1,7 @@
 """Measures of what a method chose, clusters, and what a study reports of them."""
 
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -299,6 +300,15 @@ def test_a_study_says_that_its_intervals_undercover_until_it_is_given_the_groups
     holds = stats.ttest_1samp(gaps, 0.245, axis=1).pvalue > 0.05
     assert abs(grouped.coverage[0, 0] - holds.mean()) < 0.03
     assert not grouped.caveats
+
+
+def test_a_density_beside_a_probability_is_a_caveat():
+    candidates = [models.Glm(family, [0]) for family in ("gaussian", "poisson")]
+    with (
+        pytest.raises(LadjaxWarning, match="cannot be compared"),
+        warnings.catch_warnings(action="error"),
+    ):
+        run(lambda rng, n: (rng.random((n, 1)), rng.poisson(size=n)), candidates, target=None)
 
 
 def test_a_long_target_set_is_not_cut_short_unsaid():

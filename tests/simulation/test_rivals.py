@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -76,11 +77,14 @@ def test_the_criteria_are_statsmodels():
 
 @pytest.fixture
 def splits(monkeypatch):
-    """The (replicates, n) folds that a study draws, by `Split`."""
+    """The (replicates, n) folds that a study draws, by repeat."""
     drawn = {}
 
     def recording(root, index, n, split, *more):
-        return drawn.setdefault(split, np.asarray(study_folds(root, index, n, split, *more)))
+        folds = study_folds(root, index, n, split, *more)
+        by_repeat = np.asarray(folds).reshape(len(index), -1, n).swapaxes(0, 1)
+        drawn.update(zip(split.repeats, by_repeat, strict=True))
+        return folds
 
     monkeypatch.setattr(fitted, "study_folds", recording)
     return drawn
@@ -136,18 +140,21 @@ def test_cross_validation_is_refitting_by_statsmodels(stated, family, groups, sp
         assert_array_equal(weights["cv"][replicate], np.eye(8)[choice])
 
 
-def test_linear_leave_one_out_is_scikit_learns_with_no_refit(x64):
+@pytest.mark.parametrize("extra", [0, slow(6)])
+def test_linear_leave_one_out_is_scikit_learns_with_no_refit(extra, x64):
     x, y = linear(np.random.default_rng(0), N)
-    x[:, 2] = x[:, 0] - x[:, 1]
-    columns, included = np.vstack([np.ones(N), x.T, y]), np.tri(4, dtype=bool)[1:]
+    x = np.column_stack([x, np.random.default_rng(1).normal(size=(N, extra)), x[:, 0] - x[:, 1]])
+    columns, included = np.vstack([np.ones(N), x.T, y]), np.tri(extra + 5, dtype=bool)[1:]
     expected = [
         (y - cross_val_predict(LinearRegression(), x[:, :size], y, cv=LeaveOneOut())) ** 2
-        for size in (1, 2, 3)
+        for size in range(1, extra + 5)
     ]
-    by_leverage = validation.leave_one_out(columns, included)
-    by_products = validation.fold_sums(columns, included, np.arange(N), N)
-    assert_allclose(by_leverage.squared_error, expected, atol=1e-9)
-    assert_allclose(by_products, by_leverage, atol=1e-8)
+    by_leverage = np.array(jax.jit(validation.leave_one_out)(columns, included))
+    in_folds = jax.jit(validation.fold_sums, static_argnums=3)
+    by_products = np.array(in_folds(columns, included, np.arange(N)[None], N))[..., 0]
+    assert_allclose(by_products[0], expected, atol=1e-8)
+    assert_allclose(by_leverage[:, :-1], by_products[:, :-1], atol=1e-8)
+    assert np.isnan(by_leverage[:, -1]).all()
 
 
 @pytest.mark.slow
@@ -214,7 +221,7 @@ def test_refusals(make, options, message):
 def test_shaos_table(shared):
     x = np.loadtxt(shared / "data/regression/shao.csv", delimiter=",", skiprows=1)
     expected = np.genfromtxt(shared / "reference/shao.csv", delimiter=",", skip_header=1)
-    study = ladjax.studies.shao.study(x, 4000)
+    study = ladjax.studies.shao.study(x, 4000, draws=100)
     assert study.methods[:4] == ["aic", "bic", "leave-one-out", "delete-25"]
     assert_array_equal(expected[:, :4], ladjax.studies.shao.SLOPES)
     assert np.nanmax(np.abs(study.exact[:, :4, 0] - expected[:, 4:])) < 0.04

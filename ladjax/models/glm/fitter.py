@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.fitting.candidate import Coordinates, Estimate, Fitter, Params
+from ladjax.fitting.candidate import Coordinates, Counted, Estimate, Fitter, Params
 from ladjax.fitting.optimisers.newton import (
     Newton,
     Objective,
@@ -61,10 +61,10 @@ class GlmFitter(Fitter):
 
     def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
         estimates = self._fit_set(jnp.asarray(self.included)[None], *self._arrays(data), weights)
-        return jax.tree.map(lambda leaf: leaf[0], estimates)
+        return jax.tree.map(lambda leaf: leaf[0], estimates.estimate)
 
-    def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Estimate:
-        fit: Callable[..., Estimate] = self._fit_set
+    def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Counted:
+        fit: Callable[..., Counted] = self._fit_set
         if count * len(weights) >= _FEWEST_LOSSES_ALONE:
             fit = one_at_a_time(fit)
         return fit(jnp.asarray(self.included), *self._arrays(data), weights)
@@ -177,7 +177,7 @@ class GlmFitter(Fitter):
 
     def _fit_set(
         self, included: Array, raw: Array, y: Array, offset: Array, weights: Array
-    ) -> Estimate:
+    ) -> Counted:
         """The estimates of the models with these (models, 1 + columns) masks."""
         share = (weights / weights.sum())[None]
         design, centre, spread = self._standardised(raw, share)
@@ -185,7 +185,7 @@ class GlmFitter(Fitter):
         unexplained = unexplained_variance(gram, included)
         ended = self._minimise(unexplained, gram, design, y, offset, weights)
 
-        def conclude(ended: Newton, solution: Array, collinear: Array, count: Array) -> Estimate:
+        def conclude(ended: Newton, solution: Array, collinear: Array) -> Estimate:
             dispersion, diverging = ended.dispersion, jnp.bool_(False)
             exact = self.family.is_exact(dispersion, y, weights)
             if self.distribution.name == "gaussian":
@@ -207,10 +207,10 @@ class GlmFitter(Fitter):
             coefficients = solution / spread
             coefficients = coefficients.at[0].add(-coefficients @ centre)
             params = {"coefficients": coefficients, "log_dispersion": dispersion}
-            return Estimate(params, status, ended.steps, ended.gradient_norm, flagged, count)
+            return Estimate(params, status, ended.steps, ended.gradient_norm, flagged)
 
-        counts = (unexplained > 0).sum(axis=1, dtype=jnp.int32) + self.family.n_fitted
-        return jax.vmap(conclude)(ended, ended.solution, included & (unexplained == 0), counts)
+        estimates = jax.vmap(conclude)(ended, ended.solution, included & (unexplained == 0))
+        return Counted(estimates, (unexplained > 0).sum(axis=1, dtype=float) + self.family.n_fitted)
 
     def _minimise(
         self,
