@@ -25,10 +25,14 @@ def bic(mean_loss: Values, n_params: Values, n: int) -> Values:
 
 
 def aicc(mean_loss: Criterion, n_params: Criterion, n: int) -> Criterion:
-    """AIC with Hurvich and Tsai's term for small samples. Infinite unless n exceeds d + 1."""
+    """AIC with Hurvich and Tsai's term for small samples. Infinite unless n exceeds d + 1.
+
+    If that rules out every model on the last axis, it is NaN.
+    """
     xp, spare = namespace(mean_loss), n - n_params - 1
     term = 2 * n_params * (n_params + 1) / xp.where(spare > 0, spare, 1)
-    return xp.where(spare > 0, aic(mean_loss, n_params, n) + term, np.inf)
+    ruled_out = xp.where((spare > 0).any(axis=-1, keepdims=True), np.inf, np.nan)
+    return xp.where(spare > 0, aic(mean_loss, n_params, n) + term, ruled_out)
 
 
 def hannan_quinn(mean_loss: Values, n_params: Values, n: int) -> Values:

@@ -1,6 +1,7 @@
 """Cross-validation of linear models on subsets of one design, from its cross-products alone.
 
 `columns` are (p + 1, n): the predictors at unit scale, and then the response. `included` is (K, p).
+Where a fit is nearly collinear or exact, or rests on one row, its results are NaN: refit it then.
 """
 
 import math
@@ -15,12 +16,9 @@ from ladjax.numerics.arrays import matmul
 from ladjax.numerics.linalg import inverse_cholesky
 from ladjax.support.types import PyTree
 
-# A column adds nothing if those before it leave less than this share of its variance.
-_ALIASED = 1e-10
-_ROUNDING = 1e-15
 _MOST_UNROLLED = 8
-# With less left of a row's own weight or of the fit's error, a downdate would lose its digits.
-_LEAST_REMAINDER = 1e-6
+# With less left of a column's variance, or of a row's weight, cross-products lose too many digits.
+_LEAST_SHARE = 1e-7
 
 
 class HeldOut(NamedTuple):
@@ -42,14 +40,15 @@ def fold_sums(columns: Array, included: Array, fold: Array, folds: int) -> HeldO
         held = matmul(columns[:, None] * columns[None], is_held.T)
         fitted_error, error = _errors(whole[..., None] - held, held, included, n)
         count = is_held.sum(axis=1)[None]
-        variance = jnp.maximum(fitted_error, _ROUNDING * whole[-1, -1]) / (n - count)
+        error = jnp.where(fitted_error > _LEAST_SHARE * whole[-1, -1], error, jnp.nan)
+        variance = fitted_error / (n - count)
         return HeldOut(error, (count * jnp.log(2 * math.pi * variance) + error / variance) / 2)
 
     return jax.tree.map(lambda sums: sums.swapaxes(0, 1), lax.map(of_fold, jnp.arange(folds)))
 
 
 def leave_one_out(columns: Array, included: Array) -> HeldOut:
-    """(K, n), from each row's leverage. NaN if a fit rests on that row alone, or is collinear."""
+    """(K, n), from each row's leverage."""
     whole, design, n = matmul(columns, columns.T), columns[:-1], columns.shape[1]
 
     def of_model(active: Array) -> tuple[Array, Array]:
@@ -57,13 +56,13 @@ def leave_one_out(columns: Array, included: Array) -> HeldOut:
         factor = inverse_cholesky(gram)
         basis = matmul(factor, design * active[:, None])
         residuals = columns[-1] - matmul(matmul(basis, columns[-1]), basis)
-        is_aliased = ~(jnp.diagonal(factor) ** 2 * _ALIASED * n < 1).all()
+        is_aliased = ~(jnp.diagonal(factor) ** 2 * _LEAST_SHARE * n < 1).all()
         return residuals, jnp.where(is_aliased, 0, 1 - (basis**2).sum(axis=0))
 
     residuals, remainder = jax.vmap(of_model)(included)
     total = (residuals**2).sum(axis=1)[:, None]
     others = total - residuals**2 / remainder
-    is_sound = (remainder > _LEAST_REMAINDER) & (others > _LEAST_REMAINDER * total)
+    is_sound = (remainder > _LEAST_SHARE) & (others > _LEAST_SHARE * total)
     error, variance = jnp.where(is_sound, residuals / remainder, jnp.nan) ** 2, others / (n - 1)
     return HeldOut(error, (jnp.log(2 * math.pi * variance) + error / variance) / 2)
 
@@ -77,8 +76,8 @@ def _errors(fitted: Array, held: Array, included: Array, n: int) -> tuple[Array,
 
     def eliminate(pair: tuple[Array, Array], is_wanted: Array) -> tuple[Array, Array]:
         fitted, held = pair
-        is_kept = is_wanted[:, None] & (fitted[0, 0] > _ALIASED * n)
-        slope = fitted[0, 1:] * jnp.where(is_kept, 1 / fitted[0, 0], 0)[None]
+        inverse = jnp.where(fitted[0, 0] > _LEAST_SHARE * n, 1 / fitted[0, 0], jnp.nan)
+        slope = fitted[0, 1:] * jnp.where(is_wanted[:, None], inverse, 0)[None]
         cross = held[0, 1:] - slope * held[:1, 0] / 2
         return (
             fitted[1:, 1:] - slope[:, None] * fitted[:1, 1:],

@@ -144,6 +144,10 @@ def design(study: Study, *, of: str = "brier", model: str | None = None) -> Figu
         if of == "coverage":
             ax.axhline(0.95, color="0.5", linewidth=0.8, linestyle=":")
         title = f"{_SYMBOLS[scale]} = {grid[row]:.3g}" if has_tolerance else ""
+        if of == "frequency":
+            title = f"{as_labels([model or 'the target'], 40)[0]}   {title}".strip()
+        if np.isnan(mean[:, :, row]).all():
+            ax.text(0.5, 0.5, "Not defined in any replicate", ha="center", transform=ax.transAxes)
         ax.set(ylabel=_QUANTITIES.get(of) or as_labels([of], 28)[0], title=title, xticks=[])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     _draw_levels(axes[-1], {name: [column[c] for c in order] for name, column in varying.items()})

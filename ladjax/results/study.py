@@ -75,6 +75,7 @@ class Study(Shown):
         measures_se: Their standard errors.
         choice_measures: (cells, methods, deltas) means of each measure of what a method chose.
         choice_measures_se: Their standard errors.
+        choice_counts: The numbers of replicates behind them.
         kept_measures: With `keep_measures`, each replicate's values by name, with NaN where it
             failed: (cells, replicates), or (cells, replicates, methods, deltas) for a choice.
         failed: (cells, methods) replicates with no finite loss or weights. They are left out of
@@ -121,6 +122,7 @@ class Study(Shown):
     measures_se: dict[str, np.ndarray] = field(default_factory=dict)
     choice_measures: dict[str, np.ndarray] = field(default_factory=dict)
     choice_measures_se: dict[str, np.ndarray] = field(default_factory=dict)
+    choice_counts: dict[str, np.ndarray] = field(default_factory=dict)
     kept_measures: dict[str, np.ndarray] = field(default_factory=dict)
     failed: np.ndarray
     unconverged: np.ndarray
@@ -288,13 +290,15 @@ class Study(Shown):
             for suffix, values in (("", self.measures), ("_se", self.measures_se))
             if name not in columns
         }
+        replicates = self.replicates if self.finished is None else self.finished[:, None, None]
+        counts = self.choice_counts.get(next(iter(columns)))
         return tidy_frame(
             **self._tolerance_column(0),
             **self._cell_columns(2),
             method=np.array(self.methods, object)[:, None],
             **columns,
-            replicates=self.replicates if self.finished is None else self.finished[:, None, None],
-            failed=self.failed[..., None],
+            replicates=replicates,
+            failed=self.failed[..., None] if counts is None else replicates - counts.astype(int),
             unconverged=self.unconverged[:, None, None],
             **measured,
         )

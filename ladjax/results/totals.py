@@ -7,7 +7,7 @@ import numpy as np
 
 from ladjax.errors import warned
 from ladjax.results.caveats import fit_caveats, prior_caveat
-from ladjax.results.study import TERM_RATES, Study, describe_cell
+from ladjax.results.study import TERM_RATES, TEST_LOSSES, Study, describe_cell
 from ladjax.support.report import counted
 from ladjax.support.storage import Content
 
@@ -16,6 +16,7 @@ MOST_FAILURES, _MOST_EXAMPLES = 100, 3
 _KEPT = "scores", "kept_measures", "kept_choices"
 # Intervals that cover less than this are not merely a little too narrow.
 _POOR_COVERAGE = 0.75
+_UNSCORED_TEST = "It selected no model, or the fresh rows have missing values or no finite loss."
 
 Count = int | np.integer | np.ndarray
 
@@ -49,7 +50,8 @@ class Totals(NamedTuple):
         errors: What was raised, by replicate.
         doubt: Why the data should not have been fitted.
         measures: (3, measures) counts, means and centred sums of squares.
-        paired_choices: For each measure of a choice, sums like those of the Brier loss.
+        choices: (3, measures, methods, methods, deltas), the same for each measure of a choice.
+            Off the diagonal they are of one method's value less the other's.
         scores: Each replicate's weights, if they are kept. So with its measures and choices.
     """
 
@@ -76,7 +78,7 @@ class Totals(NamedTuple):
     paired_exact: np.ndarray | None = None
     covered: np.ndarray | None = None
     covered_of: Count = 0
-    paired_choices: np.ndarray | None = None
+    choices: np.ndarray | None = None
     scores: np.ndarray | None = None
     kept_measures: np.ndarray | None = None
     kept_choices: np.ndarray | None = None
@@ -112,7 +114,7 @@ def _merged(name: str, first: Any, second: Any) -> object:
         return first_failures(np.concatenate([first, second]))
     if name == "errors":
         return dict(sorted((first | second).items())[:MOST_FAILURES])
-    return _pooled(first, second) if name == "measures" else first + second
+    return _pooled(first, second) if name in ("measures", "choices") else first + second
 
 
 def first_failures(failures: np.ndarray) -> np.ndarray:
@@ -129,7 +131,7 @@ def gather_study(settings: Content, cells: list[CellRecord], totals: list[CellTo
     )
     finished, shown = np.array([cell.finished for cell in totals]), [cell.levels for cell in cells]
     estimates: Content = {"brier": None, "brier_se": None, "paired": {}}
-    choices = list(cells[0].choice_measures) if sums.paired_choices is not None else []
+    choices = list(cells[0].choice_measures) if sums.choices is not None else []
 
     def estimate(name: str, total: np.ndarray, squares: np.ndarray, count: np.ndarray) -> None:
         estimates[name], estimates[f"{name}_se"] = mean_and_error(total, squares, count)
@@ -141,31 +143,33 @@ def gather_study(settings: Content, cells: list[CellRecord], totals: list[CellTo
     if sums.covered is not None:
         estimate("coverage", sums.covered, sums.covered, np.asarray(sums.covered_of))
     pairs = {"brier": sums.paired_brier, "exact": sums.paired_exact, "size": sums.paired_size}
-    pairs |= {name: np.asarray(sums.paired_choices)[:, c] for c, name in enumerate(choices)}
-    means, errors = {}, {}
     for name, paired in pairs.items():
         if paired is not None:
             count, own, squares, products = paired.swapaxes(0, 1)
             apart = own - own.swapaxes(1, 2), squares + squares.swapaxes(1, 2) - 2 * products
             estimates["paired"][name] = np.array(mean_and_error(*apart, count))
-            alone = [np.einsum("cmmd->cmd", part) for part in (own, squares, count)]
-            if name in choices:
-                means[name], errors[name] = mean_and_error(*alone)
-            elif name != "brier":
-                estimate(name, *alone)
-    estimates |= {"choice_measures": means, "choice_measures_se": errors, "kept_measures": {}}
+            if name != "brier":
+                estimate(name, *(np.einsum("cmmd->cmd", part) for part in (own, squares, count)))
+    estimates |= {
+        name: {}
+        for name in ("choice_measures", "choice_measures_se", "choice_counts", "kept_measures")
+    }
+    for position, name in enumerate(choices):
+        count, mean, spread = np.asarray(sums.choices)[:, :, position].swapaxes(0, 1)
+        paired = np.array([*_from_spread(count, mean, spread), count])
+        own = np.einsum("scmmd->scmd", paired)
+        for field, values in zip(("measures", "measures_se", "counts"), own.copy(), strict=True):
+            estimates[f"choice_{field}"][name] = values
+        own *= 0
+        estimates["paired"][name] = paired[:2]
     scores, *kept = (_stacked([cell.kept.get(name) for cell in totals]) for name in _KEPT)
     for names, values in zip((settings.get("measures"), choices), kept, strict=True):
         if names and values is not None:
             estimates["kept_measures"] |= zip(names, np.moveaxis(values, 2, 0), strict=True)
     if sums.measures is not None:
-        count, mean, spread = sums.measures.transpose(1, 2, 0)
-        by_cell_mean, by_cell_error = (
-            np.where(count > 0, mean, np.nan),
-            mean_and_error(0 * mean, spread, count)[1],
-        )
-        estimates["measures"] = dict(zip(settings["measures"], by_cell_mean, strict=True))
-        estimates["measures_se"] = dict(zip(settings["measures"], by_cell_error, strict=True))
+        means, errors = _from_spread(*sums.measures.transpose(1, 2, 0))
+        estimates["measures"] = dict(zip(settings["measures"], means, strict=True))
+        estimates["measures_se"] = dict(zip(settings["measures"], errors, strict=True))
     for name in ("target", "true_losses", "true_gaps", "true_gaps_se", "tied"):
         truths = [getattr(cell, name) for cell in cells]
         estimates[name] = None if any(truth is None for truth in truths) else np.array(truths)
@@ -217,6 +221,12 @@ def mean_and_error(
     return mean, np.sqrt(spread / np.where(count > 1, count * (count - 1.0), np.nan))
 
 
+def _from_spread(
+    count: np.ndarray, mean: np.ndarray, spread: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return np.where(count > 0, mean, np.nan), mean_and_error(0 * mean, spread, count)[1]
+
+
 def _pooled(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Of two rows of counts, means and centred sums of squares."""
     count, shift = first[0] + second[0], second[1] - first[1]
@@ -250,13 +260,14 @@ def _caveats(
         if count < everything - failed
     ]
     for position, name in enumerate(choices):
-        counts = np.einsum("cmmd->md", np.asarray(sums.paired_choices)[:, position, 0]).min(axis=1)
+        counts = np.einsum("cmmd->md", np.asarray(sums.choices)[:, 0, position]).min(axis=1)
         lacking = sums.scored.sum(axis=0) - counts
         # The rates are undefined without a true or a false term, which is no fault.
         if lacking.any() and name not in TERM_RATES:
             caveats.append(
                 f"Measure {name!r} is not finite in {counted(int(lacking.max()), 'replicate')} of "
-                f"method {methods[lacking.argmax()]!r}, which are left out of its averages."
+                f"method {methods[lacking.argmax()]!r}, which are left out of its averages. "
+                + (_UNSCORED_TEST if name in TEST_LOSSES else "It may have selected no model.")
             )
     # One example for each function that raised.
     examples = {

@@ -104,6 +104,8 @@ def describe_study(
             # Rounded, so that an estimate from another processor is the same.
             settings[f"true_gaps:{label}"] = [float(f"{gap:.5g}") for gap in record.true_gaps]
         settings[f"true_losses:{label}"] = None if record.target is None else record.target.tolist()
+        if cell.truth is None and record.target is not None:
+            settings[f"target:{label}"] = record.target.tolist()
         functions = (getattr(method.apply, "function", None) for method in own)
         digests = (f.digest for f in functions if isinstance(f, Fingerprinted))
         code[f"methods, jax {jax.__version__}, {label}"] = "".join(digests)

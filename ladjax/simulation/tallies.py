@@ -83,13 +83,15 @@ def tally_stage(
         paired_size=_paired_sums(selected.sum(axis=3), present),
     )
     if chunk.measures is not None:
-        totals = totals._replace(measures=_spread(chunk.measures, fitted))
+        measures = xp.where(fitted[:, None], chunk.measures, np.nan)
+        totals = totals._replace(measures=_spread(measures))
         if tally.keep_measures:
-            kept["kept_measures"] = xp.where(fitted[:, None], chunk.measures, np.nan)
+            kept["kept_measures"] = measures
     if chunk.choices is not None:
         choices = xp.where(present[:, None], chunk.choices, np.nan)
-        by_measure = [_paired_sums(own, xp.isfinite(own)) for own in choices.swapaxes(0, 1)]
-        totals = totals._replace(paired_choices=xp.stack(by_measure))
+        is_other = ~np.eye(choices.shape[2], dtype=bool)[None, None, ..., None]
+        apart = choices[:, :, :, None] - xp.where(is_other, choices[:, :, None], 0)
+        totals = totals._replace(choices=_spread(apart))
         if tally.keep_measures:
             kept["kept_choices"] = choices
     if tally.target is not None:
@@ -121,10 +123,10 @@ def _paired_sums(values: np.ndarray, is_present: np.ndarray) -> np.ndarray:
     return xp.moveaxis(xp.stack(sums), 1, -1)
 
 
-def _spread(values: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """(3, measures): the count, the mean and the centred sum of squares of the finite values."""
+def _spread(values: np.ndarray) -> np.ndarray:
+    """(3, ...): the count, the mean and the centred sum of squares of the finite values."""
     xp = namespace(values)
-    used = xp.isfinite(values) & fitted[:, None]
+    used = xp.isfinite(values)
     count = used.sum(axis=0)
     mean = values.sum(axis=0, where=used) / xp.maximum(count, 1)
     return xp.stack([count, mean, ((values - mean[None]) ** 2).sum(axis=0, where=used)])

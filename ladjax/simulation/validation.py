@@ -16,6 +16,7 @@ from ladjax.engine.programs import stage
 from ladjax.errors import InputError
 from ladjax.fitting.folds import Split
 from ladjax.fitting.stacks import Loss, Stack
+from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import map_in_batches, namespace
 from ladjax.simulation.fitted import FittedBlock
 from ladjax.simulation.method import SPLIT_VALUES, Context, Method
@@ -110,34 +111,45 @@ def _choice(stated: CrossValidation, folds: int, block: FittedBlock) -> NumpyOrJ
     linear = stack if stack and stack.fitters.squared_columns and not is_shared else None
     # Linear models take many repeats in one call.
     together = max(SPLIT_VALUES // _linear_values(linear, block.cell.n), 1) if linear else 1
+
+    def by_refits(split: Split) -> tuple[NumpyOrJax, NumpyOrJax]:
+        fold, count = block.fold(split)
+        losses = block.held_out(folds)[0] if is_shared else block.refitted(fold, count, stated.loss)
+        return _fold_totals(Fixed(count if stated.one_se else 0), (losses, fold))
+
     for start in range(0, stated.repeats, together):
         repeats = range(start, min(start + together, stated.repeats))
-        fold, count = block.fold(Split(folds, int(stated.leave_out or 0), repeats))
-        if linear:
-            with block.refit_effort.applied():
-                by_fold = _without_refits(stated, linear, block, fold, count)
-        else:
-            losses = (
-                block.held_out(folds)[0] if is_shared else block.refitted(fold, count, stated.loss)
-            )
-            by_fold = _fold_totals(Fixed(count if stated.one_se else 0), (losses, fold))
-        sums = _added(Fixed(block.cell.models.n_candidates), (sums, *by_fold))
+        split = Split(folds, int(stated.leave_out or 0), repeats)
+        quick = linear and _without_refits(stated, linear, block, split)
+        alone = (by_refits(split._replace(repeats=range(r, r + 1))) for r in repeats)
+        for by_fold in [quick] if quick else alone:
+            sums = _added(Fixed(block.cell.models.n_candidates), (sums, *by_fold))
     rule = block.analysis.complexity if stated.one_se else None, np.float64(block.cell.n)
     return _chosen(rule, sums)
 
 
 def _without_refits(
-    stated: CrossValidation, stack: Stack, block: FittedBlock, fold: NumpyOrJax, count: int
-) -> tuple[NumpyOrJax, NumpyOrJax]:
-    """(B, models, splits) totals of held-out losses, and (B, splits) rows."""
-    if stated.folds == "loo" and block.clusters is None:
-        by_row, is_unsound = _leverage_stage((stack, Fixed(stated.loss)), block.data.arrays)
-        if not holds_for_any(is_unsound):
-            return by_row, block.data.weights
-    elif stated.folds == "loo":
-        # Numbers of clusters that are near each other share a program.
-        count = 1 << (count - 1).bit_length()
-    return _linear_stage((stack, Fixed((stated.loss, count))), (block.data.arrays, fold))
+    stated: CrossValidation, stack: Stack, block: FittedBlock, split: Split
+) -> tuple[NumpyOrJax, NumpyOrJax] | None:
+    """(B, models, splits) totals of held-out losses and (B, splits) rows, if all can be trusted."""
+    data = block.data
+    with block.refit_effort.applied():
+        if stated.folds == "loo" and block.clusters is None:
+            by_fold = _leverage_stage((stack, Fixed(stated.loss)), data.arrays), data.weights
+        else:
+            fold, count = block.fold(split)
+            # Numbers of clusters that are near each other share a program.
+            count = 1 << (count - 1).bit_length() if stated.folds == "loo" else count
+            by_fold = _linear_stage((stack, Fixed((stated.loss, count))), (data.arrays, fold))
+    return None if holds_for_any(_is_unsound(None, (by_fold[0], block.status))) else by_fold
+
+
+@light_stage
+def _is_unsound(shared: None, rows: tuple[Floats, Integers]) -> NumpyOrJax:
+    totals, status = rows
+    return ~namespace(totals).isfinite(totals.sum(axis=(1, 2))) & (
+        status.max(axis=1) < Status.NOT_FINITE
+    )
 
 
 def _linear_values(stack: Stack, n: int) -> int:
@@ -146,12 +158,11 @@ def _linear_values(stack: Stack, n: int) -> int:
 
 
 @stage
-def _leverage_stage(shared: tuple[Stack, Fixed[Loss]], data_sets: Data) -> tuple[Array, Array]:
+def _leverage_stage(shared: tuple[Stack, Fixed[Loss]], data_sets: Data) -> Array:
     stack, loss = shared
 
-    def of_replicate(data: Data) -> tuple[Array, Array]:
-        by_row = getattr(validation.leave_one_out(*stack.fitters.least_squares(data)), loss.value)
-        return by_row, ~jnp.isfinite(by_row).all()
+    def of_replicate(data: Data) -> Array:
+        return getattr(validation.leave_one_out(*stack.fitters.least_squares(data)), loss.value)
 
     n = jax.tree.leaves(data_sets)[0].shape[1]
     return map_in_batches(of_replicate, data_sets, n * stack.count * stack.values_per_row)

@@ -16,11 +16,10 @@ import ladjax
 from ladjax.methods import CrossValidation, Lad
 from ladjax.support.checks import finite_array
 
-__all__ = ["SLOPES", "study"]
+__all__ = ["study"]
 
 INTERCEPT = 2.0
 SLOPES = ((0, 0, 4, 0), (0, 0, 4, 8), (9, 0, 4, 8), (9, 6, 4, 8))
-"""Those of Shao's four true models."""
 
 
 def study(
@@ -33,7 +32,7 @@ def study(
     Args:
         x: The fixed (n, p) design, without a column of ones.
         replicates: Data sets for each true model.
-        slopes: A row of p slopes for each true model.
+        slopes: A row of p slopes for each true model. By default they are his four.
         **options: They go to `ladjax.simulate`.
     """
     design, rows = finite_array(x, "x"), np.atleast_2d(finite_array(slopes, "slopes"))

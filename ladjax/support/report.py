@@ -121,7 +121,7 @@ def to_error(mean: float, error: float) -> tuple[str, str]:
 
 def with_error(mean: float, error: float) -> str:
     """As in "0.484 (0.016)"."""
-    return "{} ({})".format(*to_error(float(mean), float(error)))
+    return "n/a" if math.isnan(mean) else "{} ({})".format(*to_error(float(mean), float(error)))
 
 
 def _filled(text: str) -> str:

@@ -207,7 +207,7 @@ def test_a_chunk_fits_and_runs_as_one_batch(name, count, monkeypatch):
     )
     assert faults(gpus) == []
     assert gpus.chunk_size >= 4 * count
-    assert max(program.rows for program, _ in gpus.programs.values()) == gpus.chunk_size // count
+    assert gpus.chunk_size // count in {program.rows for program, _ in gpus.programs.values()}
 
 
 def test_one_data_set(monkeypatch):

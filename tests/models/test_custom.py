@@ -105,7 +105,9 @@ def test_an_unconverged_fit_warns_by_name_and_the_comparison_keeps_the_caveat():
 
 def test_no_finite_loss_is_an_error_that_names_the_rows():
     model = models.Custom("gamma", gamma_loss, {"shape": 1, "scale": 1}, constraints="positive")
-    with pytest.raises(InputError, match=r"'gamma' has no finite loss.* rows 7\."):
+    with pytest.raises(
+        InputError, match=r"'gamma' has no finite loss.* row 7 \(counting from 0\)\."
+    ):
         ladjax.fit(model, np.where(np.arange(500) == 7, -1, X))
 
 

@@ -127,7 +127,7 @@ def test_the_table_is_the_frame_rounded_by_its_errors(study):
         (123456.0, 2345.0, "123500 (2300)"),
         (1.73139e-10, 2.2e-13, "1.7314e-10 (2.2e-13)"),
         (1.0, 0.0, "1 (0)"),
-        (np.nan, np.nan, "nan (nan)"),
+        (np.nan, np.nan, "n/a"),
     ],
 )
 def test_digits_follow_the_error(mean, error, text):
@@ -150,6 +150,17 @@ def test_the_design_plot_draws_the_means(study, of):
     expected = means[of][0, :, 0] if of in means else study.measures["first"]
     lines = ladjax.plots.design(study, of=of).axes[0].containers
     assert_allclose([line[0].get_ydata()[0] for line in lines], expected)
+
+
+@pytest.mark.slow
+def test_a_large_mean_keeps_its_error_and_a_missing_value_is_counted(study):
+    def shifted(trial, weights):
+        return jnp.where(trial.data[1][0] > 1, jnp.nan, 1e8 + slope_error(trial, weights))
+
+    found = run(measures={"risk": shifted}, test_rows=None, chunk_size=16)
+    values = study.kept_measures["risk"][0, study.kept_measures["first"][0] <= 1]
+    assert_allclose(found.to_frame("risk")["se"], stats.sem(values).ravel(), 1e-4)
+    assert set(found.to_frame("risk")["failed"]) == {REPLICATES - len(values)} != {0}
 
 
 def test_a_named_target_needs_no_tolerance():

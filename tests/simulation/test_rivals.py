@@ -147,26 +147,38 @@ def test_linear_leave_one_out_is_scikit_learns_with_no_refit(extra, x64):
     columns, included = np.vstack([np.ones(N), x.T, y]), np.tri(extra + 5, dtype=bool)[1:]
     expected = [
         (y - cross_val_predict(LinearRegression(), x[:, :size], y, cv=LeaveOneOut())) ** 2
-        for size in range(1, extra + 5)
+        for size in range(1, extra + 4)
     ]
     by_leverage = np.array(jax.jit(validation.leave_one_out)(columns, included))
     in_folds = jax.jit(validation.fold_sums, static_argnums=3)
     by_products = np.array(in_folds(columns, included, np.arange(N)[None], N))[..., 0]
-    assert_allclose(by_products[0], expected, atol=1e-8)
-    assert_allclose(by_leverage[:, :-1], by_products[:, :-1], atol=1e-8)
+    assert_allclose(by_products[0, :-1], expected, atol=1e-8)
+    assert_allclose(by_leverage, by_products, atol=1e-8)
     assert np.isnan(by_leverage[:, -1]).all()
 
 
-@pytest.mark.slow
-def test_a_row_that_alone_sets_a_slope_is_left_out_as_a_refit_would():
-    def rare(rng, n):
-        x, y = linear(rng, n)
-        return np.column_stack([x[:, :2], np.arange(n) == 5]), y
+def rare(rng, n):
+    x, y = linear(rng, n)
+    return np.column_stack([x[:, :2], np.arange(n) == 5]), y
 
-    weights, _ = run({"loo": CrossValidation("loo"), "refits": f"cv_{N}"}, rare)
-    # Without that row its column adds nothing, so only the first two columns are sure to agree.
-    holds = np.array([[0 in subset, 1 in subset] for subset in SUBSETS])
-    assert_allclose(weights["loo"] @ holds, weights["refits"] @ holds)
+
+def cubic_in_years(rng, n):
+    year = np.linspace(1990, 2020, n)
+    return np.vander(year, 4, increasing=True)[:, 1:], (year - 2005) ** 3 / 500 + rng.normal(size=n)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("generate", [rare, cubic_in_years])
+def test_where_cross_products_lose_their_digits_the_models_are_refitted(generate):
+    weights, _ = run({"loo": CrossValidation("loo"), "refits": f"cv_{N}"}, generate)
+    assert_array_equal(weights["loo"], weights["refits"])
+    if generate is cubic_in_years:
+        assert run({"cv": CrossValidation(4, repeats=2)}, generate)[0]["cv"][:, -1].all()
+
+
+@pytest.mark.slow
+def test_a_method_that_cannot_decide_gives_no_weights():
+    assert np.isnan(run(["aicc"], n=3)[0]["aicc"]).all()
 
 
 @pytest.mark.slow

@@ -23,12 +23,17 @@ _IN_LATEX = {
     "*": "{*}",
     "\N{MINUS SIGN}": "$-$",
     "≤": r"$\le$",
+    "≈": r"$\approx$",
     "≥": r"$\ge$",
 }
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
 _GREEK += " mathit{o} pi rho varsigma sigma tau upsilon phi chi psi omega"
 _IN_LATEX |= {chr(0x3B1 + place): f"$\\{name}$" for place, name in enumerate(_GREEK.split())}
-_NUMBER = re.compile(r"-?[\d.]+(e[+-]\d+)?( \([\w.+-]+\))?")
+_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+_IN_LATEX |= {
+    sign: f"$\\{name}$" for sign, name in zip("ΓΔΘΛΞΠΣΦΨΩ", _CAPITALS.split(), strict=True)
+}
+_NUMBER = re.compile(r"n/a|-?[\d.]+(e[+-]\d+)?( \([\w.+-]+\))?")
 
 
 def as_latex(frame: pd.DataFrame) -> str:
@@ -60,10 +65,14 @@ def as_markdown(frame: pd.DataFrame) -> str:
 def _cells(frame: pd.DataFrame) -> tuple[list[tuple[str, ...]], list[bool]]:
     """The heading and the rows as text, and which columns hold numbers.
 
+    An index that is more than row numbers comes first.
     A column named `se` or `x_se` sets its own digits and those of the estimate that it belongs to.
     """
-    names = list(frame.columns)
+    names = [" ".join(own).strip() if isinstance(own, tuple) else own for own in frame.columns]
     values = [frame.iloc[:, place].tolist() for place in range(len(names))]
+    if frame.index.dtype.kind not in "iu" or any(frame.index.names):
+        names[:0] = ("" if name is None else str(name) for name in frame.index.names)
+        values[:0] = (list(frame.index.get_level_values(k)) for k in range(frame.index.nlevels))
     columns = [list(map(_text, column)) for column in values]
     for place, name in enumerate(names):
         owner = names[place - 1] if name == "se" and place else name.removesuffix("_se")

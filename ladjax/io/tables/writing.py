@@ -23,7 +23,8 @@ def write_table(frame: pd.DataFrame, path: FilePath) -> None:
 
     The file is replaced only once it is complete. Text stays text: in a .csv or .tsv file, a name
     that a spreadsheet would take for a formula gets an apostrophe, which `read_losses` removes.
-    LaTeX and Markdown are for reading, so there an estimate is rounded by its standard error.
+    LaTeX and Markdown are for reading, so there an estimate is rounded by its standard error,
+    and an index that is more than row numbers is written too.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in TABLE_SUFFIXES:

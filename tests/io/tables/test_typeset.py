@@ -10,7 +10,7 @@ import pytest
 import ladjax
 from tests.helpers import NAMES
 
-AWKWARD = [*NAMES, "y ~ a*b + I(x^2)", "50% & #1 | {2}", "δ ≤ 1", "a--b", "two\nlines", "`q`"]
+AWKWARD = [*NAMES, "y ~ a*b + I(x^2)", "50% & #1 | {2}", "δ ≤ Δ ≈ 1", "a--b", "two\nlines", "`q`"]
 SHOWN = [name.replace("\x1b", "\\x1b").replace("\n", "\\n") for name in AWKWARD]
 
 
@@ -40,6 +40,14 @@ def test_latex_has_each_row_with_its_signs_escaped(frame, tmp_path):
     assert lines[5] == r"\$a\_1 & 50 & $-$1234.5679 & 0.0018 \\"
     assert lines[6].startswith("{[}red]")
     assert {len(re.findall(r"(?<!\\)&", line)) for line in lines[4:-2]} == {3}
+
+
+def test_an_index_of_names_is_written_and_row_numbers_are_not(tmp_path):
+    frame = pd.DataFrame({"n": [50, 100], "bic": [0.5, 0.75]}, index=[7, 3])
+    for table, first in ((frame, "| n | bic |"), (frame.set_index("n").T, "|  | 50 | 100 |")):
+        ladjax.write_table(table, tmp_path / "table.md")
+        assert (tmp_path / "table.md").read_text().splitlines()[0] == first
+    assert (tmp_path / "table.md").read_text().endswith("| bic | 0.5 | 0.75 |\n")
 
 
 @pytest.mark.slow
