@@ -16,7 +16,7 @@ from ladjax import models
 from ladjax.engine.programs import Program, clear_programs
 from ladjax.numerics import device
 from ladjax.studies import sparse_normal
-from tests.helpers import DATA, NAMES, SMALL_GPU, SPARE_THREADS, assert_lowers_for_cuda
+from tests.helpers import DATA, NAMES, SMALL_GPU, SPARE_THREADS, assert_lowers_for_cuda, choices_of
 
 collect_ignore = ["notebooks.py"]  # It has no examples, and needs the docs extra.
 
@@ -68,6 +68,13 @@ def shared():
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def cpu_choices():
+    """For a test of what only a CPU does, whatever `--gpu-choices` says."""
+    with choices_of(device.CPU):
         yield
 
 

@@ -9,10 +9,13 @@ from jax import Array
 from ladjax.core.criteria import top_choice
 from ladjax.engine.light import light_stage
 from ladjax.engine.programs import stage
+from ladjax.fitting.candidate import Candidate
+from ladjax.fitting.rows import common_unit
 from ladjax.numerics.arrays import map_in_batches, matmul, namespace
 from ladjax.results.study import TERM_RATES, TEST_LOSSES
 from ladjax.simulation.cell import Cell
 from ladjax.simulation.fitted import FittedBlock
+from ladjax.simulation.method import term_table
 from ladjax.support.types import Booleans, Floats, NumpyOrJax, PyTree
 
 
@@ -28,6 +31,15 @@ class BuiltInMeasures(NamedTuple):
     test_rows: int
     has_mixture: bool
     terms: Booleans | None
+
+    @classmethod
+    def of(
+        cls, candidates: list[Candidate], test_rows: int, has_target: bool, taken: list[str]
+    ) -> "BuiltInMeasures":
+        """The rates come unasked, so they give way to a user's own column of the same name."""
+        terms = term_table(candidates) if has_target and not {*taken} & {*TERM_RATES} else None
+        has_terms = terms is not None and terms.size
+        return cls(test_rows, not common_unit(candidates), terms if has_terms else None)
 
     @property
     def names(self) -> list[str]:

@@ -1,6 +1,6 @@
 """Compare selection methods on simulated data."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -8,16 +8,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ladjax.arguments.options import Dependence, Options, PerModel, Sampler, Scoring, check_scoring
+from ladjax.arguments.options import Dependence, Options, PerModel, Sampler, check_scoring
 from ladjax.arguments.prior import PriorLike
 from ladjax.arguments.tolerances import DEFAULT_GRID_SIZE
 from ladjax.engine.checkpoint import Checkpoint
 from ladjax.engine.chunks import run_chunks
 from ladjax.engine.cluster import Client, connected
-from ladjax.engine.effort import Effort
 from ladjax.engine.job import Job
 from ladjax.engine.keys import Seed, as_seed_state
-from ladjax.engine.memory import Footprint
 from ladjax.errors import warned
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.model_set import FitOptions, check_candidates
@@ -25,17 +23,17 @@ from ladjax.fitting.rows import common_unit
 from ladjax.fitting.stacks import Correction
 from ladjax.pipeline.moments import RowDependence
 from ladjax.pipeline.running import RunOptions
-from ladjax.results.study import COLUMN_NAMES, TERM_RATES, TEST_LOSSES, Study
+from ladjax.results.study import COLUMN_NAMES, TEST_LOSSES, Study
 from ladjax.results.totals import CellTotals, Totals, gather_study
 from ladjax.simulation.cell import Cell, check_complexity, make_cells
 from ladjax.simulation.choices import BuiltInMeasures
 from ladjax.simulation.clusters import cell_groups
 from ladjax.simulation.design import check_design
 from ladjax.simulation.estimation import estimate_truths
-from ladjax.simulation.fitted import Analysis, Efforts
+from ladjax.simulation.fitted import Analysis
 from ladjax.simulation.generators import Generate, Kind, replicate_data
 from ladjax.simulation.lad import variants_of
-from ladjax.simulation.method import Context, term_table
+from ladjax.simulation.method import Context
 from ladjax.simulation.methods import Methods, check_measures, check_methods
 from ladjax.simulation.resuming import (
     describe_cells,
@@ -45,6 +43,7 @@ from ladjax.simulation.resuming import (
     saved_truth,
 )
 from ladjax.simulation.runner import Rules, StudyRunner
+from ladjax.simulation.sizing import Workload
 from ladjax.simulation.tallies import Tally
 from ladjax.simulation.trial import Rule
 from ladjax.simulation.truth import StatedTruth, Target, truth_caveats
@@ -174,10 +173,8 @@ def simulate(
             units = min(cell.count_units() for cell in cells)
             whole_number(folds, "With these groups, folds", 0, units)
             rules = rules._replace(methods=check_methods(methods, context._replace(units=units)))
-    terms = None if target is None and true_losses is None else term_table(models)
-    is_free = not {*taken, *rules.measures, *rules.choices} & {*TERM_RATES}
-    has_terms = terms is not None and terms.size and is_free
-    built_in = BuiltInMeasures(test_rows, not common_unit(models), terms if has_terms else None)
+    has_target = target is not None or true_losses is not None
+    built_in = BuiltInMeasures.of(models, test_rows, has_target, [*taken, *(measures or ())])
     options = Options(
         complexity=complexity,
         delta=delta,
@@ -193,10 +190,8 @@ def simulate(
     n_scores = (DEFAULT_GRID_SIZE if grid is None else len(grid)) * len(rules.methods)
     kept = replicates * len(cells) if keep_scores else 1
     scoring = check_scoring(options, levels, None, n_scores, kept)
-    variants, choices = (
-        variants_of(rules.methods, options, scoring, levels),
-        [*rules.choices, *built_in.names],
-    )
+    variants = variants_of(rules.methods, options, scoring, levels)
+    choices = [*rules.choices, *built_in.names]
     if keep_measures:
         needed = 16 * replicates * len(cells) * (len(rules.measures) + len(choices) * n_scores)
         require_memory(needed, "Keeping every replicate's measures", "Leave out keep_measures.")
@@ -228,19 +223,13 @@ def simulate(
     is_plain = with_sources or not cells[0].models.is_compiled
     rows = RowDependence.of(scoring)
     analysis = Analysis(levels, np.empty(0), rows, folds, correction, with_sources)
-    is_low_rank = scoring.draws_in_low_rank and all(map(analysis.in_low_rank, cells))
-    is_low_rank &= not any(own.folds or own.has_own_prior for own in variants.values())
-    n_variants = max(len({variant.key for variant in variants.values()}), 1)
-    is_low_rank &= not any(method.dense_scatter for method in rules.methods.values())
+    workload = Workload(cells, rules, variants, scoring, analysis, n_scores, test_rows)
 
     with connected(client) as client:
         running = RunOptions(chunk_size, progress, client, checkpoint)
         known = None if checkpoint is None else describe_cells(settings, cells)
-        store, efforts = running.store(known), _efforts(cells, rules, scoring, folds, replicates)
-        sizes = running.sizes_of_chunks(
-            replicates,
-            *_footprints(cells, rules, scoring, n_scores, n_variants, test_rows > 0, is_low_rank),
-        )
+        store, efforts = running.store(known), workload.efforts(replicates)
+        sizes = running.sizes_of_chunks(replicates, *workload.footprints())
         notes += islice(filter(None, (cell.generator.seeding_problem() for cell in cells)), 1)
         cells = _with_truths(cells, stated, levels, store, client, progress)
         truths = [cell.truth for cell in cells if cell.truth]
@@ -294,46 +283,6 @@ def _need_of_counts(rules: Rules, estimates_truth: bool) -> str:
             "such as 'lad_soft' and 'cv_5'."
         )
     return "An estimate of the truth needs it. Give true_losses." if estimates_truth else ""
-
-
-def _efforts(
-    cells: list[Cell], rules: Rules, scoring: Scoring, folds: int, replicates: int
-) -> Efforts:
-    """Each step's own. Only a method's own refits depend on it, so a new one recompiles nothing."""
-    rows = replicates * sum(cell.n for cell in cells)
-    return Efforts(
-        fits=cells[0].models.effort_for(rows * (1 + folds)),
-        refits=cells[0].models.effort_for(rows * max(1, *(m.refits for m in rules.all()))),
-        methods=Effort.suited_to(rows * scoring.n_models * 256),
-        scores=Effort.suited_to(replicates * len(cells) * scoring.work),
-        is_small=cells[0].models.size_of(rows * (1 + folds)) is Effort.LEAST,
-    )
-
-
-def _footprints(
-    cells: list[Cell],
-    rules: Rules,
-    scoring: Scoring,
-    n_scores: int,
-    n_variants: int,
-    has_test_rows: bool,
-    is_low_rank: bool,
-) -> Iterator[Footprint]:
-    """What sets each cell's chunk size. Where it is the same, cells share the scoring programs.
-
-    On a CPU, fits run a block at a time and count for a fraction. Costly ones still get small
-    chunks, so that progress shows and an interruption loses little.
-    """
-    fit_values = min(cell.n * cell.models.values_per_row for cell in cells) // 128
-    working = scoring.working_bytes(fit_values, n_scores, is_low_rank)
-    for cell in cells:
-        by_chunk = working if cell.generator.is_compiled else max(working, cell.data_bytes)
-        of_methods = max(method.bytes_held(cell) for method in rules.all())
-        # Folds are fitted in turn, so each kind of them holds only its losses, however many.
-        kinds_of_fold = len({method.folds for method in rules.all()})
-        held = (4 + kinds_of_fold) * cell.bytes_each
-        held += (n_variants - 1) * working + 24 * cell.n * n_scores * has_test_rows
-        yield Footprint(by_chunk, held + max(cell.models.bytes_held(cell.n), of_methods))
 
 
 def _with_target(

@@ -115,7 +115,8 @@ def test_one_failed_group_loses_no_other():
 def test_pandas_rows_are_aligned_by_index():
     frame = pd.DataFrame({"x": X, "y": COUNTS})
     model = models.Glm("gaussian", ["x"])
-    shuffled = ladjax.fit(model, (frame[["x"]], frame["y"].sample(frac=1, random_state=0)))
+    with pytest.warns(ladjax.LadjaxWarning, match="matched by index"):
+        shuffled = ladjax.fit(model, (frame[["x"]], frame["y"].sample(frac=1, random_state=0)))
     assert_allclose(shuffled.losses, ladjax.fit(model, frame).losses)
 
 

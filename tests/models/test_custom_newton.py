@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,8 +156,18 @@ def test_a_loss_that_runs_off_is_a_failed_fit(monkeypatch):
     assert np.isnan(losses[failed]).all()
     assert (losses[~failed] > 3.8).all()
     monkeypatch.setattr("ladjax.fitting.optimisers.damped_newton.MOST_PARAMETERS", 0)
-    with pytest.raises(InputError, match="'t' has no finite loss: the parameters ran off"):
-        ladjax.fit(student(), FAR[failed.argmax()])
+
+    def ending(x):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return "sound" if ladjax.fit(student(), x).losses.mean() > 3.8 else "too low"
+        except InputError as error:
+            return str(error).partition(" to where")[0]
+
+    # Which data sets run off depends on rounding.
+    assert set(map(ending, FAR)) - {"sound"} == {
+        "Model 't' has no finite loss: the parameters ran off"
+    }
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ def test_a_batch_of_eigenvalues_is_numpys(x64):
 
 
 @pytest.mark.parametrize("size", [1, 7, 40])
-def test_factorisations_are_right_and_never_batched_lapack(size, x64):
+def test_factorisations_are_right_and_never_batched_lapack(size, x64, cpu_choices):
     stack = np.stack([correlated_scale(size, 0.9), correlated_scale(size, 0.5)])
     lower = np.linalg.cholesky(stack)
     for function, expected in (

@@ -16,7 +16,7 @@ from tests.helpers import N_PARAMS, assert_lowers_for_cuda, run_python, sparse_n
     ("entry", "most", "other_sizes"),
     [("compare", 4, N_PARAMS[::-1] + 1), ("sweep", 3, 2 * N_PARAMS + 1)],
 )
-def test_new_values_compile_nothing(entry, most, other_sizes, compilations):
+def test_new_values_compile_nothing(entry, most, other_sizes, compilations, cpu_choices):
     def run(seed, delta, n_params):
         losses = sparse_normal_losses(seed=seed, replicates=5 if entry == "sweep" else None)
         options = {"n_params": n_params, "delta": delta, "seed": seed, "draws": 777}

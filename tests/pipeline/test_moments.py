@@ -139,7 +139,7 @@ def test_a_stack_that_is_not_finite_is_refused_by_place(value, row, column, tole
         ladjax.sweep(stack, **OPTIONS | tolerances)
 
 
-def test_moments_of_many_models_on_the_host():
+def test_moments_of_many_models_on_the_host(cpu_choices):
     losses = np.random.default_rng(0).normal(1e6, 1, size=(3000, 256))
     (n, mean, scatter), reference = stream_moments(np.split(losses, [5, 5, 2500]), None, 256, -1.0)
     contrasts = losses[:, [reference]] * (np.arange(256) != reference) - losses

@@ -109,7 +109,10 @@ def test_coverage_is_that_of_compares_intervals():
     right = study(**options)
     assert (abs(right.coverage[0, :3] - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 2000)).all()
     assert right.coverage[0, 3] == 1
-    wrong = study(**options | {"replicates": 100, "true_losses": truth(0.58, None), "draws": 4000})
+    with pytest.warns(LadjaxWarning, match="held the true gap"):
+        wrong = study(
+            **options | {"replicates": 100, "true_losses": truth(0.58, None), "draws": 4000}
+        )
     held = []
     for replicate in range(100):
         x = wrong.regenerate(0, replicate)

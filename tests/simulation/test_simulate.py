@@ -41,7 +41,10 @@ def test_every_method_against_an_independent_calculation(lowers_for_cuda):
     methods = [*sparse_normal.METHODS, "one_se", "plugin", own_rule]
     options = {"n": 50, "replicates": 32, "delta": sparse_normal.DELTA, "keep_scores": True}
     options |= {"methods": methods, "true_losses": sparse_normal.true_losses() - 9}
-    with pytest.warns(LadjaxWarning, match='ignores its key.*generator="numpy"'):
+    with (
+        pytest.warns(LadjaxWarning, match="held the true gap"),
+        pytest.warns(LadjaxWarning, match='ignores its key.*generator="numpy"'),
+    ):
         study = ladjax.simulate(fixed_data, sparse_normal.candidates(), **options)
     mean = dict(zip(study.methods, study.mean_score[0], strict=True))
 

@@ -82,7 +82,7 @@ def test_lad_is_the_papers_algorithm_in_numpy():
             assert_allclose(own, (least[:, None] == counts).mean(axis=0) * within, atol=0.045)
 
 
-def test_a_new_method_or_measure_compiles_only_itself(compilations):
+def test_a_new_method_or_measure_compiles_only_itself(cpu_choices, compilations):
     study(in_jax, methods=["lad_soft"])
     for more, expected in (
         ({"methods": ["lad_soft", "bic"]}, []),
