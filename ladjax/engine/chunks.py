@@ -23,12 +23,14 @@ class Execution:
     """Where a job runs and what it leaves behind. None of it changes the result.
 
     `check` sees each new chunk's replicates and outputs before they are saved, and may raise.
+    `threads` overrides the device's number.
     """
 
     progress: bool | None = None
     client: "Client | None" = None
     checkpoint: Checkpoint | None = None
     check: Callable[[range, Record], None] | None = None
+    threads: int | None = None
 
 
 def run_chunks(jobs: Sequence[Job], execution: Execution) -> Iterator[tuple[Chunk, Record]]:
@@ -53,7 +55,7 @@ def run_chunks(jobs: Sequence[Job], execution: Execution) -> Iterator[tuple[Chun
         turns = (
             chunk for team in teams for chunks in zip_longest(*team) for chunk in chunks if chunk
         )
-        with closing(compute_chunks(turns, execution.client)) as chunks:
+        with closing(compute_chunks(turns, execution.client, execution.threads)) as chunks:
             for (job, span), outputs in chunks:
                 if execution.check:
                     execution.check(span, outputs)
@@ -70,14 +72,16 @@ def _chunks_between(job: Job, done: list[range]) -> Iterator[Chunk]:
 
 
 def compute_chunks(
-    chunks: Iterable[Chunk], client: "Client | None"
+    chunks: Iterable[Chunk], client: "Client | None", threads: int | None = None
 ) -> Generator[tuple[Chunk, Record], None, None]:
     """A generator of each chunk and its outputs. Closing it cancels the chunks not yet begun.
 
     A chunk that did not fit in memory comes as several.
     """
     if client is None:
-        done = map_on_threads(lambda chunk: chunk[0].run(chunk[1], chunk[0].rows(chunk[1])), chunks)
+        done = map_on_threads(
+            lambda chunk: chunk[0].run(chunk[1], chunk[0].rows(chunk[1])), chunks, threads
+        )
     else:
         done = map_on_cluster(client, chunks)
     with closing(done):

@@ -20,11 +20,12 @@ Output = TypeVar("Output")
 
 
 def map_on_threads(
-    function: Callable[[Task], Output], tasks: Iterable[Task], fewest_threads: int = 1
+    function: Callable[[Task], Output], tasks: Iterable[Task], threads: int | None = None
 ) -> Generator[tuple[Task, Output], None, None]:
     """Yield each task with its output, in order, with only a few under way at once.
 
-    `function` runs with 64-bit types enabled, and the caller's default device and effort.
+    `function` runs with 64-bit types enabled, and the caller's default device and effort. By
+    default there are as many threads as suit the device.
     """
     device, effort = jax_setting("jax_default_device"), current_effort.get()
     is_eager = jax_setting("jax_disable_jit")
@@ -35,11 +36,11 @@ def map_on_threads(
             return function(task)
 
     # Called from a user's function, other threads would wait for its turn to end.
-    if is_eager or PLAIN_PYTHON.is_held_here or TRACING.is_held_here:
+    if threads == 1 or is_eager or PLAIN_PYTHON.is_held_here or TRACING.is_held_here:
         yield from ((task, run(task)) for task in tasks)
         return
 
-    threads = max(current_device().threads, fewest_threads)
+    threads = threads or current_device().threads
     running: deque[tuple[Task, Future[Output]]] = deque()
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ladjax")
     try:

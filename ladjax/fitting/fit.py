@@ -144,7 +144,7 @@ class _Work(NamedTuple):
         n_rows, count = len(self.groups.order) * (self.n_folds + 1), current_device().count
         effort, tasks = models.effort_for(n_rows), list(self._tasks(models, models.size_of(n_rows)))
         # Tasks that every device shares must not all hold its memory at once.
-        threads = count if all(task.device for task in tasks) else 1
+        threads = count + 1 if all(task.device for task in tasks) else None
         with effort.applied(), progress_bar(len(models.models) * n_sets, "fits", progress) as bar:
             done = map_on_threads(self._run, tasks, threads)
             for task, outcome in (part for _, parts in done for part in parts):

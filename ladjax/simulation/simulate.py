@@ -266,6 +266,9 @@ def simulate(
         }
         study = known and describe_study(known, cells, runner.rules, records)
         with running.opened(list(totals), scoring, study) as execution:
+            if not any(fitter.is_compiled for fitter in cells[0].models.fitters):
+                # Other threads would only contend with the fits for Python's lock.
+                execution = replace(execution, threads=1)
             for (job, span), chunk in run_chunks(list(totals), execution):
                 totals[job].add(span, chunk)
 

@@ -120,7 +120,8 @@ class A100s:
             rows // len(devices),
             memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes,
             list(map(int, re.findall(r'"known_trip_count":\{"n":"(\d+)"', text))),
-            bool(rows) and _scans(traced.jaxpr) != _scans(trace(3)[0].jaxpr),
+            # Each of several devices has the loops that one would.
+            bool(rows) and len(devices) == 1 and _scans(traced.jaxpr) != _scans(trace(3)[0].jaxpr),
             _COLLECTIVE.findall(text),
         )
         return compiled, results.unflatten(traced.out_info)
