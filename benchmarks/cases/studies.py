@@ -55,7 +55,10 @@ def shao() -> list[Measurement]:
     x = np.loadtxt(shared_file("data/regression/shao.csv"), delimiter=",", skiprows=1)
     methods = ["aic", "bic", CrossValidation("loo", loss="squared_error")]
     methods.append(CrossValidation(leave_out=25, repeats=80, loss="squared_error"))
-    ours, slopes = partial(shao_study.study, x, methods=methods), np.array(shao_study.SLOPES)
+    ours, slopes = (
+        partial(shao_study.study, x, methods=methods, delta=None),
+        np.array(shao_study.SLOPES),
+    )
 
     def theirs() -> np.ndarray:
         with threadpool_limits(1, "blas"):

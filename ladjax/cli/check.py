@@ -76,6 +76,6 @@ def _run(name: str, case: "Case", expected: list[float]) -> str:
     difference = float(np.max(differences))
     agrees = difference <= case.tolerance
     cells = f"{difference:.0e}", f"{case.tolerance:.0e}", f"{seconds[0]:.1f} s"
-    speed = f"{number(case.size / seconds[1], 2)} {case.unit}/s"
+    speed = f"{number(case.size / seconds[1])} {case.unit}/s"
     click.echo(_ROW.format(name, "agrees" if agrees else "DIFFERS", *cells, speed))
     return "" if agrees else f"its answer is off by {difference:.3g}."

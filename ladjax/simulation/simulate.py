@@ -223,7 +223,9 @@ def simulate(
     is_plain = with_sources or not cells[0].models.is_compiled
     rows = RowDependence.of(scoring)
     analysis = Analysis(levels, np.empty(0), rows, folds, correction, with_sources)
-    workload = Workload(cells, rules, variants, scoring, analysis, n_scores, test_rows)
+    workload = Workload(
+        cells, rules, variants, scoring, analysis, n_scores, test_rows, not no_tolerance
+    )
 
     with connected(client) as client:
         running = RunOptions(chunk_size, progress, client, checkpoint)

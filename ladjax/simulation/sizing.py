@@ -22,6 +22,7 @@ class Workload(NamedTuple):
     analysis: Analysis
     n_scores: int
     test_rows: int
+    has_tolerance: bool
 
     def efforts(self, replicates: int) -> Efforts:
         """Only a method's own refits depend on it, so a new method recompiles nothing."""
@@ -43,6 +44,9 @@ class Workload(NamedTuple):
         """
         fit_values = min(cell.n * cell.models.values_per_row for cell in self.cells) // 128
         scoring = self.scoring.working_bytes(fit_values, self.n_scores, self._is_low_rank)
+        if not self.has_tolerance:
+            # Nothing will be drawn, so small data sets can share the cost of a chunk more widely.
+            scoring = min(scoring, 16 * max(cell.bytes_each for cell in self.cells))
         more_variants = max(len({variant.key for variant in self.variants.values()}) - 1, 0)
         # Folds are fitted in turn, so each kind of them holds only its losses, however many.
         kinds_of_fold = len({method.folds for method in self.rules.all()})
