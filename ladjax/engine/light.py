@@ -5,8 +5,6 @@ GPU they are programs, so that what they read need not cross to the host.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Generic, TypeVar
 
 import jax
 import numpy as np
@@ -14,16 +12,6 @@ import numpy as np
 from ladjax.engine.programs import Program, Result
 from ladjax.numerics.device import current_device
 from ladjax.support.types import Booleans, NumpyOrJax, PyTree
-
-Value = TypeVar("Value")
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Fixed(Generic[Value]):
-    """A hashable value among a step's arguments that is compiled in, such as a count."""
-
-    value: Value
 
 
 class _LightStage(Program[Result]):

@@ -29,6 +29,7 @@ from ladjax.numerics.device import current_device, jax_setting
 from ladjax.support.types import PyTree
 
 Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 MOST_PROGRAMS = 64
 # Linux ends a process that runs out of memory maps. A program takes up to about a thousand.
@@ -37,8 +38,10 @@ _SPARE_MAPS = 4000
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class _Static:
-    value: Hashable
+class Fixed(Generic[Value]):
+    """A hashable value among a program's arguments that is compiled in, such as a count."""
+
+    value: Value
 
 
 class _Executable(NamedTuple):
@@ -106,7 +109,7 @@ class Program(Generic[Result]):
         if jax_setting("jax_disable_jit"):
             leaves, structure = self.flattened(arguments)
             with TRACING:
-                return self.function(*_unflattened(structure, map(jax.numpy.asarray, leaves)))
+                return self.function(*self._unflattened(structure, map(jax.numpy.asarray, leaves)))
         devices = devices_for(arguments[1] if self.is_stage else None)
         leaves, structure = self.flattened(spread(arguments, devices))
         settings = devices, current_device(), self._effort, tuple(jax.config.values.values())
@@ -134,8 +137,12 @@ class Program(Generic[Result]):
         return max(current_effort.get(), self.least_effort)
 
     def flattened(self, arguments: tuple[PyTree, ...]) -> tuple[list[jax.Array], PyTreeDef]:
-        marked = [_Static(a) if place in self.static else a for place, a in enumerate(arguments)]
+        marked = [Fixed(a) if place in self.static else a for place, a in enumerate(arguments)]
         return jax.tree.flatten(marked)
+
+    def _unflattened(self, structure: PyTreeDef, leaves: Iterable[jax.Array]) -> list[PyTree]:
+        marked = enumerate(structure.unflatten(leaves))
+        return [a.value if place in self.static else a for place, a in marked]
 
     def trace(
         self, leaves: list[jax.Array], structure: PyTreeDef, devices: tuple[jax.Device, ...] = ()
@@ -147,7 +154,7 @@ class Program(Generic[Result]):
             function = by_replicate(function, devices)
 
         def flat(*leaves: jax.Array) -> list[jax.Array]:
-            given = _unflattened(structure, leaves)
+            given = self._unflattened(structure, leaves)
             outputs, output_structure = jax.tree.flatten(function(*given))
             results.append(output_structure)
             return outputs
@@ -221,10 +228,6 @@ def clear_programs() -> None:
     """Empty the table in memory."""
     with _table_lock:
         _table.clear()
-
-
-def _unflattened(structure: PyTreeDef, leaves: Iterable[jax.Array]) -> list[PyTree]:
-    return [a.value if isinstance(a, _Static) else a for a in structure.unflatten(leaves)]
 
 
 def _form(leaf: jax.Array) -> Hashable:

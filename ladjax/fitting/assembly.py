@@ -202,4 +202,4 @@ def count_endings(names: list[str], counts: np.ndarray) -> str:
 
 def status_counts(codes: np.ndarray) -> np.ndarray:
     """(K, statuses) counts from (data sets, K) codes."""
-    return (codes[..., None] == np.arange(len(Status))).sum(axis=0)
+    return (codes[..., None] == np.arange(len(Status))[None, None]).sum(axis=0)

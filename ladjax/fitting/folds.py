@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from ladjax.engine.keys import Stream, replicate_key, stream_root
-from ladjax.engine.light import Fixed, light_stage
-from ladjax.engine.programs import stage
+from ladjax.engine.light import light_stage
+from ladjax.engine.programs import Fixed, stage
 from ladjax.errors import InputError
 from ladjax.fitting.grouping import Groups, label_codes
 from ladjax.numerics.arrays import namespace

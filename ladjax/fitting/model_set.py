@@ -12,14 +12,14 @@ from jax.extend.core import ClosedJaxpr
 from ladjax.engine.checkpoint import Description
 from ladjax.engine.digests import LIBRARY_DIGEST, program_digest, source_digest, trace_afresh
 from ladjax.engine.effort import Effort
-from ladjax.engine.light import Fixed
 from ladjax.engine.memory import even_chunks
+from ladjax.engine.programs import Fixed
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate, Fitter, Params, Peers
 from ladjax.fitting.plain import PlainFitter
 from ladjax.fitting.record import (
-    Columns,
     FitRecord,
+    ModelArrays,
     failed_if_not_finite,
     first_models,
     in_order,
@@ -254,7 +254,7 @@ class ModelSet:
                     raised[row] = raised[row] or f"model {fitter.name!r} raised {message}"
         return FitRecord._make((*self._in_order(by_part), outcomes, raised))
 
-    def _in_order(self, by_part: Sequence[Columns]) -> Columns:
+    def _in_order(self, by_part: Sequence[ModelArrays]) -> ModelArrays:
         if len(by_part) == 1:
             return by_part[0]
         order = np.argsort(np.concatenate([part.positions for part in self.parts]))

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ladjax.core.units import overfitting_bias
-from ladjax.engine.light import Fixed, light_stage
+from ladjax.engine.light import light_stage
+from ladjax.engine.programs import Fixed
 from ladjax.fitting.candidate import Estimate
 from ladjax.fitting.stacks import Outcome, where_fits
 from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import namespace
 from ladjax.support.types import NumpyOrJax, SameArray
 
-Columns = Sequence[NumpyOrJax]  # Each has the data sets first, and then the models.
+ModelArrays = Sequence[NumpyOrJax]  # Each has the data sets first, and then the models.
 
 
 class FitRecord(NamedTuple):
@@ -63,12 +64,12 @@ def lacks_trace(shared: None, traces: NumpyOrJax) -> NumpyOrJax:
 
 
 @light_stage
-def first_models(count: Fixed[int], rows: Columns) -> list[NumpyOrJax]:
+def first_models(count: Fixed[int], rows: ModelArrays) -> list[NumpyOrJax]:
     return [values[:, : count.value] for values in rows]
 
 
 @light_stage
-def in_order(order: Fixed[tuple[int, ...]], parts: list[Columns]) -> list[NumpyOrJax]:
+def in_order(order: Fixed[tuple[int, ...]], parts: list[ModelArrays]) -> list[NumpyOrJax]:
     """Each field of the parts, side by side and then in this order of models."""
     joined = [namespace(*field).concatenate(field, axis=1) for field in zip(*parts, strict=True)]
     if order.value == tuple(sorted(order.value)):

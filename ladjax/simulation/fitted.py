@@ -10,8 +10,8 @@ from jax import Array
 
 from ladjax.engine.effort import Effort
 from ladjax.engine.keys import Stream, stream_root
-from ladjax.engine.light import Fixed, light_stage
-from ladjax.engine.programs import stage
+from ladjax.engine.light import light_stage
+from ladjax.engine.programs import Fixed, stage
 from ladjax.fitting.folds import Split, study_folds
 from ladjax.fitting.model_set import explainable_loss
 from ladjax.fitting.record import FitRecord
@@ -254,10 +254,8 @@ def shared_resamples(cell: Cell, analysis: Analysis) -> Array | None:
     """A cell's replicates share their resamples of rows, as if each were given the same seed."""
     if cell.groups is not None:
         return None
-    kind, units = (
-        "blocks" if analysis.rows.serial else "multinomial",
-        min(cell.n, _MOST_RESAMPLED_UNITS),
-    )
+    kind = "blocks" if analysis.rows.serial else "multinomial"
+    units = min(cell.n, _MOST_RESAMPLED_UNITS)
     return resample_counts(Resampler(cell.keys.resamples, units, kind))
 
 

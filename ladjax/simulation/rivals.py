@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from ladjax.core import criteria, rivals
-from ladjax.engine.light import Fixed, light_stage
-from ladjax.engine.programs import stage
+from ladjax.engine.light import light_stage
+from ladjax.engine.programs import Fixed, stage
 from ladjax.errors import InputError
 from ladjax.models.sparse_normal import SparseNormal
 from ladjax.simulation.fitted import FittedBlock

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from ladjax.engine.job import in_blocks
-from ladjax.engine.light import Fixed, light_stage
+from ladjax.engine.light import light_stage
+from ladjax.engine.programs import Fixed
 from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import namespace
 from ladjax.numerics.device import current_device

@@ -8,6 +8,7 @@ import numpy as np
 
 from ladjax.core.criteria import brier_loss
 from ladjax.engine.light import light_stage
+from ladjax.fitting.assembly import status_counts
 from ladjax.fitting.status import Status, has_converged
 from ladjax.numerics.arrays import namespace
 from ladjax.results.totals import MOST_FAILURES, Totals, first_failures
@@ -64,14 +65,13 @@ def tally_stage(
     selected, converged = scores > tally.threshold, has_converged(worst)
     troubles = [~is_real, ~fitted, ~scored.all(axis=1) | chunk.raised, ~converged]
     reason = xp.select(troubles, [_NO_FAILURE, 0, 1, 2], _NO_FAILURE).astype(np.int64)
-    endings = chunk.status[..., None] == np.arange(len(Status))[None, None]
     present, kept = xp.broadcast_to(scored[..., None], scores.shape[:3]), {}
     totals = Totals(
         scored=scored.sum(axis=0),
         score=scores.sum(axis=0),
         score_squared=xp.einsum("b...,b...->...", scores, scores),
         selected=selected.sum(axis=0),
-        status=(endings & is_real[:, None, None]).sum(axis=0),
+        status=status_counts(xp.where(is_real[:, None], chunk.status, -1)),
         failed=(is_real & ~fitted).sum(),
         unconverged=(fitted & ~converged).sum(),
         fell_back=(is_real & chunk.fell_back).sum(),

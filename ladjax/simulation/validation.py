@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from ladjax.core import criteria, validation
-from ladjax.engine.light import Fixed, holds_for_any, light_stage
-from ladjax.engine.programs import stage
+from ladjax.engine.light import holds_for_any, light_stage
+from ladjax.engine.programs import Fixed, stage
 from ladjax.errors import InputError
 from ladjax.fitting.folds import Split
 from ladjax.fitting.stacks import Loss, Stack
