@@ -47,6 +47,10 @@ class LossTable:
         complexity: (K,) default complexities, if they differ from `n_params`.
         discrete: Whether the models give probabilities and not densities, if that is known and
             they agree.
+        sample_weight: The default `sample_weight`.
+        counts: The default `counts`.
+        strata: The default `strata`.
+        assumes_independence: The source's bias correction or folds took the rows as independent.
     """
 
     names: list[str]
@@ -66,6 +70,10 @@ class LossTable:
     groups: np.ndarray | None = None
     complexity: np.ndarray | None = None
     discrete: bool | None = None
+    sample_weight: np.ndarray | None = None
+    counts: np.ndarray | None = None
+    strata: np.ndarray | None = None
+    assumes_independence: bool = False
 
 
 def as_loss_table(
