@@ -23,6 +23,23 @@ _folds = click.option(
 _corrections = options.options(
     options.choice("--correction", "count", "sandwich", help="For the bias of in-sample losses."),
     _folds,
+    click.option(
+        "--instability/--no-instability",
+        default=None,
+        help="Widen the intervals by how much the folds' fits differ.  [default: in a search]",
+    ),
+)
+_BY_ROW = {
+    "groups": "The column of clusters, whose rows depend on each other.",
+    "sample_weight": "The column of sampling weights.",
+    "counts": "The column that says how many units a row is the total of.",
+    "strata": "The column of strata, which count equally.",
+}
+_by_row = options.options(
+    *(
+        click.option(f"--{name.replace('_', '-')}", metavar="COLUMN", help=text)
+        for name, text in _BY_ROW.items()
+    )
 )
 _outputs = options.options(
     options.scoring,
@@ -40,7 +57,8 @@ def fit_and_select(
     arguments: dict[str, Any],
 ) -> None:
     """Fit with the options in `arguments`, then go on as `select` does."""
-    fitting = options.take(arguments, *{"correction", "folds", "missing"} & set(arguments))
+    known = {"correction", "folds", "instability", "missing", *_BY_ROW}
+    fitting = options.take(arguments, *known & set(arguments))
     fits = ladjax.fit(candidates, data, seed=arguments["seed"], **fitting)
     say_what_was_read(table)
     select(fits, **arguments)
@@ -251,18 +269,21 @@ def _match(names: list[str], patterns: tuple[str, ...]) -> str | None:
 @click.option("--df", type=float, help="Of student_t.  [default: fitted]")
 @click.option(
     "--subsets",
-    type=click.Choice(["all", "nested"]),
-    help="Of one formula's terms.  [default: all]",
+    type=click.Choice(["all", "nested", "forward", "best", "lasso"]),
+    help="Of one formula's terms. The last three search, and choose a size.  [default: all]",
 )
+@click.option("--max-terms", type=click.IntRange(0), help="In a subset, besides --always.")
 @click.option("--always", multiple=True, help="A term that every subset has.")
 @options.choice("--missing", "refuse", "drop", help="Rows that lack a value which is needed.")
+@_by_row
 @_corrections
 @options.reading_data
 @_outputs
 def regression(
     file: str,
     formulas: tuple[str, ...],
-    subsets: Literal["all", "nested"] | None,
+    subsets: Literal["all", "nested", "forward", "best", "lasso"] | None,
+    max_terms: int | None,
     always: tuple[str, ...],
     **arguments: Any,
 ) -> None:
@@ -271,27 +292,35 @@ def regression(
     FILE has a row for each observation and a header. With one FORMULA, such as "y ~ age + C(site)",
     the models are the subsets of its terms. With several, they are the models.
     """
-    if len(formulas) > 1 and (subsets or always):
-        raise ladjax.InputError("--subsets and --always go with one formula, the largest model.")
+    if len(formulas) > 1 and (subsets or always or max_terms is not None):
+        raise ladjax.InputError(
+            "--subsets, --max-terms and --always go with one formula, the largest model."
+        )
     stated = options.take(arguments, "family", "link", "trials", "df")
     if (stated["trials"] or "").isdecimal():
         stated["trials"] = int(stated["trials"])
-    candidates: list[ladjax.models.Formula] = []
+    candidates: list[ladjax.models.Candidate] = []
+    by_row = [arguments[name] for name in _BY_ROW if arguments[name]]
 
     def choose(names: list[str]) -> list[str]:
-        whole = [ladjax.models.Formula(text, columns=names, **stated) for text in formulas]
+        if absent := [name for name in by_row if name not in names]:
+            raise ladjax.InputError(f"There is no column {absent[0]!r} among {listing(names)}.")
+        # A dot does not stand for the clusters or the weights.
+        own = stated | {"columns": [name for name in names if name not in by_row]}
+        whole = [ladjax.models.Formula(text, **own) for text in formulas]
         candidates.extend(
             whole
             if len(whole) > 1
             else ladjax.models.formula_candidates(
-                formulas[0], subsets=subsets or "all", always=always, columns=names, **stated
+                formulas[0], subsets=subsets or "all", always=always, max_terms=max_terms, **own
             )
         )
-        return list(dict.fromkeys(name for model in whole for name in model.columns_among(names)))
+        read = [name for model in whole for name in model.columns_among(names)]
+        return list(dict.fromkeys([*read, *by_row]))
 
     # A dot does not stand for a column of ids, unless a formula also names it.
     words = re.findall(r"`([^`]+)`|([\w.]+)", " ".join([*formulas, *always]))
-    written = "|".join(re.escape(quoted or bare) for quoted, bare in words)
+    written = "|".join(map(re.escape, [*(quoted or bare for quoted, bare in words), *by_row]))
     data = ladjax.read_table(
         file, choose, keep=written, mixed=True, **options.take(arguments, *options.READING_DATA)
     )

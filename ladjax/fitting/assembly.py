@@ -9,15 +9,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ladjax.core.instability import fold_instability
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Estimate
 from ladjax.fitting.fits import ByModel, Fits, GroupedFits, discreteness
+from ladjax.fitting.folds import cluster_totals, splits_a_cluster
 from ladjax.fitting.grouping import Groups
 from ladjax.fitting.held_out import Fitted, FittedModels
 from ladjax.fitting.model_set import ModelSet
 from ladjax.fitting.rows import Observations, common_unit, data_caveats
 from ladjax.fitting.stacks import Outcome
 from ladjax.fitting.status import Status
+from ladjax.fitting.survey import Survey
+from ladjax.fitting.terms import chosen_terms, term_shares
 from ladjax.io.joining import density_caveats
 from ladjax.support.alignment import name_rows
 from ladjax.support.checks import listing
@@ -25,26 +29,32 @@ from ladjax.support.types import Booleans, Data, Floats, Integers
 
 
 class ModelResults(NamedTuple):
-    """One model's `losses` by row of the data, and the rest of its `outcome` by data set."""
+    """One model's losses by row of the data, and the rest of its `outcome` by data set."""
 
     losses: Floats
+    fold_losses: Floats | None
     outcome: Outcome
 
     @classmethod
     def blank(cls, like: Outcome, n_sets: int, n: int) -> "ModelResults":
-        rest = like._replace(losses=None)  # type: ignore[arg-type]
-        return cls(
-            np.empty(n), jax.tree.map(lambda a: np.empty((n_sets, *a.shape[1:]), a.dtype), rest)
-        )
+        by_fold = like.by_fold.losses
+        rest = jax.tree.map(lambda a: np.empty((n_sets, *a.shape[1:]), a.dtype), _by_set(like))
+        return cls(np.empty(n), None if by_fold is None else np.empty((n, by_fold.shape[1])), rest)
 
     def fill(self, outcome: Outcome, data_sets: Integers, rows: Integers, real: Booleans) -> None:
         self.losses[rows] = outcome.losses[real]
-        parts = jax.tree.leaves(outcome._replace(losses=None))  # type: ignore[arg-type]
+        if self.fold_losses is not None:
+            self.fold_losses[rows] = np.asarray(outcome.by_fold.losses).mT[real]
+        parts = jax.tree.leaves(_by_set(outcome))
         for whole, part in zip(jax.tree.leaves(self.outcome), parts, strict=True):
             whole[data_sets] = part
 
     def estimate(self, position: int) -> Estimate:
         return jax.tree.map(lambda leaf: leaf[position], self.outcome.estimate)
+
+
+def _by_set(outcome: Outcome) -> Outcome:
+    return outcome._replace(losses=None, by_fold=outcome.by_fold._replace(losses=None))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +65,9 @@ class FitsByPosition(Sequence[Fits]):
     data: Data
     given: Observations
     groups: Groups
+    survey: Survey
+    fold: Integers | None
+    has_own_folds: bool
     results: list[ModelResults]
 
     def __len__(self) -> int:
@@ -83,11 +96,29 @@ class FitsByPosition(Sequence[Fits]):
         ]
         caveats += (text for fitter, params in fitted[:count] for text in fitter.caveats(params))
         caveats += self._common_caveats(fitted)
+        survey, n, fold = self.survey.at(rows), len(rows), self.fold
+        fold, weighting = None if fold is None else fold[rows], survey.weighting(n)
         if models.options.correction == "sandwich" and no_trace.any():
-            caveats.append(sandwich_fallback(listing(compress(names, no_trace))))
+            which = listing(compress(names, no_trace))
+            caveats.append(sandwich_fallback(which, survey.groups is not None))
+        if fold is not None and survey.groups is not None and splits_a_cluster(fold, survey.groups):
+            caveats.append(
+                "folds puts rows of one group in different folds, which flatters flexible models. "
+                "Give a number of folds, and they keep each group whole."
+            )
+        shares = np.full(n, 1 / n) if weighting is None else weighting.weights
+        effective = np.where(no_trace, counts, traces)
+        if weighting is not None:
+            by_count = counts * n / weighting.effective_size
+            effective = np.where(no_trace, by_count, traces * shares.sum())
+        instability = None
+        if models.options.instability:
+            by_fold = np.array([r.fold_losses[rows].T for r in own if r.fold_losses is not None])
+            instability = fold_instability(cluster_totals(by_fold * shares * n, survey.groups))
 
         def least_loss(baselines: slice) -> float | None:
-            means = [baseline.losses[rows].mean() for baseline in self.results[baselines]]
+            each = [baseline.losses[rows] for baseline in self.results[baselines]]
+            means = [losses.mean() if weighting is None else losses @ shares for losses in each]
             return min((float(mean) for mean in means if np.isfinite(mean)), default=None)
 
         noise, held_out = slice(count, count + models.n_noise), models.options.held_out
@@ -95,7 +126,7 @@ class FitsByPosition(Sequence[Fits]):
             names=names,
             losses=np.column_stack([result.losses[rows] for result in own]),
             n_params=counts.astype(int) if (counts % 1 == 0).all() else counts,
-            effective_params=np.zeros(count) if held_out else np.where(no_trace, counts, traces),
+            effective_params=np.zeros(count) if held_out else effective,
             held_out=held_out,
             params=ByModel(
                 (name, fitter.present(params))
@@ -111,8 +142,18 @@ class FitsByPosition(Sequence[Fits]):
             caveats=caveats,
             candidates=models.candidates,
             notes=self._notes,
+            terms=chosen_terms(models.candidates, [estimate.params for estimate in estimates]),
+            instability=instability,
+            **survey._asdict(),
             data=data,
-            _fitted=FittedModels(models, data, self.given.source, fitted[:count], fitted[noise]),
+            _sizes=models.sizes,
+            _term_shares=term_shares(
+                models.candidates, [result.outcome.by_fold.terms for result in own], position
+            ),
+            _assumes_independence=survey.groups is None and not self.has_own_folds,
+            _fitted=FittedModels(
+                models, data, self.given.source, fitted[:count], fitted[noise], fold
+            ),
             rows=None if self.given.row_labels is None else self.given.row_labels[rows],
         )
 
@@ -135,7 +176,13 @@ class FitsByPosition(Sequence[Fits]):
         groups, candidates = self.groups, self.models.candidates
         names, own = [model.name for model in candidates], self.results[: len(candidates)]
         codes = np.column_stack([result.outcome.estimate.status for result in own])
-        totals = [np.add.reduceat(result.losses[groups.order], groups.starts) for result in own]
+        weights = self.survey.fit_weights(groups)
+        weights = np.ones(len(groups.order)) if weights is None else weights
+        units = weights if self.survey.counts is None else weights * self.survey.counts
+        *totals, sizes = (
+            np.add.reduceat(values[groups.order], groups.starts)
+            for values in (*(result.losses * weights for result in own), units)
+        )
         caveats = self._common_caveats(self._fitted([result.estimate(0) for result in own]))
         if endings := count_endings(names, status_counts(codes)):
             caveats.append(
@@ -150,12 +197,13 @@ class FitsByPosition(Sequence[Fits]):
             )
         fallbacks = sum((~np.isfinite(result.outcome.effective_params)).sum() for result in own)
         if self.models.options.correction == "sandwich" and fallbacks:
-            caveats.append(sandwich_fallback(f"{fallbacks:,} of the fits"))
+            which = f"{fallbacks:,} of the fits"
+            caveats.append(sandwich_fallback(which, self.survey.groups is not None))
         return GroupedFits(
             labels=groups.labels,
             names=names,
             status_codes=codes,
-            mean_loss=np.column_stack(totals) / groups.sizes[:, None],
+            mean_loss=np.column_stack(totals) / sizes[:, None],
             caveats=caveats,
             fits=self,
             notes=self._notes,
@@ -172,10 +220,22 @@ class FitsByPosition(Sequence[Fits]):
     def _common_caveats(self, fitted: list[Fitted]) -> list[str]:
         """Those that are about the data or the choice of models, and not about one fit."""
         candidates = self.models.candidates
-        return data_caveats(candidates) + density_caveats(discreteness(candidates, fitted))
+        caveats = data_caveats(candidates) + density_caveats(discreteness(candidates, fitted))
+        if self.models.has_search and not self.models.options.held_out:
+            caveats.append(
+                "The search chose its terms on the rows that it is scored on, so the larger sizes "
+                "look better than they are. Leave out folds=0, and it is redone in each fold."
+            )
+        return caveats
 
 
-def sandwich_fallback(which: str) -> str:
+def sandwich_fallback(which: str, has_groups: bool = False) -> str:
+    if has_groups:
+        return (
+            f"The correction for groups does not apply to {which}: the groups are too few for the "
+            "parameters, the fit is not at an interior optimum, or the model is plain Python. The "
+            "parameter count is used there instead, and may be far too small. Give folds."
+        )
     return (
         f"The sandwich correction does not apply to {which}: the Hessian is singular, the fit is "
         "not at an interior optimum, or the model is plain Python. The parameter count is used "

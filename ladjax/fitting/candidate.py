@@ -23,6 +23,17 @@ from ladjax.support.types import Data, NumpyOrJax, PyTree
 Params: TypeAlias = PyTree
 # What models that are fitted together leave for each other, each family under keys of its own.
 Shared: TypeAlias = dict[object, Any]
+# Among the parameters of a fitter that `searches`: a boolean for each term that it could choose.
+TERMS = "terms"
+INTERCEPT = "intercept"
+
+
+class Searched(NamedTuple):
+    """A candidate that chooses `size` of these `terms` from the data, and `always` has others."""
+
+    size: int
+    terms: tuple[str, ...]
+    always: tuple[str, ...]
 
 
 class Estimate(NamedTuple):
@@ -65,10 +76,12 @@ class Fitter(ABC):
         branches: True if fitters of one stack take different paths or very different times. They
             then run one after another, since under vmap each would wait for every path.
         is_compiled: False for a fitter in plain Python.
+        searches: True if one search among terms serves its whole stack.
     """
 
     branches: ClassVar[bool] = False
     is_compiled: ClassVar[bool] = True
+    searches: ClassVar[bool] = False
 
     @property
     def allows_padding(self) -> bool:
@@ -179,6 +192,7 @@ class Candidate(ABC):
         has_squared_error: Whether its fitter gives `squared_errors`.
         data_notes: What `bound_to` did with the data that is routine, but worth knowing.
         data_caveats: Its doubts about those data.
+        searched: What it chooses among, if its terms are chosen as it is fitted.
     """
 
     name: str
@@ -188,6 +202,7 @@ class Candidate(ABC):
     derive: Derive | None = None
     data_notes: tuple[str, ...] = ()
     data_caveats: tuple[str, ...] = ()
+    searched: Searched | None = None
 
     def bound_to(self, source: Data, shared: Shared) -> "Candidate":
         """The model to fit to this data set, which is as the user gave it, with its text and types.
@@ -203,6 +218,13 @@ class Candidate(ABC):
     def term_names(self) -> Collection[str] | None:
         """The terms that it has, if it is one of the subsets of some terms."""
         return None
+
+    def terms(self, params: Params) -> tuple[str, ...] | None:
+        """Those of a fit, without the intercept, given its parameters in the fitter's form."""
+        if self.searched:
+            return (*self.searched.always, *compress(self.searched.terms, params[TERMS]))
+        names = self.term_names()
+        return None if names is None else tuple(name for name in names if name != INTERCEPT)
 
     def columns_among(self, names: Iterable[str]) -> list[str]:
         """Those of one table's columns that the model reads."""

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ladjax.core.instability import fold_instability
 from ladjax.engine.progress import progress_bar
 from ladjax.errors import InputError, warned
+from ladjax.fitting.folds import cluster_totals
 from ladjax.fitting.grouping import label_codes
 from ladjax.io.adapters.predictions import Loss
 from ladjax.io.adapters.sklearn_names import is_search, named_estimators
@@ -51,6 +53,7 @@ def cross_validate(
     least_probability: float | None = None,
     complexity: Complexity = None,
     groups: ArrayLike | None = None,
+    instability: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> LossTable:
@@ -77,6 +80,8 @@ def cross_validate(
         complexity: The name of a parameter that measures it, such as "max_depth", or a function of
             a fitted estimator, averaged over the folds. Or give it to `ladjax.compare`.
         groups: A label for each row. A number of folds then keeps each group in one fold.
+        instability: Widen the intervals by how much the folds' fits differ, which matters for
+            searches and other unstable fits. Every fit then scores every row.
         n_jobs: How many fits to run at once; -1 for one on each core.
         progress: As for `ladjax.sweep`.
 
@@ -112,18 +117,25 @@ def cross_validate(
     null = scorer.null_model(response, classifies)
     fitted = [*models.items()] if null is None else [*models.items(), (None, null)]
     totals, sizes = np.zeros((n, len(fitted))), np.zeros(len(fitted))
+    times = np.bincount(np.concatenate([test for _, test in splits]), minlength=n)
+    if instability:
+        _require_whole_folds(times, len(splits), len(fitted))
+    by_fold = np.zeros((len(fitted), len(splits), n if instability else 0))
+    scored = [(train, np.arange(n)) for train, _ in splits] if instability else splits
     tasks = (
         partial(_score, name, model, (X, response, labels, rows), split, scorer, complexity)
-        for (name, model), split in product(fitted, splits)
+        for (name, model), split in product(fitted, scored)
     )
-    places = product(range(len(fitted)), splits)
+    places = product(range(len(fitted)), range(len(splits)))
     with progress_bar(len(fitted) * len(splits), "fits", progress) as bar:
-        for (column, (_, test)), (losses, size) in zip(places, _run(tasks, n_jobs), strict=True):
+        for (column, fold), (losses, size) in zip(places, _run(tasks, n_jobs), strict=True):
+            test = splits[fold][1]
+            if instability:
+                by_fold[column, fold], losses = losses, losses[test]
             np.add.at(totals[:, column], test, losses)
             sizes[column] += size
             bar.update()
 
-    times = np.bincount(np.concatenate([test for _, test in splits]), minlength=n)
     kept, own = np.flatnonzero(times), slice(len(models))
     means = totals[kept] / times[kept, None]
     _require_finite(means[:, own], list(models), kept, rows, scorer)
@@ -144,7 +156,23 @@ def cross_validate(
         unit=scorer.unit,
         groups=None if clusters is None else clusters[kept],
         discrete=False if y is None else classifies or None,
+        assumes_independence=groups is None and isinstance(cv, int | np.integer | None),
+        instability=(
+            fold_instability(cluster_totals(by_fold[own], clusters), len(splits) / times[0])
+            if instability
+            else None
+        ),
     )
+
+
+def _require_whole_folds(times: np.ndarray, splits: int, models: int) -> None:
+    if np.ptp(times):
+        raise InputError(
+            "instability needs every row to be held out equally often. Give cv a number of folds, "
+            "or a splitter such as KFold or RepeatedKFold."
+        )
+    needed = 24 * len(times) * splits * models
+    require_memory(needed, "Every row's loss under every fold", "Give cv fewer folds.")
 
 
 def _run(tasks: Iterator[Callable[[], Score]], n_jobs: int | None) -> Iterator[Score]:

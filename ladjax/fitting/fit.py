@@ -35,8 +35,10 @@ from ladjax.fitting.rows import (
 )
 from ladjax.fitting.stacks import Correction, DataSets, Outcome
 from ladjax.fitting.status import Status
+from ladjax.fitting.survey import Survey
 from ladjax.numerics.device import current_device
-from ladjax.support.types import Data, Integers
+from ladjax.support.limits import require_memory
+from ladjax.support.types import Data, Floats, Integers
 
 Candidates = Sequence[Candidate] | Candidate
 
@@ -52,6 +54,11 @@ def fit(  # type: ignore[misc]
     seed: Seed = 0,
     correction: Correction = "count",
     folds: Data = None,
+    instability: bool | None = None,
+    groups: Data = None,
+    sample_weight: Data = None,
+    counts: Data = None,
+    strata: Data = None,
     by: Data = None,
     missing: Missing = "refuse",
     baselines: bool = True,
@@ -67,7 +74,15 @@ def fit(  # type: ignore[misc]
         correction: "count" for the paper's d / (2n), or "sandwich" for trace(J^-1 V) / (2n),
             which does not assume that the model is right but is noisier in small samples.
         folds: Report held-out losses, which need no correction: a number of random folds, or a
-            fold label for each row.
+            fold label for each row. A search has 5 by default, and is redone in each; 0 is none.
+        instability: Widen the intervals by how much the folds' fits differ. By default, only if a
+            candidate is a search.
+        groups: Each row's cluster. Folds then keep clusters whole, and without folds the
+            correction is the sandwich of the clusters' totals.
+        sample_weight: Sampling weights. The models are fitted to the weighted loss.
+        counts: How many units each row is the total of. They leave the fits as they are.
+        strata: Each row's stratum. The strata count equally in the fits. Each of these four is a
+            value for each row or the name of a column, and travels on to `ladjax.compare`.
         by: Fit each group of rows separately, all in batches: a label for each row, or the name
             of a column of `data`. A group whose fit fails gets a status, and raises no error.
             The groups share a formula's levels and knots.
@@ -90,8 +105,12 @@ def fit(  # type: ignore[misc]
         >>> ladjax.compare(ladjax.fit(candidates, data), tau=0.1).selected(0.05)
         ['free {0}']
     """
-    stated, options = check_candidates(candidates), FitOptions.checked(correction, folds)
-    given = usable_rows(split_labels(data, by=by, folds=folds), stated, missing)
+    stated, has_groups = check_candidates(candidates), groups is not None
+    options, folds = FitOptions.checked(stated, correction, folds, instability, has_groups)
+    design = {"groups": groups, "sample_weight": sample_weight, "counts": counts, "strata": strata}
+    read = {name for name in design.values() if isinstance(name, str)}
+    read &= {name for model in stated for name in model.variables() or ()} if read else read
+    given = usable_rows(split_labels(data, read, by=by, folds=folds, **design), stated, missing)
     bound = bind(stated, given.source)
     derived = with_derived(given.source, derivation(bound))
     with advice_on_missing(given, bound):
@@ -101,14 +120,21 @@ def fit(  # type: ignore[misc]
     if derivation(bound) or not models.is_compiled:
         common_response(bound, data, given.source)
 
-    by, folds = given.labels
-    fold, n_folds, state = None, 0, as_seed_state(seed)
+    (by, folds, *by_row), state = given.labels, as_seed_state(seed)
+    fold, n_folds = None, 0
     with naming_rows(given.row_labels):
-        groups = Groups.from_labels(by, count_rows(data))
+        data_sets = Groups.from_labels(by, count_rows(data))
+        survey = Survey.checked(data_sets, given.row_labels, *by_row)
         if folds is not None:
-            fold, n_folds = assign_folds(groups, folds, stream_root(state, Stream.FOLDS))
-    work = _Work(data, given.source, groups, fold, n_folds, stream_root(state, Stream.FITS))
-    fits = FitsByPosition(models, data, given, groups, work.results(models, progress))
+            root = stream_root(state, Stream.FOLDS)
+            fold, n_folds = assign_folds(data_sets, folds, root, survey.groups)
+    if options.instability:
+        needed = 24 * len(data_sets.order) * n_folds * len(stated)
+        require_memory(needed, "Every row's loss under every fold", "Give fewer folds.")
+    weights, root = survey.fit_weights(data_sets), stream_root(state, Stream.FITS)
+    work = _Work(data, given.source, data_sets, survey, weights, fold, n_folds, root)
+    results = work.results(models, progress)
+    fits = FitsByPosition(models, data, given, data_sets, survey, fold, np.ndim(folds) > 0, results)
     result = fits.only() if by is None else fits.grouped()
     warned(result.caveats)
     return result
@@ -135,6 +161,8 @@ class _Work(NamedTuple):
     data: Data
     source: Data
     groups: Groups
+    survey: Survey
+    weights: Floats | None
     fold: Integers | None
     n_folds: int
     root: np.ndarray
@@ -184,7 +212,10 @@ class _Work(NamedTuple):
         """With folds, the parameters are still those from all the rows."""
         rows, weights = self.groups.padded_rows(task.data_sets, task.n)
         arrays = jax.tree.map(lambda leaf: leaf.take(rows, axis=0), self.data)
+        weights = weights if self.weights is None else weights * self.weights[rows]
         data = DataSets(arrays, weights, self.root, np.zeros(len(rows), np.uint32))
+        if task.models.options.correction == "sandwich":
+            data = data._replace(units=self.survey.units(rows))
         if not task.models.is_compiled:
             sizes = self.groups.sizes[task.data_sets].tolist()
             sources = [
@@ -200,4 +231,5 @@ class _Work(NamedTuple):
         params = whole.estimate.params
         if not task.models.is_compiled:
             params = np.where(estimate.status == Status.RAISED, estimate.params, params)
-        return whole._replace(estimate=estimate._replace(params=params), losses=held.losses)
+        estimate = estimate._replace(params=params)
+        return whole._replace(estimate=estimate, losses=held.losses, by_fold=held.by_fold)

@@ -24,6 +24,8 @@ from ladjax.fitting.rows import (
     usable_rows,
 )
 from ladjax.fitting.status import Status, has_converged
+from ladjax.fitting.survey import Survey
+from ladjax.fitting.terms import term_changes
 from ladjax.io.joining import common_kind
 from ladjax.io.loss_table import LossTable
 from ladjax.support.alignment import restored_labels, storable_labels
@@ -86,6 +88,13 @@ class Fits(Reported, Saved):
         caveats: What went wrong, by model. Each was also issued as a warning.
         notes: What was done on request, such as leaving out rows with missing values.
         unit: What the losses are, if that is known and is not nats.
+        terms: For each regression, a tuple of its terms: for a search, those that it chose on all
+            the rows. Other models have None.
+        instability: (K, K) scatter of the folds' fits, if the intervals are to allow for it.
+        groups: As given to `ladjax.fit`, but numbered from 0.
+        sample_weight: As given to `ladjax.fit`.
+        counts: As given to `ladjax.fit`.
+        strata: As given to `ladjax.fit`, but numbered from 0.
         candidates: The models. None after loading from a file, which holds no code.
         data: The data as arrays. None after loading from a file.
         rows: The data's pandas index, by which `groups` and `noise` are matched, or None.
@@ -106,6 +115,15 @@ class Fits(Reported, Saved):
     caveats: list[str]
     notes: tuple[str, ...] = ()
     unit: str | None = None
+    terms: list[tuple[str, ...] | None] | None = None
+    instability: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    sample_weight: np.ndarray | None = None
+    counts: np.ndarray | None = None
+    strata: np.ndarray | None = None
+    _sizes: np.ndarray | None = None
+    _term_shares: dict[str, dict[str, float]] | None = None
+    _assumes_independence: bool = True
     candidates: list[Candidate] | None = field(default=None, metadata={"saved": False})
     data: Data = field(default=None, metadata={"saved": False})
     rows: "pd.Index | None" = field(default=None, metadata={"saved": False})
@@ -122,13 +140,25 @@ class Fits(Reported, Saved):
             model=self.names,
             n_params=self.n_params,
             effective_params=self.effective_params,
-            mean_loss=self.losses.mean(axis=0),
+            mean_loss=self._mean_loss,
             status=self.status,
             converged=self.converged,
             steps=self.steps,
             gradient_norm=self.gradient_norm,
             integration_error=self.integration_error if self.integration_error.any() else None,
         ).set_index("model")
+
+    def term_frequencies(self) -> "pd.DataFrame":
+        """The share of the folds in which a search chose each term, with a row for each size."""
+        import pandas as pd
+
+        if not self._term_shares or not self.held_out:
+            raise InputError(
+                "Only a search with folds chooses terms in each fold. Give formula_candidates or "
+                "glm_candidates the subsets 'forward', 'best' or 'lasso'."
+            )
+        frame = pd.DataFrame(list(self._term_shares.values()), list(self._term_shares))
+        return frame.fillna(0.0).rename_axis(index="model", columns="term")
 
     def to_frame(self) -> "pd.DataFrame":
         """The loss matrix, with a column for each model and the data's labels of the rows."""
@@ -174,6 +204,9 @@ class Fits(Reported, Saved):
             caveats=(*self.caveats, *doubts),
             rows=given.row_labels,
             notes=given.notes,
+            instability=None,
+            assumes_independence=False,
+            **Survey()._asdict(),
         )
 
     def to_table(self) -> LossTable:
@@ -224,7 +257,22 @@ class Fits(Reported, Saved):
             unit=self.unit,
             discrete=common_kind(kinds),
             notes=self.notes,
+            complexity=self._sizes,
+            assumes_independence=self._assumes_independence,
+            instability=self.instability,
+            terms=self.terms,
+            searched=tuple(map(self.names.index, self._term_shares or ())),
+            **self._survey._asdict(),
         )
+
+    @property
+    def _survey(self) -> Survey:
+        return Survey(self.groups, self.sample_weight, self.counts, self.strata)
+
+    @property
+    def _mean_loss(self) -> np.ndarray:
+        weighting = self._survey.weighting(len(self.losses))
+        return self.losses.mean(axis=0) if weighting is None else weighting.weights @ self.losses
 
     def _with_code(self, purpose: str) -> FittedModels:
         if self._fitted is None:
@@ -246,7 +294,7 @@ class Fits(Reported, Saved):
         columns = [
             Column("model", short_names(self.names, 38)[shown], numeric=False),
             Column("parameters", formatted(self.n_params[shown], "g")),
-            Column("mean loss", formatted(self.losses.mean(axis=0)[shown], ".6g")),
+            Column("mean loss", formatted(self._mean_loss[shown], ".6g")),
             Column(
                 "status", [name.replace("_", " ") for name in self.status[shown]], numeric=False
             ),
@@ -257,6 +305,9 @@ class Fits(Reported, Saved):
             columns.append(
                 Column("integration error", formatted(self.integration_error[shown], ".1e"))
             )
+        if self._term_shares and self.terms:
+            added = term_changes(self.terms)[shown]
+            columns[4:6] = [Column("terms, against the row above", added, numeric=False)]
         title = f"{counted(len(self.names), 'model')} fitted to {rows}"
         table = Table(
             "Held-out losses" if self.held_out else "In-sample losses, not bias-corrected", columns

@@ -1,5 +1,6 @@
 """Which fold each row is in. A seed's results depend on how they are drawn."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -8,30 +9,71 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ladjax.core.instability import fold_instability
 from ladjax.engine.keys import Stream, replicate_key, stream_root
 from ladjax.engine.light import light_stage
 from ladjax.engine.programs import Fixed, stage
 from ladjax.errors import InputError
 from ladjax.fitting.grouping import Groups, label_codes
-from ladjax.numerics.arrays import namespace
+from ladjax.numerics.arrays import map_in_batches, namespace
 from ladjax.support.checks import whole_number
 from ladjax.support.types import Data, NumpyOrJax
 
 
-def assign_folds(groups: Groups, folds: Data, root: np.ndarray) -> tuple[np.ndarray, int]:
-    """Each row's fold and their number: the labels given, or an even split of each data set."""
+def assign_folds(
+    groups: Groups, folds: Data, root: np.ndarray, clusters: np.ndarray | None = None
+) -> tuple[np.ndarray, int]:
+    """Each row's fold and their number: the labels given, or an even split of each data set.
+
+    The split keeps any `clusters` whole, which are numbered within each data set.
+    """
     n, sizes = len(groups.order), groups.sizes
     if np.ndim(folds):
         distinct, fold = label_codes(folds, n, "folds")
         return fold, whole_number(len(distinct), "The number of distinct folds", 2)
-    count = whole_number(folds, "folds", 2)
+    count, unit = whole_number(folds, "folds", 2), np.empty(n, int)
+    if clusters is None:
+        unit, order = np.arange(n), groups.order
+    else:
+        sizes = groups.count_labels(clusters)
+        order, firsts = np.arange(sizes.sum()), np.cumsum(sizes) - sizes
+        unit[groups.order] = clusters[groups.order] + firsts.repeat(groups.sizes)
     if count > sizes.min():
-        raise InputError(f"folds is {count}, but a data set has only {sizes.min()} rows.")
+        kind = "rows" if clusters is None else "groups"
+        raise InputError(f"folds is {count}, but a data set has only {sizes.min()} {kind}.")
     group = np.repeat(np.arange(len(sizes)), sizes)
-    shuffled = groups.order[np.lexsort((np.random.default_rng(root).random(n), group))]
-    fold = np.empty(n, int)
-    fold[shuffled] = np.arange(n) % count
-    return fold, count
+    shuffled = order[np.lexsort((np.random.default_rng(root).random(len(order)), group))]
+    fold = np.empty(len(order), int)
+    fold[shuffled] = np.arange(len(order)) % count
+    return fold[unit], count
+
+
+def splits_a_cluster(fold: np.ndarray, clusters: np.ndarray) -> bool:
+    return len(np.unique(clusters * len(fold) + fold)) > len(np.unique(clusters))
+
+
+def cluster_totals(values: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
+    """Along the last axis, which is by row."""
+    if clusters is None:
+        return values
+    order = np.argsort(clusters, kind="stable")
+    starts = np.flatnonzero(np.diff(clusters[order], prepend=-1))
+    return np.add.reduceat(values[..., order], starts, axis=-1)
+
+
+@stage
+def instability_stage(shared: None, rows: tuple[Array, Array | None, Array | None]) -> Array:
+    """From (B, K, F, n) losses, with any (B, n) clusters and frequencies of the rows."""
+
+    def of_data_set(row: tuple[Array, Array | None, Array | None]) -> Array:
+        losses, clusters, repeats = row
+        if repeats is not None:
+            losses = jnp.where(repeats[None, None] > 0, losses, 0) * jnp.sqrt(repeats)[None, None]
+        if clusters is not None:
+            losses = jnp.zeros_like(losses).at[..., clusters].add(losses)
+        return fold_instability(losses)
+
+    return map_in_batches(of_data_set, rows, 4 * math.prod(rows[0].shape[1:]))
 
 
 class Split(NamedTuple):

@@ -55,6 +55,18 @@ class Groups:
         order = np.arange(n) if in_order else np.argsort(codes, kind="stable")
         return cls(list(distinct), order, np.cumsum(sizes) - sizes, sizes)
 
+    def within(self, codes: np.ndarray) -> np.ndarray:
+        """Each row's label, numbered from 0 within its data set."""
+        data_set = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        ranks = np.unique(data_set * len(codes) + codes[self.order], return_inverse=True)[1]
+        numbers = np.empty_like(codes)
+        numbers[self.order] = ranks - np.minimum.reduceat(ranks, self.starts)[data_set]
+        return numbers
+
+    def count_labels(self, numbers: np.ndarray) -> np.ndarray:
+        """For each data set, given labels that are numbered `within` it."""
+        return np.maximum.reduceat(numbers[self.order], self.starts) + 1
+
     def by_length(self) -> list[np.ndarray]:
         """Sets of data sets that are similar enough in length to be padded to one."""
         band = np.floor(np.log(self.sizes.max() / self.sizes) / np.log(_MOST_PADDING))

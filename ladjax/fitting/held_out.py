@@ -16,7 +16,7 @@ from ladjax.fitting.model_set import ModelSet
 from ladjax.fitting.plain import PlainFitter
 from ladjax.fitting.rows import copy_of, derivation, variables_read
 from ladjax.support.checks import listing
-from ladjax.support.types import Data, Floats
+from ladjax.support.types import Data, Floats, Integers
 
 
 class Fitted(NamedTuple):
@@ -51,6 +51,7 @@ class FittedModels:
     source: Data
     models: list[Fitted]
     noise: list[Fitted]
+    fold: Integers | None = None
 
     @property
     def candidates(self) -> list[Candidate]:

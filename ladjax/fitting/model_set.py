@@ -15,7 +15,7 @@ from ladjax.engine.effort import Effort
 from ladjax.engine.memory import even_chunks
 from ladjax.engine.programs import Fixed
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Fitter, Params, Peers
+from ladjax.fitting.candidate import TERMS, Candidate, Fitter, Params, Peers
 from ladjax.fitting.plain import PlainFitter
 from ladjax.fitting.record import (
     FitRecord,
@@ -24,34 +24,66 @@ from ladjax.fitting.record import (
     first_models,
     in_order,
     lacks_trace,
+    side_by_side,
     training_weights,
     with_fold,
 )
 from ladjax.fitting.rows import common_unit
-from ladjax.fitting.stacks import Correction, DataSets, Loss, Outcome, Stack, alike_positions
+from ladjax.fitting.stacks import (
+    ByFold,
+    Correction,
+    DataSets,
+    Loss,
+    Outcome,
+    Stack,
+    alike_positions,
+)
 from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import namespace
 from ladjax.numerics.device import current_device
 from ladjax.support.checks import abbreviate, distinct_names, one_of
 from ladjax.support.types import Data, Floats, Integers, NumpyOrJax
 
-_FEWEST_FOR_LOW_RANK = 128
+USUAL_FOLDS, _FEWEST_FOR_LOW_RANK = 5, 128
 
 
 class FitOptions(NamedTuple):
-    """The correction of in-sample losses, and whether held-out losses take their place."""
+    """The correction of in-sample losses, or held-out losses and whether to keep every fold's."""
 
     correction: Correction = "count"
     held_out: bool = False
+    instability: bool = False
 
     @classmethod
-    def checked(cls, correction: Correction, folds: object) -> "FitOptions":
+    def checked(
+        cls,
+        candidates: list[Candidate],
+        correction: Correction,
+        folds: Data,
+        instability: bool | None = None,
+        has_groups: bool = False,
+    ) -> tuple["FitOptions", Data]:
+        """The options, and the folds or None. A search has both folds and instability by default.
+
+        A count of parameters is no measure of overfitting to clusters, so they get the sandwich.
+        """
         one_of(correction, "correction", ("count", "sandwich"))
-        if folds is not None and correction == "sandwich":
+        is_search = any(model.searched for model in candidates)
+        if folds is None and is_search:
+            folds = USUAL_FOLDS
+        elif isinstance(folds, int | np.integer) and folds == 0:
+            folds = None
+        if folds is None:
+            if instability:
+                raise InputError("instability is that of the folds' fits. Give folds with it.")
+            return cls("sandwich" if has_groups else correction), None
+        if correction == "sandwich":
+            remedy = "A search has folds, so leave out" if is_search else "Give folds or"
             raise InputError(
-                "Held-out losses need no correction. Give folds or correction, not both."
+                f"Held-out losses need no correction. {remedy} correction"
+                f"{'' if is_search else ', not both'}."
             )
-        return cls(correction, folds is not None)
+        return cls(correction, True, is_search if instability is None else instability), folds
 
 
 class Part(NamedTuple):
@@ -92,6 +124,19 @@ class ModelSet:
     @property
     def candidates(self) -> list[Candidate]:
         return self.models[: self.n_candidates]
+
+    @property
+    def has_search(self) -> bool:
+        return any(model.searched for model in self.candidates)
+
+    @property
+    def sizes(self) -> Floats | None:
+        """If every candidate is a search: its size, plus any fixed parameters that others lack."""
+        sizes = [model.searched.size for model in self.candidates if model.searched]
+        if len(sizes) < self.n_candidates:
+            return None
+        counts = self.n_params[: self.n_candidates]
+        return counts - (counts - sizes).min()
 
     @property
     def values_per_row(self) -> int:
@@ -141,24 +186,44 @@ class ModelSet:
         return losses[0]
 
     def held_out(
-        self, data: DataSets, fold: NumpyOrJax, folds: int, length: int = 0, loss: Loss = "log"
+        self,
+        data: DataSets,
+        fold: NumpyOrJax,
+        folds: int,
+        length: int = 0,
+        loss: Loss = "log",
+        by_fold: bool = True,
     ) -> FitRecord:
         """Each row's loss under the fit that left out its fold, given (B, n) folds.
 
         The rest is of the fit that ended worst, since any of them can inflate the losses.
+        Without `by_fold`, nothing is kept of each fold.
         """
         outcomes = []
         if not self.is_compiled:
             data, fold = data._replace(weights=np.asarray(data.weights)), np.asarray(fold)
         for fitter, _ in self.without_correction(loss).parts:
+            kept = []
             for number in np.arange(folds):
                 weights = training_weights(number, (fold, data.weights))
-                outcome = fitter.fit_each(data._replace(weights=weights), length)
+                outcome = fitter.fit_each(data._replace(weights=weights, units=None), length)
                 if not number:
                     so_far = outcome
+                if by_fold:
+                    is_search = isinstance(fitter, Stack) and fitter.fitters.searches
+                    terms = outcome.estimate.params[TERMS] if is_search else None
+                    kept.append((outcome.losses if self.options.instability else None, terms))
                 so_far = with_fold(number, (so_far, outcome, fold))
-            outcomes.append(failed_if_not_finite(None, (so_far, data.weights)))
+            outcome = failed_if_not_finite(None, (so_far, data.weights))
+            outcomes.append(
+                outcome._replace(by_fold=side_by_side(None, kept) if kept else ByFold())
+            )
         return self.record(outcomes)
+
+    def losses_by_fold(self, held_out: FitRecord) -> NumpyOrJax:
+        """The candidates' (B, K, F, n) losses under each fold's fit, given `options.instability`."""
+        losses = self._in_order([[outcome.by_fold.losses] for outcome in held_out.outcomes])
+        return first_models(Fixed(self.n_candidates), losses)[0]
 
     def without_correction(self, loss: Loss = "log") -> "ModelSet":
         """The same models, for fits whose sandwich traces are not wanted."""
@@ -202,7 +267,8 @@ class ModelSet:
             self.parts, key=lambda p: -self.fitters[p.positions[0]].values_per_row()
         ):
             own = replace(self, parts=[part]).bytes_held(n) // len(part.positions)
-            for positions in even_chunks(part.positions[::-1], own):
+            is_one_search = self.fitters[part.positions[0]].searches
+            for positions in even_chunks(part.positions[::-1], 1 if is_one_search else own):
                 fitters = [self.fitters[position] for position in positions]
                 piece = replace(
                     self,

@@ -60,8 +60,8 @@ class PlainFitter(Fitter):
         repeats = data.weights.astype(int)
         if (repeats != data.weights).any():
             raise InputError(
-                f"Model {self.name!r} is plain Python, and takes whole rows only. Leave out "
-                'weights="bayesian".'
+                f"Model {self.name!r} is plain Python, and takes whole rows only. It cannot "
+                'be fitted with sample_weight, strata or weights="bayesian".'
             )
         is_whole, must_copy = (repeats == 1).all(axis=1).tolist(), self.may_change_data
         endings = []

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.light import light_stage
 from ladjax.engine.programs import Fixed
 from ladjax.fitting.candidate import Estimate
-from ladjax.fitting.stacks import Outcome, where_fits
+from ladjax.fitting.stacks import ByFold, Outcome, where_fits
 from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import namespace
 from ladjax.support.types import NumpyOrJax, SameArray
@@ -89,12 +90,17 @@ def with_fold(number: np.int64, rows: tuple[Outcome, Outcome, NumpyOrJax]) -> Ou
     so_far, new, fold = rows
     if isinstance(losses := so_far.losses, np.ndarray):
         # In place, since leave-one-out would otherwise copy the whole for every row.
-        losses = losses if losses.flags.writeable else losses.copy()
+        losses = losses if number else losses.copy()
         sets, held = np.nonzero(fold == number)
         losses[sets, :, held] = new.losses[sets, :, held]
     else:
         losses = namespace(losses).where((fold == number)[:, None], new.losses, losses)
     return new._replace(estimate=worse_of(so_far.estimate, new.estimate), losses=losses)
+
+
+@light_stage
+def side_by_side(shared: None, folds: list[tuple[NumpyOrJax | None, NumpyOrJax | None]]) -> ByFold:
+    return ByFold(*jax.tree.map(lambda *each: namespace(*each).stack(each, axis=2), *folds))
 
 
 @light_stage

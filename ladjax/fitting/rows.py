@@ -37,21 +37,25 @@ class Observations(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def split_labels(source: Data, **labels: Data) -> Observations:
-    """Each label is a value for every row, or the name of a column, which then leaves the data."""
-    for argument, value in labels.items():
-        if isinstance(value, str):
-            if not is_frame(source) and not isinstance(source, Mapping):
-                source = columns_of(source) or source
-            names = list(source if isinstance(source, Mapping) else getattr(source, "columns", []))
+def split_labels(source: Data, read: Collection[str] = (), **labels: Data) -> Observations:
+    """Each label is a value for every row, or the name of a column.
+
+    That column then leaves the data, unless it is among those that the models `read`.
+    """
+    named = {argument: value for argument, value in labels.items() if isinstance(value, str)}
+    if named:
+        if not is_frame(source) and not isinstance(source, Mapping):
+            source = columns_of(source) or source
+        names = list(source if isinstance(source, Mapping) else getattr(source, "columns", []))
+        for argument, value in named.items():
             if value not in names:
                 raise InputError(
                     f"{argument} is {value!r}, but the data's columns are [{listing(names)}]. "
-                    "Name one of them, or give a label for each row."
+                    "Name one of them, or give a value for each row."
                 )
             labels[argument] = source[value]
-            others = [name for name in names if name != value]
-            source = source[others] if is_frame(source) else {name: source[name] for name in others}
+        others = [name for name in names if name in read or name not in named.values()]
+        source = source[others] if is_frame(source) else {name: source[name] for name in others}
     parts: Iterable[Data] = source if isinstance(source, tuple) else [source]
     if isinstance(source, Mapping):
         parts = source.values()

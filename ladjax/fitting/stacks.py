@@ -15,7 +15,7 @@ from ladjax.engine.keys import replicate_key
 from ladjax.engine.light import holds_for_any, light_stage
 from ladjax.engine.programs import stage
 from ladjax.fitting.candidate import Counted, Estimate, Fitter, weighted_mean
-from ladjax.fitting.sandwich import sandwich_params
+from ladjax.fitting.sandwich import Units, sandwich_params
 from ladjax.fitting.status import Status, has_converged
 from ladjax.numerics.arrays import map_in_batches, map_rows, namespace
 from ladjax.numerics.device import current_device
@@ -37,6 +37,7 @@ class DataSets(NamedTuple):
         sources: Each in the user's own form, if a model in plain Python needs it.
         sizes: (B,) the numbers of rows of the sources, which are below n where they were padded.
         resamples: Only the rows of positive weight need a loss.
+        units: For the sandwich correction, if the weighted rows are not independent units.
     """
 
     arrays: Data
@@ -46,6 +47,7 @@ class DataSets(NamedTuple):
     sources: Sequence[Data] = ()
     sizes: Sequence[int] = ()
     resamples: bool = False
+    units: Units | None = None
 
     def padded(self, length: int) -> "DataSets":
         """With the last row repeated at weight 0."""
@@ -53,6 +55,7 @@ class DataSets(NamedTuple):
         return self._replace(
             arrays=jax.tree.map(lambda a: np.asarray(a).take(rows, axis, mode="clip"), self.arrays),
             weights=np.pad(self.weights, ((0, 0), (0, length - self.weights.shape[1]))),
+            units=jax.tree.map(lambda a: np.asarray(a).take(rows, 1, mode="clip"), self.units),
         )
 
     def only(self, position: int) -> "DataSets":
@@ -64,7 +67,15 @@ class DataSets(NamedTuple):
             arrays=arrays,
             weights=np.asarray(self.weights)[chosen],
             replicates=self.replicates[chosen],
+            units=jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], self.units),
         )
+
+
+class ByFold(NamedTuple):
+    """Under each of F folds' fits: every row's (F, n) losses, and a search's (F, terms) choices."""
+
+    losses: NumpyOrJax | None = None
+    terms: NumpyOrJax | None = None
 
 
 class Outcome(NamedTuple):
@@ -79,6 +90,7 @@ class Outcome(NamedTuple):
     effective_params: NumpyOrJax
     integration_error: NumpyOrJax
     n_params: NumpyOrJax | None = None
+    by_fold: ByFold = ByFold()
 
 
 @pytree
@@ -96,11 +108,13 @@ class Stack:
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *fitters)
         return cls(stacked, len(fitters), fitters[0].values_per_row(), correction)
 
-    def fit(self, root: Array, index: Array, data: Data, weights: Array) -> Outcome:
+    def fit(
+        self, root: Array, index: Array, data: Data, weights: Array, units: Units | None = None
+    ) -> Outcome:
         """To one data set. Every model gets the same key, so none depends on those beside it."""
         estimates = self.fitters.fit_stack(replicate_key(root, index), data, weights, self.count)
         estimates, counts = estimates if isinstance(estimates, Counted) else (estimates, None)
-        evaluate = partial(_evaluated, data=data, weights=weights, stack=self)
+        evaluate = partial(_evaluated, data=data, weights=weights, units=units, stack=self)
         return map_rows(evaluate, self.fitters, estimates, size=self.count)._replace(
             n_params=counts
         )
@@ -123,7 +137,9 @@ class Stack:
 
     def _run(self, data: DataSets) -> Outcome:
         shared, own = (data.arrays, None) if data.resamples else (None, data.arrays)
-        return fit_stage((self, data.root, shared), (data.replicates, own, data.weights))
+        return fit_stage(
+            (self, data.root, shared), (data.replicates, own, data.weights, data.units)
+        )
 
     def _retry(self, data: DataSets, first: Outcome) -> Outcome:
         """The better ending is kept. A CPU takes one data set at a time, since few need it."""
@@ -179,12 +195,16 @@ def alike_positions(fitters: Sequence[Fitter]) -> list[list[int]]:
 
 
 @stage
-def fit_stage(shared: tuple[Stack, Array, Data], rows: tuple[Array, Data, Array]) -> Outcome:
+def fit_stage(
+    shared: tuple[Stack, Array, Data], rows: tuple[Array, Data, Array, PyTree]
+) -> Outcome:
     stack, root, shared_data = shared
 
-    def fit_one(row: tuple[Array, Data, Array]) -> Outcome:
-        index, own_data, weights = row
-        return stack.fit(root, index, own_data if shared_data is None else shared_data, weights)
+    def fit_one(row: tuple[Array, Data, Array, Units | None]) -> Outcome:
+        index, own_data, weights, units = row
+        return stack.fit(
+            root, index, own_data if shared_data is None else shared_data, weights, units
+        )
 
     return map_in_batches(fit_one, rows, rows[2].shape[1] * stack.count * stack.values_per_row)
 
@@ -201,7 +221,12 @@ def losses_stage(stack: Stack, rows: tuple[PyTree, Data]) -> Array:
 
 
 def _evaluated(
-    fitter: Fitter, estimate: Estimate, data: Data, weights: Array, stack: Stack
+    fitter: Fitter,
+    estimate: Estimate,
+    data: Data,
+    weights: Array,
+    units: Units | None,
+    stack: Stack,
 ) -> Outcome:
     losses, error = fitter.losses_with_error(estimate.params, data)
     if stack.loss == "squared_error":
@@ -210,7 +235,7 @@ def _evaluated(
     require_shape(losses, weights.shape, need=need)
     effective = jnp.full((), jnp.inf)
     if stack.correction == "sandwich":
-        effective = sandwich_params(fitter, estimate, data, weights)
+        effective = sandwich_params(fitter, estimate, data, weights, units)
     finite = jnp.isfinite(weighted_mean(losses, weights))
     status = jnp.where(finite, estimate.status, Status.NOT_FINITE).astype(jnp.int32)
     return Outcome(estimate._replace(status=status), losses, effective, error)

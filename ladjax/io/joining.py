@@ -160,7 +160,23 @@ def join_tables(tables: Sequence[LossTable]) -> LossTable:
         unit=unit,
         groups=clusters,
         discrete=common_kind(kinds),
+        instability=_joined_instability(tables),
+        terms=[own for table in tables for own in table.terms or [None] * len(table.names)],
+        searched=tuple(names.index(table.names[k]) for table in tables for k in table.searched),
     )
+
+
+def _joined_instability(tables: Sequence[LossTable]) -> np.ndarray | None:
+    """The fits of different tables are taken to vary independently."""
+    from scipy.linalg import block_diag
+
+    if all(table.instability is None for table in tables):
+        return None
+    blank = [np.zeros((len(table.names),) * 2) for table in tables]
+    parts = (
+        b if t.instability is None else t.instability for t, b in zip(tables, blank, strict=True)
+    )
+    return np.asarray(block_diag(*parts))
 
 
 def uncounted_caveat(names: Iterable[str]) -> str:

@@ -51,6 +51,10 @@ class LossTable:
         counts: The default `counts`.
         strata: The default `strata`.
         assumes_independence: The source's bias correction or folds took the rows as independent.
+        instability: (K, K) scatter of the folds' fits, which widens the intervals.
+        terms: Each regression's terms, and None for other models.
+        searched: The positions of the models that are sizes in a search, whose `terms` are those
+            found on all the rows.
     """
 
     names: list[str]
@@ -74,6 +78,9 @@ class LossTable:
     counts: np.ndarray | None = None
     strata: np.ndarray | None = None
     assumes_independence: bool = False
+    instability: np.ndarray | None = None
+    terms: list[tuple[str, ...] | None] | None = None
+    searched: tuple[int, ...] = ()
 
 
 def as_loss_table(

@@ -7,10 +7,11 @@ from ladjax.models.curve.candidate import Curve
 from ladjax.models.curve.thermal import thermal_curves
 from ladjax.models.custom import Custom
 from ladjax.models.external import External
-from ladjax.models.formula.candidate import Formula, formula_candidates
-from ladjax.models.glm.candidate import Glm, glm_candidates
+from ladjax.models.formula.candidate import Formula
+from ladjax.models.glm.candidate import Glm
 from ladjax.models.mixture.candidate import GaussianMixture
 from ladjax.models.sparse_normal import SparseNormal
+from ladjax.models.subsets import formula_candidates, glm_candidates
 
 __all__ = [
     "Admixture",

@@ -41,6 +41,7 @@ class LossSummary(NamedTuple):
         information: What its rows are worth, if they are dependent.
         largest: (K,) the contrasts' largest deviations, if the prior is scaled.
         n_params: (K,) counts, if they are this data set's own.
+        instability: (K, K) scatter of the folds' fits, if the intervals are to allow for it.
     """
 
     data: ContrastMoments
@@ -49,6 +50,7 @@ class LossSummary(NamedTuple):
     information: Information | None = None
     largest: Array | None = None
     n_params: NumpyOrJax | None = None
+    instability: NumpyOrJax | None = None
 
     def counts(self, scoring: Scoring) -> NumpyOrJax | None:
         """The parameter counts of in-sample losses."""

@@ -8,6 +8,7 @@ from jax import Array
 from ladjax.arguments.options import Scoring
 from ladjax.core.contrasts import from_contrasts, to_contrasts, transform
 from ladjax.core.influence import PriorInfluence, prior_influence
+from ladjax.core.instability import unstable_scatter
 from ladjax.core.low_rank import spherical_in_contrasts, update_low_rank
 from ladjax.core.posterior import NormalInverseWishart, marginal_df, update_posterior, with_fewer_df
 from ladjax.core.scaling import loss_unit, unseen_scatter
@@ -53,6 +54,8 @@ def infer(summary: LossSummary, scoring: Scoring) -> Inference:
     corrected = moments._replace(
         mean=moments.mean + to_contrasts(jnp.asarray(summary.bias), reference)
     )
+    if summary.instability is not None:
+        corrected = corrected._replace(scatter=unstable_scatter(summary.data, summary.instability))
     posterior = update_posterior(widened, corrected)
     if information is not None:
         posterior = with_fewer_df(posterior, moments.n, information.df)

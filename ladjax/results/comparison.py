@@ -23,6 +23,7 @@ from ladjax.core.units import overfitting_bias
 from ladjax.engine.keys import Seed, Stream, as_seed_state, replicate_key, stream_root
 from ladjax.engine.programs import Program
 from ladjax.errors import warned
+from ladjax.fitting.terms import search_sentence
 from ladjax.io.loss_table import BOUNDED_UNITS
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.pipeline.kept_draws import KeptDraws
@@ -96,6 +97,8 @@ class Comparison(Shown):
         checks: What `diagnostics` reports. None in a result of format version 1.
         notes: What the losses' source did that is routine, such as leaving out a burn-in.
         unit: What the losses are, if their source said.
+        terms: Each regression's terms, and None for other models, if their source said.
+        searched: The positions of the models that are sizes in a search.
         settings: The seed, the prior and the versions that made it. None in format version 1.
         caveats: Reasons to doubt the result. Each was also issued as a warning.
     """
@@ -124,6 +127,8 @@ class Comparison(Shown):
     checks: list[Check] | None = None
     notes: tuple[str, ...] = ()
     unit: str | None = None
+    terms: list[tuple[str, ...] | None] | None = None
+    searched: tuple[int, ...] = ()
     settings: dict[str, str] | None = None
     caveats: list[str]
     _cluster_df: float | None = None
@@ -181,10 +186,13 @@ class Comparison(Shown):
         and otherwise the paragraph says who leads where.
         """
         if delta is None and len(self.delta) > 1:
-            text = self.standings.describe_path(self.names)
+            text, leader = self.standings.describe_path(self.names), None
         else:
             delta = _one_tolerance(self.delta[0] if delta is None else delta)
-            text = self.standings.describe(delta, self.scores_at(delta)[0], self.names)
+            scores = self.scores_at(delta)[0]
+            text, leader = self.standings.describe(delta, scores, self.names), int(scores.argmax())
+        if self.terms and self.searched:
+            text += search_sentence(self.terms, self.searched, leader)
         return visible(" ".join([text, *(f"Caveat: {caveat}" for caveat in self._other_caveats)]))
 
     def path(self, threshold: float = 0.5, resolution: float = 0.1) -> "pd.DataFrame":
@@ -457,6 +465,8 @@ def gather_comparison(
         checks=[],
         notes=request.table.notes,
         unit=request.table.unit,
+        terms=request.table.terms,
+        searched=request.table.searched,
         settings=request.settings(),
         caveats=caveats,
     )

@@ -122,6 +122,7 @@ def compare_request(request: Request) -> Comparison:
     values = request.table.losses.size if request.blocks is None else math.inf
     with Effort.suited_to(values * scoring.n_models).applied():
         summary, sample = summarise_table(request)
+    summary = summary._replace(instability=request.table.instability)
     count = 0 if scoring.points is None else _SOBOL_REPEATS
     with Effort.suited_to(scoring.work * (count + 1)).applied():
         # Replicates of one block would share their points.

@@ -23,7 +23,7 @@ from ladjax.fitting.stacks import DataSets
 from ladjax.fitting.status import Status
 from ladjax.io.joining import density_caveats
 from ladjax.numerics.arrays import namespace
-from ladjax.simulation.clusters import clusters_in
+from ladjax.simulation.clusters import Clusters, clusters_in
 from ladjax.simulation.design import Condition
 from ladjax.simulation.generators import Generate, Generator, Kind, make_generators
 from ladjax.simulation.truth import Truth
@@ -103,6 +103,13 @@ class Cell:
         sizes = [self.n] * count_distinct(index)
         return DataSets(arrays, weights, self.keys.fits, index, sources, sizes)
 
+    def clusters_of(self, data: DataSets) -> Clusters | None:
+        if isinstance(self.groups, str):
+            return clusters_in(self.groups, data)
+        if self.groups is None:
+            return None
+        return Clusters(np.tile(self.groups, (len(data.weights), 1)), int(self.groups.max()) + 1)
+
     def count_units(self) -> int:
         """The rows of its first data set, or their clusters."""
         if isinstance(self.groups, str):
@@ -181,6 +188,8 @@ def check_complexity(
                 f"{cells[0].condition}. Give complexity, so that it means the same in every cell."
             )
     levels -= np.array([cell.redundant for cell in cells]).min(axis=0)
+    if (sizes := cells[0].models.sizes) is not None:
+        levels = sizes
     caveats += data_caveats([model for cell in cells for model in cell.models.candidates])
     fitters = zip(names, cells[0].models.fitters, strict=False)
     caveats += density_caveats({name: f.is_discrete(None) for name, f in fitters if f.is_compiled})

@@ -12,9 +12,10 @@ from ladjax.engine.effort import Effort
 from ladjax.engine.keys import Stream, stream_root
 from ladjax.engine.light import light_stage
 from ladjax.engine.programs import Fixed, stage
-from ladjax.fitting.folds import Split, study_folds
+from ladjax.fitting.folds import Split, instability_stage, study_folds
 from ladjax.fitting.model_set import explainable_loss
 from ladjax.fitting.record import FitRecord
+from ladjax.fitting.sandwich import Units
 from ladjax.fitting.stacks import DataSets, Loss
 from ladjax.models.gaussian import observations
 from ladjax.numerics.arrays import namespace, row_sums
@@ -22,7 +23,7 @@ from ladjax.numerics.device import current_device
 from ladjax.pipeline.moments import LossSummary, RowDependence, summarise_fits
 from ladjax.pipeline.resampling import Resampler, resample_counts, resample_uniforms
 from ladjax.simulation.cell import Cell
-from ladjax.simulation.clusters import Clusters, clusters_in
+from ladjax.simulation.clusters import Clusters
 from ladjax.simulation.fused import FusedSteps, fused_stage
 from ladjax.simulation.generators import JaxGenerator
 from ladjax.support.types import Booleans, Data, NumpyOrJax
@@ -106,7 +107,10 @@ class FittedBlock:
             record = models.record([outcome])
         else:
             with effort.applied():
-                record = models.fit(self.data, self._length)
+                data = self.data
+                if self.groups is not None and models.options.correction == "sandwich":
+                    data = data._replace(units=Units(self.groups, data.weights))
+                record = models.fit(data, self._length)
         self._with_baselines, self._folds = {0: record}, dict[Split, NumpyOrJax]()
         self._summaries = (
             {} if self._summary is None else {(0, analysis.rows.scaled_prior): self._summary}
@@ -136,11 +140,7 @@ class FittedBlock:
 
     @cached_property
     def clusters(self) -> Clusters | None:
-        if isinstance(groups := self.cell.groups, str):
-            return clusters_in(groups, self.data)
-        if groups is None:
-            return None
-        return Clusters(np.tile(groups, (len(self.index), 1)), int(groups.max()) + 1)
+        return None if self.cell.groups is None else self.cell.clusters_of(self.data)
 
     @property
     def groups(self) -> NumpyOrJax | None:
@@ -167,7 +167,7 @@ class FittedBlock:
         """The same losses for folds that no other method uses. They are not kept."""
         models, length = self.cell.models, self._length if self.refit_effort is Effort.LEAST else 0
         with self.refit_effort.applied():
-            record = models.held_out(self.data, fold, folds, length, loss)
+            record = models.held_out(self.data, fold, folds, length, loss, by_fold=False)
         return self._noted(record.first(models.n_candidates), None)
 
     def _noted(self, record: FitRecord, used: Booleans | None) -> NumpyOrJax:
@@ -203,6 +203,10 @@ class FittedBlock:
             rows = replace(self.analysis.rows, scaled_prior=scaled_prior)
             with self._effort.applied():
                 summary = summarise_fits(rows, losses, self._length, self.groups)
+                if folds and self.cell.models.options.instability:
+                    by_fold = self.cell.models.losses_by_fold(self._with_baselines[folds])
+                    instability = instability_stage(None, (by_fold, self.groups, None))
+                    summary = summary._replace(instability=instability)
             self._summaries[folds, scaled_prior] = summary
         return self._summaries[folds, scaled_prior]._replace(
             bias=self.bias(correction),

@@ -15,6 +15,7 @@ from ladjax.core import criteria, rivals
 from ladjax.engine.light import light_stage
 from ladjax.engine.programs import Fixed, stage
 from ladjax.errors import InputError
+from ladjax.fitting.candidate import Candidate
 from ladjax.models.sparse_normal import SparseNormal
 from ladjax.simulation.fitted import FittedBlock
 from ladjax.simulation.method import Context, Method, term_table
@@ -57,9 +58,7 @@ def rival(name: str, context: Context) -> Method | None:
             )
         return _by_criterion(criteria.mallows_cp)
     if match := re.fullmatch(r"ebic(?:_(0|1|0\.\d+|1\.0))?", name):
-        if (terms := term_table(context.candidates)) is None:
-            raise InputError("'ebic' is for subsets of terms, as of a regression. Use 'bic'.")
-        ways = [math.log(math.comb(terms.shape[1], size)) for size in terms.sum(axis=1).tolist()]
+        ways = [math.log(math.comb(*counts)) for counts in _terms_and_sizes(context.candidates)]
         return _by_criterion(criteria.bic, penalty=2 * float(match[1] or 1) * np.array([ways]))
     if name == "bagged_bic":
         return _of_trial(_bagged_bic, 0, resamples=True)
@@ -78,6 +77,16 @@ def rival(name: str, context: Context) -> Method | None:
             )
         return Method(partial(_coarsened, free, float(match[1] or math.inf)))
     return None
+
+
+def _terms_and_sizes(candidates: list[Candidate]) -> list[tuple[int, int]]:
+    """For each model, how many terms there are to choose from, and how many of them it has."""
+    searches = [model.searched for model in candidates if model.searched]
+    if len(searches) == len(candidates):
+        return [(len(search.terms), search.size) for search in searches]
+    if (terms := term_table(candidates)) is None:
+        raise InputError("'ebic' is for subsets of terms, as of a regression. Use 'bic'.")
+    return [(terms.shape[1], size) for size in terms.sum(axis=1).tolist()]
 
 
 def _by_criterion(

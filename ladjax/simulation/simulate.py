@@ -73,6 +73,7 @@ def simulate(
     complexity: PerModel = None,
     correction: Correction = "count",
     folds: int | None = None,
+    instability: bool | None = None,
     threshold: float = 0.5,
     keep_scores: bool = False,
     keep_measures: bool = False,
@@ -109,7 +110,8 @@ def simulate(
             them. They are the target set at every tolerance. Without LaD, no delta is then needed.
         true_losses: Each model's least expected loss, up to a common constant; a function of the
             factors, and of `n` if it has that argument, which gives them; or "estimate". They
-            give the target sets, and so the Brier loss.
+            give the target sets, and so the Brier loss. The true loss of a search's size is the
+            expected held-out loss of the whole search, at the cell's n and with the study's folds.
         true_explainable: With `tau` and given `true_losses`: the true delta at which tau is 1, as
             a number or as such a function.
         truth_rows: How many rows "estimate" generates for each cell.
@@ -121,7 +123,8 @@ def simulate(
         test_rows: Score each method's choice on this many fresh rows for each replicate, rounded
             up to whole data sets. That gives the measures "test_loss" and "averaged_test_loss".
         complexity: By default the parameter counts.
-        folds: Give LaD, "one_se" and "mcs" held-out losses from this many random folds.
+        folds: Give LaD, "one_se" and "mcs" held-out losses from this many random folds. With a
+            search among the candidates the default is 5, and 0 is none.
         dependence: With "serial", folds and resamples are blocks of consecutive rows too.
         groups: A generated column's name, a label for each row, or a function of n that gives
             them. Clusters are then the units of intervals, folds and resamples.
@@ -144,7 +147,8 @@ def simulate(
     """
     arguments = dict(locals())
     models, conditions = check_candidates(candidates), check_design(design, n)
-    fitting, least_n = FitOptions.checked(correction, folds), min(c.n for c in conditions)
+    fitting, folds = FitOptions.checked(models, correction, folds, instability, groups is not None)
+    correction, least_n = fitting.correction, min(c.n for c in conditions)
     folds = 0 if folds is None else whole_number(folds, "folds", 2, least_n)
     context = Context(models, folds, correction, least_n, dependence == "serial")
     test_rows = 0 if test_rows is None else whole_number(test_rows, "test_rows", most=10**9)
@@ -207,6 +211,7 @@ def simulate(
         "tau": tau is not None or None,
         "correction": correction,
         "folds": folds or None,
+        "instability": fitting.instability or None,
         "threshold": threshold,
         "keep_scores": bool(keep_scores),
         "has_truth": true_losses is not None,
@@ -233,7 +238,7 @@ def simulate(
         store, efforts = running.store(known), workload.efforts(replicates)
         sizes = running.sizes_of_chunks(replicates, *workload.footprints())
         notes += islice(filter(None, (cell.generator.seeding_problem() for cell in cells)), 1)
-        cells = _with_truths(cells, stated, levels, store, client, progress)
+        cells = _with_truths(cells, stated, analysis, store, client, progress)
         truths = [cell.truth for cell in cells if cell.truth]
         if grid is None:
             grid = stated.covering_grid(truths[0], levels)
@@ -301,7 +306,7 @@ def _with_target(
 def _with_truths(
     cells: list[Cell],
     stated: StatedTruth,
-    complexity: np.ndarray,
+    analysis: Analysis,
     store: Checkpoint | None,
     client: "Client | None",
     progress: bool | None,
@@ -315,5 +320,5 @@ def _with_truths(
     rows = stated.checked_rows()
     cells = [replace(cell, truth=saved_truth(store, cell, rows)) for cell in cells]
     lacking = [cell for cell in cells if cell.truth is None]
-    estimates = iter(estimate_truths(lacking, complexity, rows, client, progress))
+    estimates = iter(estimate_truths(lacking, analysis, rows, client, progress))
     return [cell if cell.truth else replace(cell, truth=next(estimates)) for cell in cells]

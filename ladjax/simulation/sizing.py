@@ -52,6 +52,8 @@ class Workload(NamedTuple):
         kinds_of_fold = len({method.folds for method in self.rules.all()})
         for cell in self.cells:
             held = (4 + kinds_of_fold) * cell.bytes_each + more_variants * scoring
+            if cell.models.options.instability:
+                held += 16 * cell.n * len(cell.models.models) * self.analysis.folds
             if self.test_rows:
                 held += 24 * cell.n * self.n_scores
             of_methods = (method.bytes_held(cell) for method in self.rules.all())

@@ -16,12 +16,12 @@ from ladjax.engine.keys import replicate_key
 from ladjax.engine.programs import users_stage
 from ladjax.engine.turns import PLAIN_PYTHON
 from ladjax.errors import InputError, described_error
-from ladjax.fitting.candidate import Params
+from ladjax.fitting.candidate import TERMS, Params
 from ladjax.fitting.folds import Split
 from ladjax.fitting.rows import copy_of
 from ladjax.fitting.stacks import Stack
 from ladjax.fitting.status import Status
-from ladjax.numerics.arrays import map_in_batches
+from ladjax.numerics.arrays import map_in_batches, namespace
 from ladjax.simulation.cell import Cell
 from ladjax.simulation.fitted import Analysis, FittedBlock
 from ladjax.support.checks import whole_number
@@ -95,6 +95,20 @@ class Trial(_TrialFields):
     def groups(self) -> Array | None:
         """(n,) clusters of the rows, numbered from 0, if the study has `groups`."""
         return self._extras.groups
+
+    @property
+    def terms(self) -> Array:
+        """(K, terms) booleans: which of a search's terms each size chose, on all the rows.
+
+        The terms are in the order of the columns or the formula, without those in `always`.
+        """
+        masks = [own.get(TERMS) if isinstance(own, dict) else None for own in self.params]
+        if any(mask is None for mask in masks) or len(set(map(np.shape, masks))) > 1:
+            raise InputError(
+                "A Trial has terms only if every candidate is a search among the same terms. "
+                "Otherwise read a search's own from params[k]['terms']."
+            )
+        return namespace(*masks).stack(masks)
 
     def held_out(self, folds: int) -> tuple[Array, Array]:
         """(n, K) cross-validated losses, and each row's fold. All methods get the same folds."""

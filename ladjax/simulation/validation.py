@@ -15,6 +15,7 @@ from ladjax.engine.light import holds_for_any, light_stage
 from ladjax.engine.programs import Fixed, stage
 from ladjax.errors import InputError
 from ladjax.fitting.folds import Split
+from ladjax.fitting.model_set import USUAL_FOLDS
 from ladjax.fitting.stacks import Loss, Stack
 from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import map_in_batches, namespace
@@ -23,7 +24,7 @@ from ladjax.simulation.method import SPLIT_VALUES, Context, Method
 from ladjax.support.checks import listing, one_of, whole_number
 from ladjax.support.types import Data, Floats, Integers, NumpyOrJax
 
-_USUAL_FOLDS, _MOST_REPEATS = 5, 10**5
+_MOST_REPEATS = 10**5
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def validation_method(stated: CrossValidation, context: Context) -> Method:
         )
     if stated.leave_out:
         whole_number(stated.leave_out, "leave_out", most=context.units - 1)
-    folds = 0 if stated.leave_out or stated.folds == "loo" else int(stated.folds or _USUAL_FOLDS)
+    folds = 0 if stated.leave_out or stated.folds == "loo" else int(stated.folds or USUAL_FOLDS)
     splits = 1 if stated.leave_out else folds or context.units
     return Method(partial(_choice, stated, folds), folds=folds, refits=splits * stated.repeats)
 

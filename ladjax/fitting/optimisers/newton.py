@@ -144,7 +144,7 @@ def _advance(
     trial = state.coefficients + state.step_size[:, None] * state.step
     predictor = matmul(trial, design)
     dispersion, gain = jax.vmap(objective.refit)(predictor, state.dispersion)
-    losses, slope, curvature = _derivatives(
+    losses, slope, curvature = derivatives(
         lambda predictor: jax.vmap(objective.losses)(predictor, dispersion), predictor
     )
     # On a CPU, XLA sums a row several times faster as a matrix product than as a reduction.
@@ -176,7 +176,7 @@ def _advance(
     return _choose(no_worse & jnp.isfinite(value + decrement), accepted, halved)
 
 
-def _derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+def derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
     """The value, slope and curvature of a function that acts on each element alone."""
     ones = jnp.ones_like(x)
     (value, slope), (_, curvature) = jax.jvp(

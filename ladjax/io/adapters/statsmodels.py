@@ -236,6 +236,12 @@ def _free_coefficients(result: Results, kinds: set[str]) -> tuple[float, tuple[s
             "is penalised, and its coefficients were counted in full. That overstates its "
             "complexity and its bias. Prefer held-out losses, or give n_params.",
         )
+    elif penalised and not free.all():
+        caveats = (
+            "chose its terms on the rows that it is scored on, and a count of those terms does not "
+            "allow for that search, so it looks better than it is. Compare held-out losses, as "
+            "from ladjax.models.glm_candidates with subsets='lasso'.",
+        )
     if model.exog is None or kinds & {"HurdleCountModel", "GenericZeroInflated"}:
         designs = [getattr(model, "exog_infl", model.exog), model.exog]
         return float(free.sum() - (0 if penalised else sum(map(_redundant, designs)))), caveats

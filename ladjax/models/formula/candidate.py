@@ -1,20 +1,20 @@
 """Regressions stated by formulas, and their subsets by term."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, Literal
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Fitter, Params, Shared
+from ladjax.fitting.candidate import INTERCEPT, Candidate, Fitter, Params, Shared
 from ladjax.fitting.data import Data
 from ladjax.models.formula.design import Design, as_table
 from ladjax.models.formula.expressions import Factor
-from ladjax.models.formula.terms import Statement, parse, subsets_of
+from ladjax.models.formula.terms import Statement, Term, parse, term_text
 from ladjax.models.formula.values import Table, as_values, columns_read
-from ladjax.models.glm.candidate import MOST_SUBSET_COLUMNS, FamilyName, Glm
-from ladjax.models.glm.fitter import INTERCEPT
-from ladjax.support.checks import listing, one_of
+from ladjax.models.glm.candidate import FamilyName, Glm
+from ladjax.support.checks import listing
 from ladjax.support.types import NumpyOrJax
 
 
@@ -109,10 +109,10 @@ class Formula(Candidate):
             trials = design.add_sum(statement.responses, "trials")
         is_binary = self.family in ("bernoulli", "binomial") and trials is None
         role = "binary response" if is_binary else "response"
-        return _BoundFormula(
+        return BoundFormula(
             self,
             design,
-            design.add_terms(statement, self._reserved[not statement.intercept :]),
+            self._columns_by_term(design, statement.terms),
             response=design.add_sum(statement.responses[:1], role),
             offset=design.add_sum(statement.offsets, "offset") if statement.offsets else None,
             intercept=statement.intercept,
@@ -122,20 +122,27 @@ class Formula(Candidate):
     def fitter(self, data: Data, peers: Sequence[Candidate] = ()) -> Fitter:
         raise InputError(f"Model {self.name!r} has no columns yet. Give it to ladjax.fit.")
 
+    def _columns_by_term(self, design: Design, terms: tuple[Term, ...]) -> dict[Term, list[str]]:
+        statement = self._statement._replace(terms=terms)
+        return design.add_terms(statement, self._reserved[not statement.intercept :])
+
     @property
     def _factors(self) -> list[Factor]:
         trials = [Factor(self.trials, True)] if isinstance(self.trials, str) else []
         return self._statement.factors + trials
 
 
-class _BoundFormula(Glm):
+class BoundFormula(Glm):
     """A formula as a GLM on the columns that it made of one table."""
 
-    def __init__(self, stated: Formula, design: Design, columns: list[str], **parts: Any) -> None:
+    def __init__(
+        self, stated: Formula, design: Design, by_term: dict[Term, list[str]], **parts: Any
+    ) -> None:
+        columns = chain.from_iterable(by_term.values())
         super().__init__(
             stated.family, columns, link=stated.link, df=stated.df, name=stated.name, **parts
         )
-        self.stated, self.derive = stated, design
+        self.stated, self.derive, self._design, self._by_term = stated, design, design, by_term
         self._coders = [design.coders[factor] for factor in stated._factors]
         self.data_caveats = tuple(text for coder in self._coders for text in coder.caveats)
         if row_names := stated._statement.row_names:
@@ -150,6 +157,27 @@ class _BoundFormula(Glm):
     def columns_among(self, names: Iterable[str]) -> list[str]:
         read = {name for coder in self._coders for name in coder.read.values()}
         return [name for name in names if name in read]
+
+    def terms(self, params: Params) -> tuple[str, ...]:
+        return tuple(map(term_text, self._by_term))
+
+    def term_widths(self, n_fixed: int) -> tuple[int, ...]:
+        """Each term's number of columns, for a search in which every model has the first few.
+
+        A term's columns must not depend on which other terms are chosen.
+        """
+        terms = list(self._by_term)
+        for term in terms[n_fixed:]:
+            if not any(self._design.coders[factor].spans_intercept for factor in term):
+                continue
+            least = (*terms[:n_fixed], *(t for t in terms[n_fixed:] if set(t) <= set(term)))
+            if self.stated._columns_by_term(self._design, least)[term] != self._by_term[term]:
+                raise InputError(
+                    f"The columns of {term_text(term)} depend on which other terms are in the "
+                    "model, so a search cannot take them as they are. Give the formula an intercept "
+                    "and the terms inside each interaction, or put its first factor in always."
+                )
+        return tuple(map(len, self._by_term.values()))
 
     def pooled_terms(self) -> list[str]:
         return [str(c.factor) for c in self._coders if c.has_knots or not c.is_row_wise]
@@ -185,40 +213,4 @@ def _label_caveats(factor: Factor, table: Table) -> list[str]:
     return [
         f"The dot made a predictor of {factor}, which seems to label the rows. Write - {factor} to "
         f"leave it out, or + {factor} if it is data."
-    ]
-
-
-def formula_candidates(
-    formula: str,
-    family: FamilyName = "gaussian",
-    *,
-    subsets: Literal["nested", "all"] = "nested",
-    always: Iterable[str] = (),
-    columns: Iterable[object] | None = None,
-    **options: Any,
-) -> list[Formula]:
-    """Formulas on subsets of the terms, from none of them up. `ladjax.fit` runs them as one batch.
-
-    A factor's columns stay together, an interaction comes only with the terms inside it, and every
-    model keeps the offset and the intercept.
-
-    Args:
-        formula: The largest model.
-        family: As for `Glm`.
-        subsets: "nested" adds one term at a time, main effects first; "all" gives every subset.
-        always: Terms of the formula that every model has.
-        columns: As for `Formula`.
-        **options: `link`, `trials`, `df` and `context`, as for `Formula`.
-    """
-    whole = parse(formula, columns)
-    fixed = parse(f"y ~ {' + '.join([always] if isinstance(always, str) else always) or 1}").terms
-    if unknown := [term for term in fixed if set(term) not in map(set, whole.terms)]:
-        raise InputError(
-            f"always has {':'.join(map(str, unknown[0]))}, which is not a term of {whole}. Add it "
-            "there, written the same way."
-        )
-    nested = one_of(subsets, "subsets", ("nested", "all")) == "nested"
-    return [
-        Formula(whole._replace(terms=terms), family, **options)
-        for terms in subsets_of(whole.terms, fixed, nested, 2**MOST_SUBSET_COLUMNS)
     ]

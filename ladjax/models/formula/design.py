@@ -72,8 +72,8 @@ class Design:
             if factor not in self.coders:
                 self.coders[factor] = Coder.learn(factor, table, self.context)
 
-    def add_terms(self, statement: Statement, reserved: Collection[str]) -> list[str]:
-        """The names of one formula's columns, without the intercept.
+    def add_terms(self, statement: Statement, reserved: Collection[str]) -> dict[Term, list[str]]:
+        """The names of each term's columns in one formula, without the intercept.
 
         A name that is `reserved` for another parameter goes in backticks.
         """
@@ -81,9 +81,10 @@ class Design:
         for term in statement.terms:
             cells = math.prod(len(self.coders[factor].codings[False].names) for factor in term)
             _require_few(cells - 1, statement)
-        names: list[str] = []
+        names, by_term = list[str](), dict[Term, list[str]]()
         for term, pieces in self._full_rank(statement).items():
             self.predicting.update(term)
+            first = len(names)
             for piece in pieces:
                 own = [
                     self._parts(factor, piece.get(factor, False))
@@ -95,7 +96,8 @@ class Design:
                     name = ":".join(part.name for part in reversed(parts))
                     names.append(f"`{name}`" if name in reserved else name)
                     self._add(self.predictors, names[-1], (parts[::-1],))
-        return names
+            by_term[term] = names[first:]
+        return by_term
 
     def add_sum(self, factors: tuple[Factor, ...], role: str) -> str:
         """The name of an offset, a response or the trials. A binary response may be a factor."""

@@ -5,7 +5,7 @@ formulaic expands the operators. It is given a placeholder for each factor, and 
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cache, partial, reduce
 from itertools import pairwise
 from operator import mul
@@ -48,7 +48,7 @@ class Statement(NamedTuple):
 
     def __str__(self) -> str:
         """It reads back as the same statement."""
-        terms = [":".join(map(_as_operand, term)) for term in self.terms]
+        terms = list(map(term_text, self.terms))
         parts = terms if self.intercept else ["0", *terms]
         offsets = [f"offset({offset})" for offset in self.offsets]
         return f"{_left_side(self.responses)} ~ {' + '.join([*(parts or ['1']), *offsets])}"
@@ -72,26 +72,8 @@ def parse(formula: object, columns: Iterable[object] | None = None) -> Statement
         raise InputError(f"In the formula {shown!r}: {error}") from None
 
 
-def subsets_of(
-    terms: Sequence[Term], always: Iterable[Term], nested: bool, most: int
-) -> list[tuple[Term, ...]]:
-    """Sets that hold an interaction only with the terms inside it, from the fewest terms up."""
-    required = [set(term) for term in always]
-    fixed = tuple(term for term in terms if any(set(term) <= needed for needed in required))
-    optional = [term for term in terms if term not in fixed]
-    if nested:
-        return [(*fixed, *optional[:size]) for size in range(len(optional) + 1)]
-    subsets: list[tuple[Term, ...]] = [()]
-    for term in optional:  # They come in order of degree, so a term follows those inside it.
-        inside = {other for other in optional if set(other) < set(term)}
-        subsets += [(*some, term) for some in subsets if inside <= set(some)]
-        if len(subsets) > most:
-            raise InputError(
-                f"{len(optional)} terms have more than {most:,} subsets, which is the limit. Move "
-                "some to always, or take nested subsets."
-            )
-    subsets.sort(key=lambda some: (len(some), list(map(optional.index, some))))
-    return [(*fixed, *some) for some in subsets]
+def term_text(term: Term) -> str:
+    return ":".join(map(_as_operand, term))
 
 
 def _statement(formula: str, columns: Iterable[object] | None) -> Statement:

@@ -2,28 +2,26 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from copy import copy
-from itertools import chain, combinations
-from typing import Any, Literal
+from itertools import chain
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Params, Peers, Shared
+from ladjax.fitting.candidate import INTERCEPT, Candidate, Params, Peers, Shared
 from ladjax.fitting.data import require_rows
 from ladjax.models.glm.data import GlmSource, refuse_factor_as_slope
 from ladjax.models.glm.families import INVERSE_LINKS, Distribution
-from ladjax.models.glm.fitter import INTERCEPT, GlmFitter
-from ladjax.support.checks import distinct_names, one_of, whole_number
+from ladjax.models.glm.fitter import GlmFitter
+from ladjax.support.checks import distinct_names, whole_number
 from ladjax.support.types import Data, NumpyOrJax
 
 FamilyName = Literal[
     "gaussian", "bernoulli", "poisson", "negative_binomial", "binomial", "gamma", "student_t"
 ]
 ColumnName = str | int
-
-MOST_SUBSET_COLUMNS = 12
 
 
 class Glm(Candidate):
@@ -198,38 +196,3 @@ def _rank(design: np.ndarray, centred: bool) -> int:
     design = design - design[:, :1] if centred else design
     norms = np.linalg.norm(design, axis=1, keepdims=True)
     return int(np.linalg.matrix_rank(design / np.where(norms > 0, norms, 1), tol=1e-7))
-
-
-def glm_candidates(
-    family: FamilyName,
-    columns: Iterable[ColumnName],
-    *,
-    subsets: Literal["nested", "all"] = "nested",
-    always: Iterable[ColumnName] = (),
-    **options: Any,
-) -> list[Glm]:
-    """GLMs on subsets of `columns`, from none of them up. `ladjax.fit` runs them as one batch.
-
-    Args:
-        family: As for `Glm`.
-        columns: The predictors to choose among.
-        subsets: "nested" adds one column at a time in the order given; "all" gives every subset.
-        always: Predictors that every model has.
-        **options: Any of those of `Glm` but `name`.
-    """
-    optional, fixed = (
-        [names] if isinstance(names, str) else list(names) for names in (columns, always)
-    )
-    sizes = range(len(optional) + 1)
-    if one_of(subsets, "subsets", ("nested", "all")) == "nested":
-        return [Glm(family, fixed + optional[:size], **options) for size in sizes]
-    if len(optional) > MOST_SUBSET_COLUMNS:
-        raise InputError(
-            f"{len(optional)} columns have {2 ** len(optional):,} subsets; the limit is "
-            f"{MOST_SUBSET_COLUMNS} columns. Move some to always=, or use subsets='nested'."
-        )
-    return [
-        Glm(family, [*fixed, *some], **options)
-        for size in sizes
-        for some in combinations(optional, size)
-    ]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.fitting.candidate import Coordinates, Counted, Estimate, Fitter, Params
+from ladjax.fitting.candidate import INTERCEPT, Coordinates, Counted, Estimate, Fitter, Params
 from ladjax.fitting.optimisers.newton import (
     Newton,
     Objective,
@@ -26,8 +26,6 @@ from ladjax.numerics.arrays import matmul, one_at_a_time
 from ladjax.support.checks import listing
 from ladjax.support.tracing import pytree, static
 from ladjax.support.types import Data, NumpyOrJax
-
-INTERCEPT = "intercept"
 
 # Newton decrements, in nats per observation. The step after the rough one meets the final one.
 _ROUGH_TOLERANCE, _TOLERANCE = 3e-7, 1e-12
@@ -60,17 +58,17 @@ class GlmFitter(Fitter):
         return self.distribution.family
 
     def fit(self, key: Array, data: Data, weights: Array) -> Estimate:
-        estimates = self._fit_set(jnp.asarray(self.included)[None], *self._arrays(data), weights)
+        estimates = self.fit_set(jnp.asarray(self.included)[None], *self.arrays(data), weights)
         return jax.tree.map(lambda leaf: leaf[0], estimates.estimate)
 
     def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Counted:
-        fit: Callable[..., Counted] = self._fit_set
+        fit: Callable[..., Counted] = self.fit_set
         if count * len(weights) >= _FEWEST_LOSSES_ALONE:
             fit = one_at_a_time(fit)
-        return fit(jnp.asarray(self.included), *self._arrays(data), weights)
+        return fit(jnp.asarray(self.included), *self.arrays(data), weights)
 
     def losses(self, params: Params, data: Data) -> Array:
-        raw, y, offset = self._arrays(data)
+        raw, y, offset = self.arrays(data)
         predictor = matmul(params["coefficients"], raw) + offset
         return self.family.loss(predictor, y, params["log_dispersion"])
 
@@ -84,7 +82,7 @@ class GlmFitter(Fitter):
 
     def as_squares(self, params: Params, data: Data) -> tuple[Array, Array]:
         """The columns are the predictors and the closest model's residuals."""
-        (raw, y, offset), coefficients = self._arrays(data), params["coefficients"]
+        (raw, y, offset), coefficients = self.arrays(data), params["coefficients"]
         closest = coefficients[jnp.argmin(params["log_dispersion"])]
         change, centre = closest[None] - coefficients, raw.mean(axis=1).at[0].set(0)
         change = change.at[:, 0].add(matmul(change, centre))
@@ -93,14 +91,14 @@ class GlmFitter(Fitter):
         return with_residuals * jnp.exp(-params["log_dispersion"])[:, None], columns
 
     def least_squares(self, data: Data) -> tuple[Array, Array]:
-        raw, y, offset = self._arrays(data)
-        design, response = self._standardised(raw, jnp.ones((1, len(y))) / len(y))[0], y - offset
+        raw, y, offset = self.arrays(data)
+        design, response = self.standardised(raw, jnp.ones((1, len(y))) / len(y))[0], y - offset
         return jnp.vstack([design, response - self.intercept * response.mean()]), jnp.asarray(
             self.included
         )
 
     def squared_errors(self, params: Params, data: Data) -> Array:
-        raw, y, offset = self._arrays(data)
+        raw, y, offset = self.arrays(data)
         mean = INVERSE_LINKS[self.distribution.link](matmul(params["coefficients"], raw) + offset)
         return (y - mean if y.ndim == 1 else y[0] - mean * y.sum(axis=0)) ** 2
 
@@ -157,7 +155,7 @@ class GlmFitter(Fitter):
     def values_per_row(self) -> int:
         return 4 * (len(self.source.columns) + 4)
 
-    def _arrays(self, data: Data) -> tuple[Array, Array, Array]:
+    def arrays(self, data: Data) -> tuple[Array, Array, Array]:
         """The (1 + columns, n) design, the response and the offset."""
         columns, y, offset = jax.tree.map(
             lambda leaf: jnp.asarray(leaf, float), self.source.read(data)
@@ -166,7 +164,7 @@ class GlmFitter(Fitter):
         ones = jnp.ones(y.shape[-1], y.dtype)
         return jnp.stack([ones, *columns]), y, jnp.zeros_like(ones) if offset is None else offset
 
-    def _standardised(self, raw: Array, share: Array) -> tuple[Array, Array, Array]:
+    def standardised(self, raw: Array, share: Array) -> tuple[Array, Array, Array]:
         """The design, and its columns' centres and spreads under (1, n) shares of the weight."""
         centre = ((raw * share).sum(axis=1) * self.intercept).at[0].set(0)
         spread = jnp.sqrt(((raw - centre[:, None]) ** 2 * share).sum(axis=1))
@@ -175,12 +173,12 @@ class GlmFitter(Fitter):
         spread = jnp.where(varies, spread, jnp.inf)
         return (raw - centre[:, None]) / spread[:, None], centre, spread
 
-    def _fit_set(
+    def fit_set(
         self, included: Array, raw: Array, y: Array, offset: Array, weights: Array
     ) -> Counted:
         """The estimates of the models with these (models, 1 + columns) masks."""
         share = (weights / weights.sum())[None]
-        design, centre, spread = self._standardised(raw, share)
+        design, centre, spread = self.standardised(raw, share)
         gram = matmul(design * share, design.T)
         unexplained = unexplained_variance(gram, included)
         ended = self._minimise(unexplained, gram, design, y, offset, weights)
