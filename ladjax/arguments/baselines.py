@@ -5,6 +5,7 @@ import numpy as np
 from ladjax.arguments.losses import as_table
 from ladjax.errors import InputError, warned
 from ladjax.fitting.fits import Fits
+from ladjax.fitting.weighting import Weighting, require_column
 from ladjax.io.adapters.arviz import is_arviz_result
 from ladjax.io.adapters.statsmodels import is_statsmodels_result
 from ladjax.io.joining import compare_responses, density_caveats
@@ -21,7 +22,9 @@ def is_fitted_model(value: object) -> bool:
     return is_own or is_statsmodels_result(value) or is_arviz_result(value)
 
 
-def mean_loss_of(model: Data, argument: str, table: LossTable) -> float:
+def mean_loss_of(
+    model: Data, argument: str, table: LossTable, weighting: Weighting | None
+) -> float:
     """That of one fitted model, which must be of the table's rows and response."""
     import pandas as pd
 
@@ -45,7 +48,10 @@ def mean_loss_of(model: Data, argument: str, table: LossTable) -> float:
             responses = {table.names[0]: table.response, argument: own.response[rows]}
             kinds = {table.names[0]: table.discrete, argument: own.discrete}
             warned(compare_responses(responses, False, kinds) + density_caveats(kinds))
-    return float(own.losses[rows].mean(dtype=np.float64))
+    if weighting is None:
+        return float(own.losses[rows].mean(dtype=np.float64))
+    require_column(own.losses[rows, 0], len(weighting.weights), argument)
+    return float(own.losses[rows, 0] @ weighting.weights)
 
 
 def total_caveats(value: Data, argument: str, table: LossTable) -> list[str]:

@@ -7,10 +7,12 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from ladjax.arguments.sampling import ROW_ARGUMENTS
 from ladjax.engine.devices import freely_sliced
 from ladjax.engine.light import is_on_host, light_stage
 from ladjax.errors import InputError, warned
 from ladjax.fitting.fits import Fits, GroupedFits
+from ladjax.fitting.weighting import Weighting
 from ladjax.io.adapters.arviz import from_arviz, is_arviz_result
 from ladjax.io.adapters.mixed import from_mixed, holds_fits
 from ladjax.io.adapters.statsmodels import from_statsmodels, is_statsmodels_result
@@ -111,6 +113,7 @@ def checked_blocks(first: LossTable, later: Iterator[Data]) -> Iterator[np.ndarr
     start = len(first.losses)
     for block in later:
         table = as_loss_table(block)
+        require_bare_block(table)
         if set(table.names) != set(first.names):
             raise InputError(
                 f"The block at row {start:,} has the models {listing(table.names)}, but the first "
@@ -124,19 +127,34 @@ def checked_blocks(first: LossTable, later: Iterator[Data]) -> Iterator[np.ndarr
         start += len(losses)
 
 
-def column_means(table: LossTable) -> np.ndarray:
+def require_bare_block(block: LossTable) -> None:
+    """A row's part in the mean depends on all the others, so it must be known beforehand."""
+    if own := [name for name in ROW_ARGUMENTS if getattr(block, name) is not None]:
+        raise InputError(
+            f"A block of an iterator has its own {listing(own)}. Give the blocks' losses alone, "
+            "and give compare those for the whole table."
+        )
+
+
+def column_means(table: LossTable, weighting: Weighting | None = None) -> np.ndarray:
     """The mean over observations in float64, without a copy of the whole."""
     losses = table.losses
+    sums, weights = [], None if weighting is None else weighting.weights
     with jax.enable_x64(True):
-        sums = [np.asarray(_column_sums(None, block)) for _, block in _blocks(losses)]
+        for start, block in _blocks(losses):
+            is_part = weights is not None and losses.ndim == 2
+            own = weights[start : start + len(block)] if is_part else weights  # type: ignore[index]
+            sums.append(np.asarray(_column_sums(own, block)))
     total = np.asarray(np.concatenate(sums) if losses.ndim == 3 else sum(sums))
     if not np.isfinite(total).all():
         check_all_finite(table)
-    return total / losses.shape[-2]
+    return total / losses.shape[-2] if weights is None else total
 
 
 @light_stage
-def _column_sums(shared: None, block: NumpyOrJax) -> NumpyOrJax:
+def _column_sums(weights: NumpyOrJax | None, block: NumpyOrJax) -> NumpyOrJax:
+    if weights is not None:
+        block = block * weights.reshape(*[1] * (block.ndim - 2), -1, 1)
     if isinstance(block, np.ndarray):
         return np.einsum("...nk->...k", block, dtype=np.float64)
     return block.sum(axis=-2, dtype=np.float64)

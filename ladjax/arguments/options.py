@@ -52,6 +52,9 @@ class Options:
     log_likelihood: bool = False
     names: Sequence[str] | None = None
     groups: Data = None
+    sample_weight: Data = None
+    counts: Data = None
+    strata: Data = None
 
 
 @pytree

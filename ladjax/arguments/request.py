@@ -7,21 +7,23 @@ from typing import Any
 import numpy as np
 
 from ladjax.arguments.baselines import is_fitted_model, mean_loss_of, total_caveats
-from ladjax.arguments.groups import Clusters, check_groups
+from ladjax.arguments.groups import Clusters
 from ladjax.arguments.losses import (
     as_table,
     check_losses,
     checked_blocks,
     column_means,
     loss_sign,
+    require_bare_block,
     sign_caveats,
 )
 from ladjax.arguments.options import Options, PerModel, Scoring, check_scoring
+from ladjax.arguments.sampling import Sampling, check_sampling
 from ladjax.arguments.tolerances import Tolerances, check_tolerances
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.keys import as_seed_state
 from ladjax.errors import InputError
-from ladjax.fitting.rows import naming_rows
+from ladjax.fitting.weighting import WEIGHTING_ARGUMENTS, Weighting
 from ladjax.io.adapters.arviz import is_arviz_result
 from ladjax.io.loss_table import LossTable
 from ladjax.support.alignment import align_to_rows, first_index
@@ -40,8 +42,8 @@ class Request:
         sign: What to multiply the losses by, so that lower is better.
         complexity: What "simplest" means.
         n_params: The parameter counts of in-sample losses, or None.
-        correction: The counts in the bias correction; zeros for none.
-        clusters: The independent units, if they are not the rows.
+        correction: 2n times the bias correction; zeros for none.
+        sampling: The rows' clusters and weights, if they have any.
         seed_state: The seed.
         options: As they were given.
     """
@@ -52,7 +54,7 @@ class Request:
     complexity: np.ndarray
     n_params: np.ndarray | None
     correction: np.ndarray
-    clusters: Clusters | None
+    sampling: Sampling | None
     tolerances: Tolerances
     scoring: Scoring
     seed_state: np.ndarray
@@ -61,6 +63,14 @@ class Request:
     @property
     def n(self) -> int:
         return int(self.table.losses.shape[-2])
+
+    @property
+    def clusters(self) -> Clusters | None:
+        return None if self.sampling is None else self.sampling.clusters
+
+    @property
+    def weighting(self) -> Weighting | None:
+        return None if self.sampling is None else self.sampling.weighting
 
     def settings(self) -> dict[str, str]:
         """In words, what a result needs besides its own fields to be made again."""
@@ -81,7 +91,9 @@ class Request:
     def explainable(self) -> np.ndarray | None:
         """The scale of tau, which on the host so that a bad one is refused before compiling."""
         bias = overfitting_bias(self.correction, self.n)
-        return self.tolerances.explainable(lambda: self.sign * column_means(self.table) + bias)
+        return self.tolerances.explainable(
+            lambda: self.sign * column_means(self.table, self.weighting) + bias
+        )
 
 
 def check_request(
@@ -94,11 +106,9 @@ def check_request(
     """Check one matrix, a stack of them (`ndim` 3), or a matrix to resample `replicates` times."""
     blocks, source = None, losses
     if isinstance(losses, Iterator) and ndim == 2 and replicates is None:
-        if options.groups is not None:
-            raise InputError("groups needs the whole matrix. Pass an array, not an iterator.")
         if (block := next(losses, None)) is None:
             raise InputError("The iterator of losses is empty. It may have been used up already.")
-        first = as_table(block, None)
+        require_bare_block(first := as_table(block, None))
         blocks, source = checked_blocks(first, losses), replace(first, losses=first.losses[:0])
     table = as_table(source, options.names, ndim)
     if blocks is None:
@@ -106,17 +116,18 @@ def check_request(
 
     sign = loss_sign(table, options.log_likelihood)
     doubts = list(sign_caveats(losses, table, options.log_likelihood))
-    given, options = options, _matched_to_rows(_with_defaults(options, table, sign), table, losses)
-    complexity, n_params, correction = _check_sizes(table, options)
-    tolerances = check_tolerances(options, sign, table)
+    given, (options, table) = options, _with_defaults(options, table)
+    sampling = check_sampling(options, table, blocks is not None, not _shows_its_labels(losses))
+    weighting = None if sampling is None else sampling.weighting
+    options = _with_baselines(options, table, sign, weighting)
+    complexity, n_params, correction = _check_sizes(table, options, weighting)
+    tolerances = check_tolerances(options, sign, table, weighting)
     for name in ("noise", "floor"):
         if not is_fitted_model(value := getattr(given, name)):
             doubts += total_caveats(value, name, table)
     table = replace(table, caveats=(*table.caveats, *doubts))
     replicates = len(table.losses) if ndim == 3 else replicates
     scoring = check_scoring(options, complexity, n_params, tolerances.size, replicates)
-    with naming_rows(table.rows):
-        clusters = check_groups(options.groups, table.losses.shape[-2])
     seed_state = as_seed_state(options.seed)
     return Request(
         table,
@@ -125,7 +136,7 @@ def check_request(
         complexity,
         n_params,
         correction,
-        clusters,
+        sampling,
         tolerances,
         scoring,
         seed_state,
@@ -133,39 +144,42 @@ def check_request(
     )
 
 
-def _with_defaults(options: Options, table: LossTable, sign: float) -> Options:
-    """With what the table knows of its units and clusters, and fitted baselines as numbers."""
-    filled: dict[str, Any] = {
-        name: sign * mean_loss_of(model, name, table)
-        for name in ("noise", "floor")
-        if is_fitted_model(model := getattr(options, name))
-    }
+def _with_defaults(options: Options, table: LossTable) -> tuple[Options, LossTable]:
+    """With what the table knows of its units and rows. Its baselines hold for its own weights."""
+    filled: dict[str, Any] = {}
     if options.prior is None and table.unit not in (None, "nats"):
         filled["prior"] = "scaled"
     if options.groups is None and options.dependence is None:
         filled["groups"] = table.groups
+    for name in WEIGHTING_ARGUMENTS:
+        if (value := getattr(options, name)) is None:
+            filled[name] = getattr(table, name)
+        elif not np.array_equal(value, getattr(table, name)):
+            table = replace(table, noise=None, floor=None)
+    return replace(options, **filled), table
+
+
+def _shows_its_labels(source: Data) -> bool:
+    """Only a frame's own labels are in plain sight, so only then is a mismatch surely a mistake."""
+    parts = source.values() if isinstance(source, Mapping) else [source]
+    return first_index(part for part in parts if not is_arviz_result(part)) is not None
+
+
+def _with_baselines(
+    options: Options, table: LossTable, sign: float, weighting: Weighting | None
+) -> Options:
+    """With fitted baselines as numbers, and a Series in the order of the table's labels."""
+    filled: dict[str, Any] = {}
+    for name in ("noise", "floor"):
+        if is_fitted_model(value := getattr(options, name)):
+            filled[name] = sign * mean_loss_of(value, name, table, weighting)
+        elif table.losses.ndim == 2:
+            filled[name] = align_to_rows(table.rows, value, name, lenient=True)
     return replace(options, **filled)
 
 
-def _matched_to_rows(options: Options, table: LossTable, source: Data) -> Options:
-    """With any Series that has a value for each row put in the order of the table's labels."""
-    # Only a frame's own labels are in plain sight, so only then is a mismatch surely a mistake.
-    parts = source.values() if isinstance(source, Mapping) else [source]
-    lenient = first_index(part for part in parts if not is_arviz_result(part)) is None
-    names = ("groups", "noise", "floor") if table.losses.ndim == 2 else ("groups",)
-    return replace(
-        options,
-        **{
-            name: align_to_rows(
-                table.rows, getattr(options, name), name, lenient or name != "groups"
-            )
-            for name in names
-        },
-    )
-
-
 def _check_sizes(
-    table: LossTable, options: Options
+    table: LossTable, options: Options, weighting: Weighting | None
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
     """The complexities, the parameter counts and the correction. The table's own fill in."""
     given, (n, size) = options.n_params, table.losses.shape[-2:]
@@ -189,8 +203,14 @@ def _check_sizes(
         )
     if counts is None or table.held_out:
         return levels, None, np.zeros(len(levels))
-    own = given is None and table.effective_params is not None
-    return levels, counts, np.asarray(table.effective_params if own else counts)
+    if given is None and table.effective_params is not None:
+        # It allows for the source's own weights. Counts that are new to it only change the unit.
+        is_per_row = weighting is None or table.counts is not None
+        unit = 1 if is_per_row else weighting.weights.sum()  # type: ignore[union-attr]
+        return levels, counts, unit * np.asarray(table.effective_params)
+    if weighting is None:
+        return levels, counts, np.asarray(counts)
+    return levels, counts, np.asarray(counts) * len(weighting.weights) / weighting.effective_size
 
 
 def per_model(

@@ -9,6 +9,7 @@ import numpy as np
 from ladjax.arguments.options import Options
 from ladjax.core.units import delta_to_tau, tau_to_delta
 from ladjax.errors import InputError
+from ladjax.fitting.weighting import Weighting
 from ladjax.io.loss_table import LossTable
 from ladjax.support.checks import finite_array, non_negative_array
 
@@ -62,7 +63,9 @@ class Tolerances:
         return grid, delta_to_tau(grid, explainable[..., None], 0.0)
 
 
-def check_tolerances(options: Options, sign: float, table: LossTable) -> Tolerances:
+def check_tolerances(
+    options: Options, sign: float, table: LossTable, weighting: Weighting | None = None
+) -> Tolerances:
     """Check the tolerance arguments. The table's own baselines fill in for those not given."""
     delta, tau, noise, floor = options.delta, options.tau, options.noise, options.floor
     # A family's noise model comes unasked, so it is no error if it turns out to fit best.
@@ -85,8 +88,8 @@ def check_tolerances(options: Options, sign: float, table: LossTable) -> Toleran
     return Tolerances(
         grid=grid,
         is_tau=tau is not None,
-        noise=_baseline(noise, "noise", sign, row_shape),
-        floor=_baseline(floor, "floor", sign, row_shape),
+        noise=_baseline(noise, "noise", sign, row_shape, weighting),
+        floor=_baseline(floor, "floor", sign, row_shape, weighting),
         noise_is_optional=optional,
     )
 
@@ -128,12 +131,14 @@ def _round_up(value: float) -> float:
     return float(f"{(np.floor(value / unit) + 1) * unit:.2g}")
 
 
-def _baseline(values: Any, name: str, sign: float, row_shape: tuple[int, ...]) -> np.ndarray | None:
+def _baseline(
+    values: Any, name: str, sign: float, row_shape: tuple[int, ...], weighting: Weighting | None
+) -> np.ndarray | None:
     if values is None:
         return None
     array = sign * finite_array(values, name)
     if array.shape == row_shape and array.size:
-        return np.asarray(array.mean(axis=-1))
+        return np.asarray(array.mean(axis=-1) if weighting is None else array @ weighting.weights)
     if array.shape not in ((), row_shape[:-1]):
         per_replicate = f", one for each replicate {row_shape[:1]}" if len(row_shape) == 2 else ""
         pointwise = f", or one loss for each observation {row_shape}" if row_shape[-1] else ""

@@ -11,7 +11,7 @@ invalid value gives NaN.
 | `factors`, `scores` | Algorithm 2, and its output |
 | `criteria`, `rivals` | The rival methods, and some that it does not try |
 | `contrasts`, `scaling`, `influence` | Not there: precision, and the prior's units and weight |
-| `clusters`, `serial` | Not there: dependent rows |
+| `clusters`, `strata`, `serial` | Not there: dependent and weighted rows |
 | `confidence`, `diagnostics` | Not there: a confidence set, and checks of the assumptions |
 """
 

@@ -50,7 +50,7 @@ class Information(NamedTuple):
 
     Attributes:
         df: The degrees of freedom of the estimated variance of their mean.
-        units: How many independent observations the temperature counts.
+        units: How many independent rows they are worth, which the temperature counts.
     """
 
     df: Array

@@ -23,8 +23,8 @@ def loss_unit(data: ContrastMoments, largest: Array, units: Array) -> Array:
     """
     (n, mean, scatter), (varies, differs) = data.moments, _beyond_rounding(data, largest)
     choices = (
-        _median(jnp.diagonal(scatter) * units / n**2, varies),
-        _median(mean**2, differs),
+        median_where(jnp.diagonal(scatter) * units / n**2, varies),
+        median_where(mean**2, differs),
         largest[data.reference] ** 2 * (largest[data.reference] > _rounding(data, largest)),
         mean[data.reference] ** 2,
     )
@@ -40,7 +40,7 @@ def unseen_scatter(data: ContrastMoments, largest: Array, n_params: NumpyOrJax |
     a unit for each parameter, even when the rows' differences are all near 0.
     """
     varies, differs = _beyond_rounding(data, largest)
-    typical = jnp.nan_to_num(_median(largest, varies), nan=0.0)
+    typical = jnp.nan_to_num(median_where(largest, varies), nan=0.0)
     typical = jnp.where(typical > 0, typical, largest[data.reference])
     never_differs = ~varies & ~differs & (jnp.arange(len(largest)) != data.reference)
     scatter = jnp.diag(jnp.where(varies, largest, 1.5 * typical * never_differs) ** 2)
@@ -62,5 +62,5 @@ def _beyond_rounding(data: ContrastMoments, largest: Array) -> tuple[Array, Arra
     return others & (largest > rounding), others & (distance > rounding)
 
 
-def _median(values: Array, where: Array) -> Array:
+def median_where(values: Array, where: Array) -> Array:
     return jnp.nanmedian(jnp.where(where, values, jnp.nan))

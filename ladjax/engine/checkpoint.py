@@ -14,6 +14,8 @@ from ladjax.support.storage import Content, NewerFormatError, read_archive, writ
 
 # A setting that is raised when a result is corrected, so that old chunks and new never mix.
 FORMULAS = "formulas"
+# Its value for a study with groups, since their temperature counts effective rows.
+GROUPS_FORMULAS = 3
 _MANIFEST = "study.ladjax"
 _CHUNK_NAME = re.compile(r"(?P<label>.+)_(?P<start>\d+)_(?P<stop>\d+)\.chunk")
 
@@ -79,6 +81,11 @@ class Checkpoint:
                 f"{self.folder} is of another study: it differs in 'prior', or was made before "
                 "results with groups or a scaled prior were corrected. Name a new folder. "
                 "ladjax.load still opens this one."
+            )
+        if changed.keys() == {FORMULAS}:
+            raise InputError(
+                f"{self.folder} was made before the temperature with groups was corrected. Name a "
+                "new folder. ladjax.load still opens this one."
             )
         if changed:
             raise self.refusal(f"it differs in {listing(changed)}")

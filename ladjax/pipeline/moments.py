@@ -9,12 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ladjax.arguments.groups import Clusters
 from ladjax.arguments.options import Scoring
-from ladjax.core.clusters import cluster_moments, cluster_table
+from ladjax.arguments.sampling import Sampling
+from ladjax.core.clusters import (
+    ClusterTable,
+    RowWeights,
+    Strata,
+    as_single_units,
+    cluster_moments,
+    cluster_table,
+)
 from ladjax.core.contrasts import (
     ContrastMoments,
     contrast_moments,
+    from_contrasts,
     moments_by_model,
     moments_from_sums,
     one_pass_sums,
@@ -67,31 +75,42 @@ class LossSummary(NamedTuple):
 
 @pytree
 class RowDependence:
-    """How a data set's rows depend on each other, and whether the prior needs their extremes."""
+    """How a data set's rows were sampled, and whether the prior needs their extremes."""
 
     cluster: PyTree
     n_clusters: int = static()
     serial: bool = static()
     scaled_prior: bool = static()
+    weighting: RowWeights | None = None
+    strata: Strata | None = None
 
     @classmethod
-    def of(cls, scoring: Scoring, clusters: Clusters | None = None) -> "RowDependence":
-        cluster, count = clusters or (None, 0)
-        return cls(cluster, count, scoring.dependence == "serial", scoring.scaled_prior)
+    def of(cls, scoring: Scoring, sampling: Sampling | None = None) -> "RowDependence":
+        flags = scoring.dependence == "serial", scoring.scaled_prior
+        if sampling is None:
+            return cls(None, 0, *flags)
+        cluster, count = sampling.clusters or (None, 0)
+        return cls(cluster, count, *flags, sampling.row_weights, sampling.strata)
+
+    @property
+    def are_clusters(self) -> bool:
+        """A row with a weight is a cluster of its own."""
+        return self.cluster is not None or self.weighting is not None
 
     @property
     def need_moments_alone(self) -> bool:
-        return self.cluster is None and not self.serial and not self.scaled_prior
+        return not (self.are_clusters or self.serial or self.scaled_prior)
+
+    def table(self, losses: Array) -> ClusterTable:
+        return cluster_table(losses, self.cluster, self.n_clusters, self.weighting)
 
     def summary(
         self, losses: Array, bias: NumpyOrJax, data: ContrastMoments | None = None
     ) -> LossSummary:
         """Of (n, K) losses. `data` are their moments as independent rows, if those are at hand."""
         information = None
-        if self.cluster is not None:
-            data, information = cluster_moments(
-                cluster_table(losses, self.cluster, self.n_clusters)
-            )
+        if self.are_clusters:
+            data, information = cluster_moments(self.table(losses), strata=self.strata)
         elif data is None:
             data = contrast_moments(losses)
         if self.serial:
@@ -101,7 +120,10 @@ class RowDependence:
     def completed(self, summary: LossSummary, losses: PyTree) -> LossSummary:
         if not self.scaled_prior:
             return summary
-        return summary._replace(largest=largest_deviations(losses, summary.data.reference))
+        (_, mean, _), reference = summary.data
+        if self.weighting is not None:
+            losses = as_single_units(losses, self.weighting, from_contrasts(mean, reference))
+        return summary._replace(largest=largest_deviations(losses, reference))
 
 
 @pytree

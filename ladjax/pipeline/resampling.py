@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from ladjax.arguments.request import Request
-from ladjax.core.clusters import ClusterTable, cluster_moments, cluster_table, row_moments
+from ladjax.arguments.sampling import Sampling
+from ladjax.core.clusters import ClusterTable, cluster_moments, row_moments
 from ladjax.core.serial import cosine_count, run_length
 from ladjax.engine.keys import Stream, stream_root
 from ladjax.engine.programs import Program, stage
@@ -25,21 +26,25 @@ SHARED_RESAMPLES = 1000
 class Resampler:
     """Draws a weight for each unit, which is a row or a cluster of rows.
 
-    `weights` is "multinomial", "bayesian", or "blocks" for a circular block bootstrap.
+    `weights` is "multinomial", "bayesian", or "blocks" for a circular block bootstrap. `pool` is
+    for weighted rows: the units that have weight, by stratum, and for each the start and the length
+    of its stratum's run.
     """
 
     root: np.ndarray
     n_units: int = static()
     weights: str = static()
+    pool: np.ndarray | None = None
 
     @classmethod
     def of(cls, request: Request, weights: str) -> "Resampler":
         n_units = request.n if request.clusters is None else request.clusters.total
         kind = "blocks" if request.scoring.dependence == "serial" else weights
-        return cls(stream_root(request.seed_state, Stream.RESAMPLING), n_units, kind)
+        pool = _pool(request.sampling) if request.sampling and request.weighting else None
+        return cls(stream_root(request.seed_state, Stream.RESAMPLING), n_units, kind, pool)
 
     def __call__(self, index: Array) -> Array:
-        """(units,) weights that sum to the number of units."""
+        """(units,) weights that sum to the number of units, or of those in the pool."""
         if self.weights == "bayesian":
             exponential = -jnp.log(to_uniform(self._bits(index, self.n_units))).astype(jnp.float64)
             return exponential / exponential.mean()
@@ -49,6 +54,9 @@ class Resampler:
     def chosen(self, index: Array) -> Array:
         """The units of a resample, in its order."""
         n = self.n_units
+        if self.pool is not None:
+            units, starts, lengths = jnp.asarray(self.pool, jnp.int64)
+            return units[starts + (self._bits(index, len(units)).astype(jnp.int64) * lengths >> 32)]
         if self.weights != "blocks":
             return multiply_high(self._bits(index, n), n)
         # A block spans the dependence that the long-run covariance allows for.
@@ -62,18 +70,26 @@ class Resampler:
         """Of one resample of (n, K) losses, whose `tabulate` is `table`."""
         if rows.serial:
             return rows.summary(take_rows(losses, self.chosen(index)), bias)
-        if rows.cluster is None:
+        if not rows.are_clusters:
             return rows.completed(LossSummary(row_moments(table, self(index)), bias), losses)
-        data, information = cluster_moments(table, self(index))
+        data, information = cluster_moments(table, self(index), rows.strata)
         return rows.completed(LossSummary(data, bias, None, information), losses)
 
     def _bits(self, index: Array, count: int) -> Array:
         return replicate_bits(jnp.asarray(self.root), index, count).ravel()[:count]
 
 
+def _pool(sampling: Sampling) -> np.ndarray:
+    units, strata = np.flatnonzero(sampling.unit_sizes), sampling.unit_strata
+    stratum = np.zeros_like(units) if strata is None else strata[units]
+    lengths, order = np.bincount(stratum), np.argsort(stratum, kind="stable")
+    starts = np.cumsum(lengths) - lengths
+    return np.stack([units, starts[stratum], lengths[stratum]])[:, order]
+
+
 @Program
 def tabulate(losses: Array, rows: RowDependence) -> ClusterTable:
-    return cluster_table(losses, rows.cluster, rows.n_clusters)
+    return rows.table(losses)
 
 
 @Program

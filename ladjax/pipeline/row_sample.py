@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ladjax.core.clusters import RowWeights, as_single_units
 from ladjax.core.serial import MOST_RUNS
 from ladjax.io.loss_table import row_blocks
 
@@ -48,6 +49,17 @@ class RowSample:
             self._keep_even(piece)
             self._keep_farthest(piece)
             self._pass_over(piece)
+
+    def weigh(self, weighting: RowWeights, mean: np.ndarray) -> None:
+        """After the last row, make those kept comparable. `mean` is of the signed losses."""
+
+        def comparable(rows: np.ndarray, index: np.ndarray) -> np.ndarray:
+            own = RowWeights._make(values[index] for values in weighting)
+            return as_single_units(rows, own, self.sign * mean)
+
+        self._start = comparable(self._start, np.arange(len(self._start)))
+        self._even = comparable(self._even, self._stride * np.arange(len(self._even)))
+        self._far = comparable(self._far, self._far_index)
 
     def samples(self) -> list[np.ndarray]:
         """Runs of rows in their order, as given: the start, and last a sample of the whole."""

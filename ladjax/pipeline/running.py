@@ -9,7 +9,7 @@ import numpy as np
 
 from ladjax.arguments.options import Scoring
 from ladjax.arguments.request import Request
-from ladjax.engine.checkpoint import FORMULAS, Checkpoint, Description
+from ladjax.engine.checkpoint import FORMULAS, GROUPS_FORMULAS, Checkpoint, Description
 from ladjax.engine.chunks import Execution, collect, compute_chunks
 from ladjax.engine.cluster import Client, connected, device_of_workers
 from ladjax.engine.digests import digest
@@ -91,10 +91,15 @@ def describe_request(
         "complexity": request.complexity.tolist(),
         "delta": [float(f"{value:.9g}") for value in grid],
     }
-    if request.clusters is not None:
-        settings |= {"groups": digest([request.clusters.of_row]), FORMULAS: 2}
-    settings.setdefault("groups", None)
-    return Description(settings | request.scoring.settings(), about=about | {"n": request.n})
+    clusters, weighting = request.clusters, request.weighting
+    settings["groups"] = clusters and digest([clusters.of_row])
+    strata = [] if weighting is None or weighting.strata is None else [weighting.strata]
+    # Rounded, so that weights normalised on another processor are the same.
+    settings["weighting"] = weighting and digest(
+        [weighting.weights.astype(np.float32), weighting.counts, *strata]
+    )
+    settings |= request.scoring.settings() | ({FORMULAS: GROUPS_FORMULAS} if clusters else {})
+    return Description(settings, about=about | {"n": request.n})
 
 
 def _require_counts_by_rank(store: Checkpoint) -> None:

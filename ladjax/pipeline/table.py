@@ -11,6 +11,7 @@ from ladjax.arguments.losses import check_row_count
 from ladjax.arguments.request import Request
 from ladjax.core.contrasts import ContrastMoments, contrast_moments
 from ladjax.core.moments import Moments, merge_moments
+from ladjax.core.scaling import largest_deviations
 from ladjax.core.serial import serial_moments
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.programs import Program
@@ -18,35 +19,39 @@ from ladjax.io.loss_table import row_blocks
 from ladjax.numerics.device import current_device
 from ladjax.pipeline.moments import LossSummary, RowDependence
 from ladjax.pipeline.row_sample import RowSample
+from ladjax.pipeline.weighted_table import weighted_moments
 
 _BLOCK_VALUES = 2**20
 _FEWEST_BLOCK_ROWS = 1024
 _FEWEST_MODELS_ON_HOST, _HOST_BLOCK_ROWS = 256, 2048
 
-_summarise_whole, _serial_moments = Program(RowDependence.summary), Program(serial_moments)
+_serial_moments = Program(serial_moments)
 
 
 def summarise_table(request: Request) -> tuple[LossSummary, RowSample]:
     """The summary of the one data set that `compare` takes, and a sample of its rows."""
     losses, sign = request.table.losses, request.sign
-    rows = RowDependence.of(request.scoring, request.clusters)
+    rows = RowDependence.of(request.scoring, request.sampling)
     row_sample = RowSample(losses.shape[1], sign, rows.serial, stays=request.blocks is None)
-    if request.clusters is not None:
-        row_sample.add(losses)
-        bias = overfitting_bias(request.correction, request.n)
-        return _summarise_whole(rows, np.multiply(losses, sign, dtype=np.float64), bias), row_sample
-
-    parts = row_sample.watch(request.blocks or [losses])
-    data, information = stream_moments(parts, request.n or None, losses.shape[1], sign), None
+    parts, information = row_sample.watch(request.blocks or [losses]), None
+    if request.sampling is None:
+        data = stream_moments(parts, request.n or None, losses.shape[1], sign)
+    else:
+        data, information = weighted_moments(parts, request.sampling, sign)
     check_row_count(row_sample.n)
     data = jax.device_get(data)
+    if rows.weighting is not None:
+        (_, mean, _), reference = data
+        level = np.where(np.arange(len(mean)) == reference, 0, mean[reference])
+        row_sample.weigh(rows.weighting, mean + level)
     if rows.serial:
         data, information = _serial_moments(data, row_sample.run_sums(int(data.reference)))
     summary = LossSummary(
         data, overfitting_bias(request.correction, row_sample.n), None, information
     )
     if rows.scaled_prior:
-        summary = rows.completed(jax.device_get(summary), row_sample.notable_rows()[1])
+        largest = largest_deviations(row_sample.notable_rows()[1], data.reference)
+        summary = jax.device_get(summary)._replace(largest=largest)
     return summary, row_sample
 
 

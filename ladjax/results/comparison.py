@@ -34,6 +34,7 @@ from ladjax.results.diagnostics import (
     Check,
     Findings,
     cluster_check,
+    is_grouped,
     result_checks,
     row_checks,
     size_checks,
@@ -86,6 +87,8 @@ class Comparison(Shown):
         n_params: (K,), or None for held-out losses.
         n: The number of observations.
         n_groups: The number of clusters, if `groups` was given.
+        weighted_by: Which of `sample_weight`, `counts` and `strata` were given.
+        effective_size: With any of those, Kish's effective sample size, in units of the counts.
         explainable: The noise model's loss less the best loss, or None.
         posterior: The normal-inverse-Wishart posterior, with NumPy fields.
         temperature: The value used in the within-class factor.
@@ -114,6 +117,8 @@ class Comparison(Shown):
     n_params: np.ndarray | None
     n: int
     n_groups: int | None
+    weighted_by: tuple[str, ...] = ()
+    effective_size: float | None = None
     explainable: float | None
     posterior: NormalInverseWishart
     temperature: float
@@ -146,15 +151,15 @@ class Comparison(Shown):
 
     @property
     def aic(self) -> np.ndarray | None:
-        """(K,) AIC of in-sample losses. None without `n_params`, or with groups."""
-        if self.n_params is None or self.n_groups:
+        """(K,) AIC of in-sample losses. None without `n_params`, or with groups or weights."""
+        if self.n_params is None or self.n_groups or self.weighted_by:
             return None
         return criteria.aic(self.mean_loss - self.bias, self.n_params, self.n)
 
     @property
     def bic(self) -> np.ndarray | None:
         """(K,) BIC, where `aic` applies."""
-        if self.n_params is None or self.n_groups:
+        if self.n_params is None or self.n_groups or self.weighted_by:
             return None
         return criteria.bic(self.mean_loss - self.bias, self.n_params, self.n)
 
@@ -322,8 +327,9 @@ class Comparison(Shown):
 
     @cached_property
     def _differences(self) -> Differences:
+        size = self.effective_size or self.n
         return Differences.of(
-            self.posterior, self.mean_loss, self.mean_draws, self.n_params, self.n, self._cluster_df
+            self.posterior, self.mean_loss, self.mean_draws, self.n_params, size, self._cluster_df
         )
 
     @cached_property
@@ -340,7 +346,7 @@ class Comparison(Shown):
             self.names,
             self.complexity,
             self.n_params,
-            self.n,
+            round(self.effective_size or self.n) or 1,
             self._differences.gaps,
             self._differences.errors_from,
             self.delta,
@@ -396,6 +402,10 @@ class Comparison(Shown):
         groups = f" in {self.n_groups:,} groups" if self.n_groups else ""
         if self.dependence == "serial":
             groups += " in time order"
+        if self.weighted_by:
+            groups += f", with {' and '.join(self.weighted_by)}"
+        if "counts" in self.weighted_by:
+            notes.append("Losses, gaps and delta are per unit of the counts.")
         draws = describe_draws(len(self.mean_draws), self.sampler, self.covariance, self.within)
         title = (
             f"LaD comparison of {counted(len(self.names), 'model')} on "
@@ -421,6 +431,7 @@ def gather_comparison(
     """The result, from what the pipeline kept. `repeats` are for the spread of Sobol scores."""
     require_in_range(described.in_range)
     scoring, tolerances, clusters = request.scoring, request.tolerances, request.clusters
+    weighting = request.weighting
     # The kernels keep the draws last. A transposed view spares two copies of them.
     draws = KeptDraws(
         described.draws.T, request.complexity, float(described.temperature), scoring.within
@@ -447,6 +458,8 @@ def gather_comparison(
         n_params=request.n_params,
         n=row_sample.n,
         n_groups=None if clusters is None else clusters.total,
+        weighted_by=() if weighting is None else weighting.given,
+        effective_size=None if weighting is None else weighting.effective_size,
         explainable=None if explainable is None else float(explainable),
         posterior=described.posterior,
         temperature=draws.temperature,
@@ -461,7 +474,7 @@ def gather_comparison(
         caveats=caveats,
     )
     drowned = prior_decides(described.influence, described.gaps, delta, scoring.classes.of_model)
-    rows = None if scoring.dependence or clusters else row_sample.samples()[-1]
+    rows = None if scoring.dependence or request.sampling else row_sample.samples()[-1]
     findings = replace(
         result._findings(),
         scaled_prior=scoring.scaled_prior,
@@ -469,7 +482,7 @@ def gather_comparison(
         row_labels=request.table.rows,
     )
     checks = size_checks(request, row_sample.n, np.asarray(drowned))
-    checks += row_checks(row_sample, findings, bool(scoring.dependence), bool(clusters))
+    checks += row_checks(row_sample, findings, bool(scoring.dependence), is_grouped(request))
     checks += [*result_checks(findings), outside_check(draws, delta, result.scores, result.names)]
     failed = warned([check.caveat for check in checks if check.caveat])
     return replace(result, checks=checks, caveats=caveats + failed)

@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ladjax.arguments.request import Request
-from ladjax.core.clusters import cluster_df
 from ladjax.core.diagnostics import dominant_row, persistence, tail_length, tail_shape
-from ladjax.core.units import TEMPERATURE_EXPONENT
+from ladjax.core.units import TEMPERATURE_EXPONENT, overfitting_bias
 from ladjax.pipeline.row_sample import RowSample
 from ladjax.pipeline.scores import Scored
 from ladjax.results.caveats import prior_caveat
@@ -119,8 +118,9 @@ def result_checks(findings: Findings) -> list[Check]:
 def size_checks(request: Request, n: int, prior_decides: np.ndarray) -> list[Check]:
     """Those of the amount of data. `prior_decides` is for one data set, or for each replicate."""
     size, checks = request.scoring.n_models, []
-    if request.clusters is not None:
-        checks.append(cluster_check(float(cluster_df(np.bincount(request.clusters.of_row))) + 1))
+    if request.sampling is not None:
+        check = weight_check if request.clusters is None else cluster_check
+        checks.append(check(request.sampling.df + 1))
     caveat = (
         f"There are only {n:,} observations for {size:,} models, so the prior fills in part of the "
         "covariance. Check that rows are observations, not models."
@@ -142,12 +142,28 @@ def cluster_check(effective: float) -> Check:
     return Check("effective clusters", effective, _FEWEST_CLUSTERS, caveat if fails else "")
 
 
+def weight_check(effective: float) -> Check:
+    caveat = (
+        f"A few rows carry most of the weight: they count as {effective:.3g} rows of equal weight. "
+        "The intervals are widened for that, but hold only if those rows' losses are nearly "
+        "normal. Trim the largest weights, split the longest rows, or merge the smallest strata."
+    )
+    fails = effective < _FEWEST_EFFECTIVE_ROWS - 1e-9
+    return Check("effective rows", effective, _FEWEST_EFFECTIVE_ROWS, caveat if fails else "")
+
+
+def is_grouped(request: Request) -> bool:
+    """Whether rows may well be sorted by a label that has been allowed for."""
+    weighting = request.weighting
+    return bool(request.clusters) or (weighting is not None and weighting.strata is not None)
+
+
 def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[str]:
     """A sweep checks a few of its replicates, and reports what fails in most of those."""
     stack, scoring, n = request.table.losses, request.scoring, request.n
     sample = np.unique(np.linspace(0, len(stack) - 1, _SAMPLED_REPLICATES).astype(int))
     majority = len(sample) // 2 + 1
-    serial, grouped = bool(scoring.dependence), bool(request.clusters)
+    serial, grouped = bool(scoring.dependence), is_grouped(request)
     temperature = scoring.temperature or n**TEMPERATURE_EXPONENT
     failures: Counter[str] = Counter()
     first: dict[str, str] = {}
@@ -156,6 +172,9 @@ def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[
             break
         row_sample, mean = RowSample(scoring.n_models, request.sign), outputs.mean_loss[replicate]
         row_sample.add(np.asarray(stack[replicate]))
+        if request.sampling and request.sampling.row_weights:
+            bias = overfitting_bias(request.correction, n)
+            row_sample.weigh(request.sampling.row_weights, mean - bias)
         findings = Findings(
             request.table.names,
             request.complexity,
@@ -171,7 +190,7 @@ def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[
             row_labels=request.table.rows,
         )
         checks = row_checks(row_sample, findings, serial, grouped)
-        for check in checks if serial or grouped else checks + result_checks(findings):
+        for check in checks if serial or request.sampling else checks + result_checks(findings):
             if check.caveat:
                 failures[check.name] += 1
                 first.setdefault(check.name, f"In replicate {replicate}: {check.caveat}")

@@ -30,7 +30,7 @@ class Differences(NamedTuple):
         mean_loss: np.ndarray,
         mean_draws: np.ndarray,
         n_params: np.ndarray | None,
-        n: int,
+        n: float,
         fewer_df: float | None,
     ) -> "Differences":
         """`fewer_df` replaces the degrees of freedom of a posterior that has too many."""

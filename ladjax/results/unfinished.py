@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ladjax.engine.checkpoint import FORMULAS, Checkpoint
+from ladjax.engine.checkpoint import FORMULAS, GROUPS_FORMULAS, Checkpoint
 from ladjax.errors import InputError
 from ladjax.pipeline.scores import Scored
 from ladjax.results.caveats import refit_caveats
@@ -33,11 +33,14 @@ def _nothing_yet(store: Checkpoint) -> InputError:
 
 
 def _outdated(settings: Content) -> list[str]:
-    if FORMULAS in settings or not (settings.get("groups") or settings["prior"][1]):
+    if FORMULAS not in settings and (settings.get("groups") or settings["prior"][1]):
+        fault = "for groups and the scaled prior, and may be too sure"
+    elif settings.get("groups") and settings[FORMULAS] < GROUPS_FORMULAS:
+        fault = "of the temperature with groups, and may select models that lag far behind"
+    else:
         return []
     return [
-        "These results were made before a correction for groups and the scaled prior, and may be "
-        "too sure. Run the study again in a new folder."
+        f"These results were made before a correction {fault}. Run the study again in a new folder."
     ]
 
 

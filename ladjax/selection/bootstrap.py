@@ -49,6 +49,9 @@ def bootstrap(
     data: Data = None,
     weights: Literal["multinomial", "bayesian"] = "multinomial",
     groups: Data = None,
+    sample_weight: Data = None,
+    counts: Data = None,
+    strata: Data = None,
     correction: Correction = "count",
     missing: Missing = "refuse",
     n_params: PerModel = None,
@@ -84,6 +87,7 @@ def bootstrap(
         data: The candidates' data, as for `ladjax.fit`.
         weights: "multinomial" draws rows with replacement; "bayesian" draws Dirichlet weights.
         groups: A cluster label for each row. Whole clusters are then resampled.
+        strata: A label for each row. Each stratum is then resampled by itself.
         dependence: With "serial", blocks of consecutive rows are resampled.
         correction: As for `ladjax.fit`, when refitting.
         missing: As for `ladjax.fit`, when refitting.
@@ -117,17 +121,25 @@ def bootstrap(
         dependence=dependence,
         names=names,
         groups=groups,
+        sample_weight=sample_weight,
+        counts=counts,
+        strata=strata,
     )
     replicates = whole_number(replicates, "replicates", most=MOST_REPLICATES)
     one_of(weights, "weights", ("multinomial", "bayesian"))
     if dependence is not None and weights == "bayesian":
         raise InputError('A time series is resampled in blocks. Leave out weights="bayesian".')
+    if data is not None and any(given is not None for given in (sample_weight, counts, strata)):
+        raise InputError(
+            "Candidates cannot be refitted with sample_weight, counts or strata. Fit them once, "
+            "and give bootstrap the result in place of the candidates and data."
+        )
     fits = _fit_if_candidates(losses, data, correction, missing, seed)
     request = check_request(fits or losses, options, replicates=replicates)
     original, scoring = compare_request(request), request.scoring
 
-    resampler, rows = Resampler.of(request, weights), RowDependence.of(scoring, request.clusters)
-    is_reweighted = dependence is None and request.clusters is None
+    resampler, rows = Resampler.of(request, weights), RowDependence.of(scoring, request.sampling)
+    is_reweighted = dependence is None and request.sampling is None
     values = resampler.n_units * (1 if is_reweighted else scoring.n_models)
     work, models = scoring.work + request.n * scoring.n_models**2, None
     effort = Effort.suited_to(replicates * work)

@@ -42,6 +42,9 @@ def compare(
     dependence: Dependence = None,
     names: Sequence[str] | None = None,
     groups: Data = None,
+    sample_weight: Data = None,
+    counts: Data = None,
+    strata: Data = None,
 ) -> Comparison:
     """Score which model is the simplest within a tolerance of the best.
 
@@ -77,6 +80,12 @@ def compare(
         names: The models' names, in place of those that `losses` has.
         groups: A label for each row, when rows with one label depend on each other. The clusters
             are then the independent units; delta stays per observation.
+        sample_weight: A sampling weight for each row. Only their ratios matter: they are not
+            frequencies.
+        counts: For each row, the number of units, such as tokens, that its losses are totals
+            over. delta is then per unit.
+        strata: A label for each row, such as its task. Each stratum counts equally, and is taken
+            as a sample of its own. For an iterator, these four cover all of its rows.
 
     Raises:
         InputError: For input that cannot be scored. The message names the cause and the fix.
@@ -108,6 +117,9 @@ def compare(
         dependence=dependence,
         names=names,
         groups=groups,
+        sample_weight=sample_weight,
+        counts=counts,
+        strata=strata,
     )
     return compare_request(check_request(losses, options))
 

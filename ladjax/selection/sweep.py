@@ -55,6 +55,9 @@ def sweep(
     dependence: Dependence = None,
     names: Sequence[str] | None = None,
     groups: Data = None,
+    sample_weight: Data = None,
+    counts: Data = None,
+    strata: Data = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
     client: "Client | str | None" = None,
@@ -71,7 +74,8 @@ def sweep(
         noise: One mean loss, (B,) means, or (B, n) pointwise losses. With `tau`, each replicate
             gets its own deltas.
         floor: In the same shapes as `noise`.
-        groups: A cluster label for each row, the same in every replicate.
+        groups: A cluster label for each row, the same in every replicate. So are `sample_weight`,
+            `counts` and `strata`.
         chunk_size: Replicates per compiled call. It bounds memory and does not change the result.
         progress: Whether to show a progress bar. By default it appears after two seconds in a
             terminal or a notebook.
@@ -104,6 +108,9 @@ def sweep(
         dependence=dependence,
         names=names,
         groups=groups,
+        sample_weight=sample_weight,
+        counts=counts,
+        strata=strata,
     )
     request = check_request(stack, options, ndim=3)
     running = RunOptions(chunk_size, progress, client, checkpoint)
@@ -112,7 +119,7 @@ def sweep(
     unit = explainable if tolerances.is_tau else None
 
     rows, bias = (
-        RowDependence.of(scoring, request.clusters),
+        RowDependence.of(scoring, request.sampling),
         overfitting_bias(request.correction, request.n),
     )
     source = partial(summarise_stack, Reading(request.sign, bias, rows, rows.need_moments_alone))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ladjax.arguments.prior import Prior
-from ladjax.engine.checkpoint import Checkpoint, Description
+from ladjax.engine.checkpoint import FORMULAS, GROUPS_FORMULAS, Checkpoint, Description
 from ladjax.engine.digests import Fingerprinted, digest, source_digest
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.model_set import fitters_version
@@ -78,7 +78,7 @@ def saved_truth(store: Checkpoint | None, cell: Cell, rows: int) -> Truth | None
 def describe_cells(settings: Content, cells: list[Cell]) -> Description:
     """What is known before any truth is estimated."""
     code, hints, models = {}, {}, dict[Hashable, str]()
-    settings = dict(settings)
+    settings = settings | ({FORMULAS: GROUPS_FORMULAS} if settings.get("groups") else {})
     for cell in cells:
         label, generator = cell.condition.label, cell.generator
         if isinstance(cell.groups, np.ndarray):

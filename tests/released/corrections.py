@@ -15,6 +15,9 @@ class Correction(NamedTuple):
 _TOO_NARROW = "Intervals with groups or the scaled prior did not cover."
 _IN_SAMPLE_NOISE = "With folds, the noise model's loss was in-sample, and the others' held out."
 _OVERCOUNTED = "A GLM's collinear columns were counted as parameters."
+_TOO_COLD = (
+    "With groups, the temperature and the scaled prior counted clusters, not effective rows."
+)
 CORRECTIONS = [
     Correction(
         ("7178b7d",),
@@ -28,6 +31,14 @@ CORRECTIONS = [
         ("bootstrap-scaled_tau", "bootstrap-groups"),
         ("scores", "original_scores", "within_factor"),
         _TOO_NARROW,
+    ),
+    Correction(("7178b7d", "c04e04c"), ("compare-groups",), ("scores", "mcse"), _TOO_COLD),
+    Correction(("c04e04c",), ("sweep-groups",), ("scores", "within_factor"), _TOO_COLD),
+    Correction(
+        ("7178b7d", "c04e04c"),
+        ("bootstrap-groups",),
+        ("scores", "original_scores", "within_factor"),
+        _TOO_COLD,
     ),
     Correction(("7178b7d", "c04e04c"), ("fit-folds",), ("noise",), _IN_SAMPLE_NOISE),
     Correction(("c04e04c",), ("fit-fold_labels",), ("noise",), _IN_SAMPLE_NOISE),
