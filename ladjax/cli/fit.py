@@ -306,7 +306,7 @@ def regression(
         if absent := [name for name in by_row if name not in names]:
             raise ladjax.InputError(f"There is no column {absent[0]!r} among {listing(names)}.")
         # A dot does not stand for the clusters or the weights.
-        own = stated | {"columns": [name for name in names if name not in by_row]}
+        own: dict[str, Any] = stated | {"columns": [name for name in names if name not in by_row]}
         whole = [ladjax.models.Formula(text, **own) for text in formulas]
         candidates.extend(
             whole

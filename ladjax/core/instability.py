@@ -6,6 +6,7 @@ shows, and most where the fits differ from fold to fold. This remedy is empirica
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ladjax.core.contrasts import ContrastMoments, to_contrasts
 from ladjax.numerics.arrays import matmul, namespace
@@ -16,9 +17,10 @@ _FAR = 1e100
 
 
 def fold_instability(losses: SameArray, folds: float | None = None) -> SameArray:
-    """(K, K) scatter to add, from (K, F, units) losses of every unit under each of F fits.
+    """The (K, K) covariance that the mean losses lack. NumPy or JAX.
 
-    It is the sum over units of their covariance across the fits, times `folds` - 1. NumPy or JAX.
+    `losses` is (K, F, units): each unit's part of the mean loss, under each of F fits. The result
+    is the sum over units of their covariance across the fits, times `folds` - 1.
     """
     xp, (count, fits, _) = namespace(losses), losses.shape
     losses = xp.where(xp.abs(losses) < _FAR, losses, _FAR)
@@ -27,10 +29,11 @@ def fold_instability(losses: SameArray, folds: float | None = None) -> SameArray
     return products * (((folds or fits) - 1) / fits)
 
 
-def unstable_scatter(data: ContrastMoments, instability: Array) -> Array:
+def unstable_scatter(data: ContrastMoments, instability: ArrayLike) -> Array:
     """The scatter with `instability` added, but at most doubled for each gap to the reference."""
     scatter, reference = data.moments.scatter, data.reference
-    added = to_contrasts(to_contrasts(instability, reference), reference, axis=0)
+    added = to_contrasts(to_contrasts(jnp.asarray(instability), reference), reference, axis=0)
+    added *= data.moments.n**2
     own, extra = jnp.diagonal(scatter), jnp.diagonal(added)
     kept = jnp.sqrt(jnp.minimum(own, extra) / jnp.where(extra > 0, extra, 1) * (extra > 0))
     return scatter + added * jnp.outer(kept, kept)

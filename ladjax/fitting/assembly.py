@@ -114,7 +114,7 @@ class FitsByPosition(Sequence[Fits]):
         instability = None
         if models.options.instability:
             by_fold = np.array([r.fold_losses[rows].T for r in own if r.fold_losses is not None])
-            instability = fold_instability(cluster_totals(by_fold * shares * n, survey.groups))
+            instability = fold_instability(cluster_totals(by_fold * shares, survey.groups))
 
         def least_loss(baselines: slice) -> float | None:
             each = [baseline.losses[rows] for baseline in self.results[baselines]]

@@ -158,7 +158,7 @@ def cross_validate(
         discrete=False if y is None else classifies or None,
         assumes_independence=groups is None and isinstance(cv, int | np.integer | None),
         instability=(
-            fold_instability(cluster_totals(by_fold[own], clusters), len(splits) / times[0])
+            fold_instability(cluster_totals(by_fold[own] / n, clusters), len(splits) / times[0])
             if instability
             else None
         ),

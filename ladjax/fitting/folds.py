@@ -62,13 +62,16 @@ def cluster_totals(values: np.ndarray, clusters: np.ndarray | None) -> np.ndarra
 
 
 @stage
-def instability_stage(shared: None, rows: tuple[Array, Array | None, Array | None]) -> Array:
-    """From (B, K, F, n) losses, with any (B, n) clusters and frequencies of the rows."""
+def instability_stage(shares: NumpyOrJax, rows: tuple[Array, Array | None, Array | None]) -> Array:
+    """From (B, K, F, n) losses, with any (B, n) clusters and frequencies in a resample.
+
+    `shares` are the (n,) weights of the rows in a mean.
+    """
 
     def of_data_set(row: tuple[Array, Array | None, Array | None]) -> Array:
         losses, clusters, repeats = row
-        if repeats is not None:
-            losses = jnp.where(repeats[None, None] > 0, losses, 0) * jnp.sqrt(repeats)[None, None]
+        scale = (shares if repeats is None else shares * jnp.sqrt(repeats))[None, None]
+        losses = jnp.where(scale > 0, losses * scale, 0)
         if clusters is not None:
             losses = jnp.zeros_like(losses).at[..., clusters].add(losses)
         return fold_instability(losses)

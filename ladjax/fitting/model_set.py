@@ -199,14 +199,14 @@ class ModelSet:
         The rest is of the fit that ended worst, since any of them can inflate the losses.
         Without `by_fold`, nothing is kept of each fold.
         """
-        outcomes = []
+        outcomes, data = [], data._replace(units=None, has_held_out_rows=True)
         if not self.is_compiled:
             data, fold = data._replace(weights=np.asarray(data.weights)), np.asarray(fold)
         for fitter, _ in self.without_correction(loss).parts:
             kept = []
             for number in np.arange(folds):
                 weights = training_weights(number, (fold, data.weights))
-                outcome = fitter.fit_each(data._replace(weights=weights, units=None), length)
+                outcome = fitter.fit_each(data._replace(weights=weights), length)
                 if not number:
                     so_far = outcome
                 if by_fold:
@@ -221,8 +221,8 @@ class ModelSet:
         return self.record(outcomes)
 
     def losses_by_fold(self, held_out: FitRecord) -> NumpyOrJax:
-        """The candidates' (B, K, F, n) losses under each fold's fit, given `options.instability`."""
-        losses = self._in_order([[outcome.by_fold.losses] for outcome in held_out.outcomes])
+        """The candidates' (B, K, F, n) losses under each fold's fit. It needs `instability`."""
+        losses = self._in_order([jax.tree.leaves(own.by_fold.losses) for own in held_out.outcomes])
         return first_models(Fixed(self.n_candidates), losses)[0]
 
     def without_correction(self, loss: Loss = "log") -> "ModelSet":

@@ -73,7 +73,7 @@ class PlainFitter(Fitter):
                 if not is_whole[position]:
                     chosen = np.arange(n).repeat(repeats[position])
                     training = take_rows(source, chosen)
-                    if data.resamples:
+                    if data.resamples and not data.has_held_out_rows:
                         scored, rows, size = training, chosen, len(chosen)
                 if must_copy:
                     training, scored = copy_of(training), copy_of(scored)

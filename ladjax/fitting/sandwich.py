@@ -1,7 +1,7 @@
 """A bias correction that does not assume the model is right.
 
 The paper's d / (2n) is the special case J = V of trace(J^-1 V) / (2n), where J is the Hessian of
-the mean loss and V the covariance of the observations' gradients, or of the clusters' totals of them.
+the mean loss and V the covariance of the observations' gradients, or of their totals by cluster.
 
 Reference: Takeuchi (1976), Distribution of informational statistics and a criterion of model
 fitting.

@@ -36,7 +36,7 @@ class DataSets(NamedTuple):
         replicates: (B,) which key of that root each data set gets.
         sources: Each in the user's own form, if a model in plain Python needs it.
         sizes: (B,) the numbers of rows of the sources, which are below n where they were padded.
-        resamples: Only the rows of positive weight need a loss.
+        resamples: Only the rows of positive weight need a loss, unless it `has_held_out_rows`.
         units: For the sandwich correction, if the weighted rows are not independent units.
     """
 
@@ -48,6 +48,7 @@ class DataSets(NamedTuple):
     sizes: Sequence[int] = ()
     resamples: bool = False
     units: Units | None = None
+    has_held_out_rows: bool = False
 
     def padded(self, length: int) -> "DataSets":
         """With the last row repeated at weight 0."""

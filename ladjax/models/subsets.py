@@ -38,10 +38,10 @@ def glm_candidates(
         **options: Any of those of `Glm` but `name`.
     """
     optional, fixed = (
-        [names] if isinstance(names, str) else list(names) for names in (columns, always)
+        [names] if isinstance(names, str) else list(map(str, names)) for names in (columns, always)
     )
 
-    def model(some: Sequence[ColumnName]) -> Glm:
+    def model(some: Sequence[str]) -> Glm:
         return Glm(family, [*fixed, *some], **options)
 
     return _candidates(model, optional, [()] * len(optional), fixed, str, subsets, max_terms)

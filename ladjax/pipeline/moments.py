@@ -49,7 +49,7 @@ class LossSummary(NamedTuple):
         information: What its rows are worth, if they are dependent.
         largest: (K,) the contrasts' largest deviations, if the prior is scaled.
         n_params: (K,) counts, if they are this data set's own.
-        instability: (K, K) scatter of the folds' fits, if the intervals are to allow for it.
+        instability: (K, K) covariance that the folds' fits add to that of the mean losses.
     """
 
     data: ContrastMoments

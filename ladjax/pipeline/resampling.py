@@ -120,9 +120,10 @@ Table = tuple[Resampler, RowDependence, Array, Array, ClusterTable]
 
 
 def summarise_resamples(
-    table: Table, index: np.ndarray, inputs: None
+    table: Table, instability: np.ndarray | None, index: np.ndarray, inputs: None
 ) -> tuple[LossSummary, tuple[()]]:
-    return resample_stage(table, index), ()
+    each = None if instability is None else np.tile(instability, (len(index), 1, 1))
+    return resample_stage(table, index)._replace(instability=each), ()
 
 
 @stage

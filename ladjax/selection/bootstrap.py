@@ -1,6 +1,7 @@
 """How stable a selection is when the observations are resampled."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from ladjax.arguments.options import Dependence, Options, PerModel, Sampler
 from ladjax.arguments.prior import PriorLike
 from ladjax.arguments.request import Request, check_request
+from ladjax.arguments.sampling import ROW_ARGUMENTS
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
 from ladjax.engine.checkpoint import Description
@@ -24,8 +26,8 @@ from ladjax.errors import InputError
 from ladjax.fitting.candidate import Candidate
 from ladjax.fitting.fit import fit
 from ladjax.fitting.fits import Fits
-from ladjax.fitting.model_set import FitOptions, ModelSet, fitters_version
-from ladjax.fitting.rows import Missing
+from ladjax.fitting.model_set import ModelSet, fitters_version
+from ladjax.fitting.rows import Missing, split_labels
 from ladjax.fitting.stacks import Correction
 from ladjax.pipeline.moments import RowDependence
 from ladjax.pipeline.refitting import Refitting
@@ -36,6 +38,7 @@ from ladjax.results.caveats import refit_caveats, require_in_range
 from ladjax.results.comparison import Comparison
 from ladjax.results.replicates import Replicates, gather_replicates
 from ladjax.selection.compare import compare_request
+from ladjax.support.alignment import align_to_rows
 from ladjax.support.atomic import FilePath
 from ladjax.support.checks import one_of, whole_number
 from ladjax.support.limits import MOST_REPLICATES
@@ -53,6 +56,7 @@ def bootstrap(
     counts: Data = None,
     strata: Data = None,
     correction: Correction = "count",
+    folds: Data = None,
     missing: Missing = "refuse",
     n_params: PerModel = None,
     complexity: PerModel = None,
@@ -90,6 +94,8 @@ def bootstrap(
         strata: A label for each row. Each stratum is then resampled by itself.
         dependence: With "serial", blocks of consecutive rows are resampled.
         correction: As for `ladjax.fit`, when refitting.
+        folds: As for `ladjax.fit`, when refitting. A row keeps its fold in every resample, and a
+            search is redone in each fold of each.
         missing: As for `ladjax.fit`, when refitting.
 
     Returns:
@@ -129,12 +135,9 @@ def bootstrap(
     one_of(weights, "weights", ("multinomial", "bayesian"))
     if dependence is not None and weights == "bayesian":
         raise InputError('A time series is resampled in blocks. Leave out weights="bayesian".')
-    if data is not None and any(given is not None for given in (sample_weight, counts, strata)):
-        raise InputError(
-            "Candidates cannot be refitted with sample_weight, counts or strata. Fit them once, "
-            "and give bootstrap the result in place of the candidates and data."
-        )
-    fits = _fit_if_candidates(losses, data, correction, missing, seed)
+    fits = _fit_if_candidates(losses, data, options, correction, folds, missing)
+    if fits is not None:
+        options = replace(options, **fits._survey._asdict())
     request = check_request(fits or losses, options, replicates=replicates)
     original, scoring = compare_request(request), request.scoring
 
@@ -146,13 +149,14 @@ def bootstrap(
     if fits is None or fits._fitted is None:
         source = _resampling(request, resampler, rows, original.bias, effort)
     else:
-        models = ModelSet.of(fits._fitted.candidates, fits.data, FitOptions(correction), False)
-        effort = max(effort, models.effort_for(replicates * request.n))
-        counts = None if n_params is None else request.n_params
+        fitted = fits._fitted
+        models = ModelSet.of(fitted.candidates, fits.data, fitted.model_set.options, False)
+        refits = 1 if fitted.fold is None else int(fitted.fold.max()) + 1
+        effort = max(effort, models.effort_for(replicates * request.n * refits))
+        stated = None if n_params is None else request.n_params
         root = stream_root(request.seed_state, Stream.FITS)
-        source = Refitting(
-            models, fits.data, fits._fitted.source, request.n, counts, resampler, rows, root
-        )
+        resampling = resampler, rows, root, request.weighting, fitted.fold
+        source = Refitting(models, fits.data, fitted.source, request.n, stated, *resampling)
 
     spec = ScoringSpec(stream_root(request.seed_state, Stream.DRAWS), scoring, original.delta)
     running = RunOptions(chunk_size, progress, client, checkpoint)
@@ -176,16 +180,28 @@ def bootstrap(
 
 
 def _fit_if_candidates(
-    losses: Data, data: Data, correction: Correction, missing: Missing, seed: Seed
+    losses: Data,
+    data: Data,
+    options: Options,
+    correction: Correction,
+    folds: Data,
+    missing: Missing,
 ) -> Fits | None:
     items = losses if isinstance(losses, list | tuple) else [losses]
     refit = any(isinstance(item, Candidate) for item in items)
-    if refit != (data is not None) or ((correction, missing) != ("count", "refuse") and not refit):
+    is_plain = (correction, missing) == ("count", "refuse") and folds is None
+    if refit != (data is not None) or not (is_plain or refit):
         raise InputError(
             "To refit in every replicate, give a list of candidates and data, and perhaps a "
-            "correction. To resample a loss matrix, give neither data, correction nor missing."
+            "correction or folds. To resample a loss matrix, give none of data, correction, folds "
+            "and missing."
         )
-    return fit(losses, data, seed=seed, correction=correction, missing=missing) if refit else None
+    if not refit:
+        return None
+    by_row = {name: getattr(options, name) for name in ROW_ARGUMENTS}
+    by_row["groups"] = align_to_rows(split_labels(data).row_labels, options.groups, "groups", True)
+    stated = {"seed": options.seed, "correction": correction, "folds": folds, "missing": missing}
+    return fit(losses, data, by=None, **stated, **by_row)
 
 
 def _resampling(
@@ -194,7 +210,8 @@ def _resampling(
     with effort.applied():
         signed = np.multiply(request.table.losses, request.sign, dtype=np.float64)
         losses = None if rows.need_moments_alone else jax.device_put(signed)
-        return partial(summarise_resamples, (resampler, rows, losses, bias, tabulate(signed, rows)))  # type: ignore[arg-type]
+        table = resampler, rows, losses, bias, tabulate(signed, rows)
+        return partial(summarise_resamples, table, request.table.instability)  # type: ignore[arg-type]
 
 
 def _describe(
@@ -208,6 +225,8 @@ def _describe(
     inputs: list[ArrayLike] = (
         [request.table.losses, request.sign] if fits is None else jax.tree.leaves(fits.data)
     )
+    instability = request.table.instability
+    fold = None if fits is None or fits._fitted is None else fits._fitted.fold
     about = {"delta": original.delta, "tau": original.tau, "caveats": original.caveats}
     study = describe_request(
         request,
@@ -218,6 +237,8 @@ def _describe(
         weights=weights,
         correction=correction,
         n_params=None if request.n_params is None else request.n_params.tolist(),
+        instability=None if instability is None else digest([instability]),
+        folds=None if fold is None else digest([fold]),
     )
     if fits is None or models is None:
         return study

@@ -205,7 +205,8 @@ class FittedBlock:
                 summary = summarise_fits(rows, losses, self._length, self.groups)
                 if folds and self.cell.models.options.instability:
                     by_fold = self.cell.models.losses_by_fold(self._with_baselines[folds])
-                    instability = instability_stage(None, (by_fold, self.groups, None))
+                    shares = np.full(self.cell.n, 1 / self.cell.n)
+                    instability = instability_stage(shares, (by_fold, self.groups, None))
                     summary = summary._replace(instability=instability)
             self._summaries[folds, scaled_prior] = summary
         return self._summaries[folds, scaled_prior]._replace(

@@ -102,8 +102,8 @@ class Trial(_TrialFields):
 
         The terms are in the order of the columns or the formula, without those in `always`.
         """
-        masks = [own.get(TERMS) if isinstance(own, dict) else None for own in self.params]
-        if any(mask is None for mask in masks) or len(set(map(np.shape, masks))) > 1:
+        masks = [own[TERMS] for own in self.params if isinstance(own, dict) and TERMS in own]
+        if len(masks) < len(self.params) or len({mask.shape for mask in masks}) > 1:
             raise InputError(
                 "A Trial has terms only if every candidate is a search among the same terms. "
                 "Otherwise read a search's own from params[k]['terms']."

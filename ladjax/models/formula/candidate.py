@@ -174,8 +174,9 @@ class BoundFormula(Glm):
             if self.stated._columns_by_term(self._design, least)[term] != self._by_term[term]:
                 raise InputError(
                     f"The columns of {term_text(term)} depend on which other terms are in the "
-                    "model, so a search cannot take them as they are. Give the formula an intercept "
-                    "and the terms inside each interaction, or put its first factor in always."
+                    "model, so a search cannot take them as they are. Give the formula an "
+                    "intercept and the terms inside each interaction, or put its first factor in "
+                    "always."
                 )
         return tuple(map(len, self._by_term.values()))
 

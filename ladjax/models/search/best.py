@@ -86,7 +86,7 @@ def _subsets(ranks: Array, terms: int, max_terms: int) -> Array:
         has_it = rank < count
         return (jnp.where(has_it, rank, rank - count), room - has_it), has_it
 
-    return lax.scan(decide, (ranks, jnp.full_like(ranks, max_terms)), np.array(with_term))[1]
+    return lax.scan(decide, (ranks, jnp.full_like(ranks, max_terms)), jnp.array(with_term))[1]
 
 
 def _by_elimination(space: Space, intercept: bool, gram: Array) -> Array:
@@ -160,8 +160,10 @@ def _eliminated(matrices: Array, count: int) -> Array:
 
 def _is_allowed(space: Space, heads: Array, tails: np.ndarray) -> Array:
     """(tails, heads): whether every term of the subset comes with those inside it."""
-    needs, head = space.needs.astype("float32"), len(heads)
+    needs, head = jnp.asarray(space.needs, "float32"), len(heads)
     lacking = matmul(needs[:, :head], (~heads).astype("float32"))
     is_whole = ~(tails & (~tails @ space.needs[head:, head:].T)).any(axis=1)
     in_heads = (lacking[:head] * heads).sum(axis=0)[None]
-    return is_whole[:, None] & (in_heads + matmul(tails.astype("float32"), lacking[head:]) == 0)
+    return is_whole[:, None] & (
+        in_heads + matmul(jnp.asarray(tails, "float32"), lacking[head:]) == 0
+    )

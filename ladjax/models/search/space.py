@@ -67,7 +67,7 @@ class Space:
     def lacks_inner(self, chosen: Array) -> Array:
         if not any(self.inside):
             return jnp.zeros_like(chosen)
-        return matmul((~chosen).astype("float32"), self.needs.T.astype("float32")) > 0
+        return matmul((~chosen).astype("float32"), jnp.asarray(self.needs.T, "float32")) > 0
 
 
 class Problem(NamedTuple):
@@ -82,7 +82,7 @@ class Problem(NamedTuple):
 
     def columns_of(self, chosen: Array) -> Array:
         """(..., 1 + columns) masks, from (..., terms) masks."""
-        fixed = np.array([self.glm.intercept] + [True] * self.space.n_fixed)
+        fixed = jnp.array([self.glm.intercept] + [True] * self.space.n_fixed)
         fixed = jnp.broadcast_to(fixed, (*chosen.shape[:-1], len(fixed)))
         return jnp.concatenate([fixed, chosen[..., self.space.term_of_column]], axis=-1)
 
