@@ -22,6 +22,7 @@ MODULES = {
     "scaling": ("many_models", "scaling", "streaming", "million", "model_map"),
     "studies": ("brier", "shao", "custom"),
     "regression": ("logistic", "linear", "subsets", "regression_variants", "formulas"),
+    "search": ("forward", "lasso", "wide_search", "best_subset"),
     "rivals": ("mcs", "stacking", "numpy_generator", "external"),
     "fitting": ("mixtures", "regressions", "admixture"),
     "command": ("command", "csv", "untidy_csv"),

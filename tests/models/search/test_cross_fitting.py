@@ -144,7 +144,7 @@ def test_a_replicate_of_a_study_is_fit_and_compare(groups):
         keep_scores=True,
     )
     for replicate, (fold, terms) in seen.items():
-        fits = ladjax.fit(SIZES, study.replicate_data(0, replicate), folds=fold, groups=groups)
+        fits = ladjax.fit(SIZES, study.regenerate(0, replicate), folds=fold, groups=groups)
         assert [tuple(map(str, np.flatnonzero(own))) for own in terms] == fits.terms
         alone = ladjax.compare(fits, delta=[0.01, 0.15], draws=2**14).scores
         np.testing.assert_allclose(study.scores[0, replicate, 0], alone, atol=0.02)
