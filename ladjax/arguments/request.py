@@ -7,6 +7,11 @@ from typing import Any
 import numpy as np
 
 from ladjax.arguments.baselines import is_fitted_model, mean_loss_of, total_caveats
+from ladjax.arguments.correction import (
+    correction_counts,
+    independence_caveats,
+    require_fitted_counts,
+)
 from ladjax.arguments.groups import Clusters
 from ladjax.arguments.losses import (
     as_table,
@@ -121,16 +126,18 @@ def check_request(
     weighting = None if sampling is None else sampling.weighting
     options = _with_baselines(options, table, sign, weighting)
     complexity, n_params, correction = _check_sizes(table, options, weighting)
+    size = table.losses.shape[-2] if weighting is None else weighting.effective_size
+    require_fitted_counts(n_params, size, table.names)
     tolerances = check_tolerances(options, sign, table, weighting)
     for name in ("noise", "floor"):
         if not is_fitted_model(value := getattr(given, name)):
             doubts += total_caveats(value, name, table)
-    table = replace(table, caveats=(*table.caveats, *doubts))
     replicates = len(table.losses) if ndim == 3 else replicates
     scoring = check_scoring(options, complexity, n_params, tolerances.size, replicates)
     seed_state = as_seed_state(options.seed)
+    doubts += independence_caveats(table, options, n_params)
     return Request(
-        table,
+        replace(table, caveats=(*table.caveats, *doubts)),
         blocks,
         sign,
         complexity,
@@ -203,14 +210,7 @@ def _check_sizes(
         )
     if counts is None or table.held_out:
         return levels, None, np.zeros(len(levels))
-    if given is None and table.effective_params is not None:
-        # It allows for the source's own weights. Counts that are new to it only change the unit.
-        is_per_row = weighting is None or table.counts is not None
-        unit = 1 if is_per_row else weighting.weights.sum()  # type: ignore[union-attr]
-        return levels, counts, unit * np.asarray(table.effective_params)
-    if weighting is None:
-        return levels, counts, np.asarray(counts)
-    return levels, counts, np.asarray(counts) * len(weighting.weights) / weighting.effective_size
+    return levels, counts, correction_counts(table, counts, given is not None, weighting)
 
 
 def per_model(

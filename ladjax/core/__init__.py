@@ -12,7 +12,9 @@ invalid value gives NaN.
 | `criteria`, `rivals` | The rival methods, and some that it does not try |
 | `contrasts`, `scaling`, `influence` | Not there: precision, and the prior's units and weight |
 | `clusters`, `strata`, `serial` | Not there: dependent and weighted rows |
-| `confidence`, `diagnostics` | Not there: a confidence set, and checks of the assumptions |
+| `ties` | Not there: a prior with mass on ties |
+| `confidence`, `planning` | Not there: a confidence set, and the rows that a choice needs |
+| `diagnostics` | Not there: checks of the assumptions |
 """
 
 from ladjax.core.bartlett import JointDraws, sample_inverse_wishart, sample_joint
@@ -34,6 +36,7 @@ from ladjax.core.scores import (
     target_set,
 )
 from ladjax.core.student import sample_mean
+from ladjax.core.ties import tie_factor
 from ladjax.core.units import bias_correct, default_temperature, delta_to_tau, tau_to_delta
 from ladjax.numerics.chisquare import sample_chi_square
 
@@ -63,5 +66,6 @@ __all__ = [
     "slc_standard_errors",
     "target_set",
     "tau_to_delta",
+    "tie_factor",
     "update_posterior",
 ]

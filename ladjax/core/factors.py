@@ -18,7 +18,9 @@ from ladjax.numerics.arrays import MOST_UNROLLED_ROWS, lesser, row_sums, stack_r
 from ladjax.numerics.histogram import Grid, cumulative_totals, locate
 from ladjax.support.tracing import pytree, static
 
-Within = Literal["soft", "hard"]
+# The within-class factors that come from the draws, and all of them.
+FromDraws = Literal["soft", "hard"]
+Within = Literal[FromDraws, "ties"]
 
 
 @pytree
@@ -108,7 +110,9 @@ def between_factor(ranking: Ranking, classes: Classes, grid: Grid) -> Array:
     )
 
 
-def within_weights(ranking: Ranking, classes: Classes, temperature: Array, within: Within) -> Array:
+def within_weights(
+    ranking: Ranking, classes: Classes, temperature: Array, within: FromDraws
+) -> Array:
     """For each draw, exp(-temperature * excess), or a unit split among a class's best."""
     if within == "soft":
         return jnp.exp(-temperature[None, ..., None] * ranking.excess)
@@ -117,7 +121,9 @@ def within_weights(ranking: Ranking, classes: Classes, temperature: Array, withi
     return is_best / take_rows(jax.ops.segment_sum(is_best, of_row, classes.count), of_row)
 
 
-def within_factor(ranking: Ranking, classes: Classes, temperature: Array, within: Within) -> Array:
+def within_factor(
+    ranking: Ranking, classes: Classes, temperature: Array, within: FromDraws
+) -> Array:
     """The paper's r, (K, ...): the mean weight, which is 1 for a model alone in its class."""
     weights = within_weights(ranking, classes, temperature, within)
     means = row_sums(weights) / weights.shape[-1]

@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 
 from ladjax.core.factors import (
     Classes,
+    FromDraws,
     Ranking,
-    Within,
     between_factor,
     complexity_classes,
     mean_when_chosen,
@@ -48,7 +48,7 @@ def slc_scores(
     delta: ArrayLike,
     temperature: ArrayLike,
     *,
-    within: Within = "soft",
+    within: FromDraws = "soft",
 ) -> Array:
     """The SLC score of each model at each tolerance.
 
@@ -66,6 +66,7 @@ def slc_scores(
         temperature: The paper uses n ** 0.45.
         within: "hard" replaces the exponential by the indicator of the class's best model, with
             exact ties split evenly. Static under `jax.jit`; every other argument may be traced.
+            For "ties", multiply the between-class factor of `slc_factors` by `tie_factor`.
 
     Returns:
         (deltas, K) in the dtype of `mean_draws`. NaN if a draw is NaN, or at a negative delta.
@@ -87,7 +88,7 @@ def slc_factors(
     delta: ArrayLike,
     temperature: ArrayLike,
     *,
-    within: Within = "soft",
+    within: FromDraws = "soft",
 ) -> Factors:
     """The between-class and within-class factors apart. Arguments as for `slc_scores`."""
     return factors_kernel(*_checked(mean_draws, complexity, delta, temperature, within))
@@ -99,7 +100,7 @@ def slc_standard_errors(
     delta: ArrayLike,
     temperature: ArrayLike,
     *,
-    within: Within = "soft",
+    within: FromDraws = "soft",
 ) -> Array:
     """(deltas, K) Monte Carlo standard errors of `slc_scores`, for independent draws.
 
@@ -145,7 +146,7 @@ def target_set(
 
 @partial(jax.jit, static_argnames="within")
 def factors_kernel(
-    draws: Array, classes: Classes, delta: Array, temperature: Array, within: Within
+    draws: Array, classes: Classes, delta: Array, temperature: Array, within: FromDraws
 ) -> Factors:
     ranking, grid, undefined = _ranked(draws, classes, delta)
     between = jnp.where(undefined, jnp.nan, between_factor(ranking, classes, grid))
@@ -154,7 +155,7 @@ def factors_kernel(
 
 @partial(jax.jit, static_argnames="within")
 def errors_kernel(
-    draws: Array, classes: Classes, delta: Array, temperature: Array, within: Within
+    draws: Array, classes: Classes, delta: Array, temperature: Array, within: FromDraws
 ) -> Array:
     ranking, grid, undefined = _ranked(draws, classes, delta)
     between = between_factor(ranking, classes, grid)
@@ -187,12 +188,12 @@ def _checked(
     complexity: ArrayLike,
     delta: ArrayLike,
     temperature: ArrayLike,
-    within: Within,
-) -> tuple[Array, Classes, Array, Array, Within]:
+    within: FromDraws,
+) -> tuple[Array, Classes, Array, Array, FromDraws]:
     mean_draws = as_float(mean_draws, "mean_draws", ("draws", "K"))
     classes = complexity_classes(complexity)
     _one_each(classes.of_model, mean_draws.shape[1])
-    one_of(within, "within", get_args(Within))
+    one_of(within, "within", get_args(FromDraws))
     dtype = mean_draws.dtype
     delta = as_float(jnp.atleast_1d(jnp.asarray(delta, dtype)), "delta", ("deltas",))
     return mean_draws.T, classes, delta, jnp.asarray(temperature, dtype), within

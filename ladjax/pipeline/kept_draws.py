@@ -22,21 +22,29 @@ plugin_kernel = Program(scores.plugin_kernel)
 
 
 class KeptDraws(NamedTuple):
-    """One data set's (draws, K) draws of mu, to score at any tolerance. NumPy in, NumPy out."""
+    """One data set's (draws, K) draws of mu, to score at any tolerance. NumPy in, NumPy out.
+
+    `tie_factor` is the within-class factor for "ties", which does not come from the draws.
+    """
 
     mean_draws: np.ndarray
     complexity: np.ndarray
     temperature: float
     within: Within
+    tie_factor: np.ndarray | None = None
 
     def factors(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        between, within = self._run(factors_kernel, delta, self.temperature, self.within)
-        return between[: len(delta)], within
+        rule = self.within if self.tie_factor is None else "soft"
+        between, within = self._run(factors_kernel, delta, self.temperature, rule)
+        return between[: len(delta)], within if self.tie_factor is None else self.tie_factor
 
     def scores(self, delta: np.ndarray) -> np.ndarray:
         return np.multiply(*self.factors(delta))
 
     def standard_errors(self, delta: np.ndarray) -> np.ndarray:
+        if self.tie_factor is not None:
+            between, within = self.factors(delta)
+            return np.asarray(within * np.sqrt(between * (1 - between) / len(self.mean_draws)))
         return self._run(errors_kernel, delta, self.temperature, self.within)[: len(delta)]
 
     def plugin_probabilities(self, delta: np.ndarray) -> np.ndarray:

@@ -7,12 +7,15 @@ from jax import Array
 
 from ladjax.arguments.options import Scoring
 from ladjax.core.contrasts import from_contrasts, to_contrasts, transform
+from ladjax.core.factors import Classes
 from ladjax.core.influence import PriorInfluence, prior_influence
 from ladjax.core.low_rank import spherical_in_contrasts, update_low_rank
 from ladjax.core.posterior import NormalInverseWishart, marginal_df, update_posterior, with_fewer_df
 from ladjax.core.scaling import loss_unit, unseen_scatter
 from ladjax.core.student import GapPosterior, gap_posterior
+from ladjax.core.ties import tie_factor
 from ladjax.core.units import default_temperature
+from ladjax.numerics.linalg import gram
 from ladjax.pipeline.moments import LossSummary
 
 # Gaps are drawn in float32. These bounds leave room for the tails at either end of its range.
@@ -23,6 +26,7 @@ class Inference(NamedTuple):
     """The posterior for one data set, and what is needed to judge it.
 
     `contrasts` is the posterior in contrast form against `reference`, and `gaps` its t for mu.
+    `units` is how many independent rows the data are worth.
     """
 
     contrasts: NormalInverseWishart
@@ -32,10 +36,16 @@ class Inference(NamedTuple):
     temperature: Array
     influence: PriorInfluence
     in_range: Array
+    units: Array
 
     @property
     def posterior(self) -> NormalInverseWishart:
         return transform(self.contrasts, from_contrasts, self.reference)
+
+    def tie_factor(self, classes: Classes) -> Array:
+        gaps = self.gaps
+        covariance = jnp.diag(gaps.factor**2) if gaps.independent else gram(gaps.factor, axis=1)
+        return tie_factor(gaps.location, covariance, classes.of_model, self.units, gaps.df)
 
 
 def infer(summary: LossSummary, scoring: Scoring) -> Inference:
@@ -69,6 +79,7 @@ def infer(summary: LossSummary, scoring: Scoring) -> Inference:
         temperature=default_temperature(units) / unit if given is None else jnp.asarray(given),
         influence=prior_influence(stated, posterior, summary.data, summary.counts(scoring)),
         in_range=large_enough & (reach < LARGEST_SCALE) & jnp.isfinite(gaps.level_factor).all(),
+        units=units,
     )
 
 
@@ -91,4 +102,5 @@ def infer_in_low_rank(summary: LossSummary, scoring: Scoring) -> Inference:
         temperature=default_temperature(moments.n) if given is None else jnp.asarray(given),
         influence=influence,
         in_range=(reach > SMALLEST_SCALE) & (reach < LARGEST_SCALE),
+        units=moments.n,
     )

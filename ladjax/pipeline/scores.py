@@ -60,6 +60,7 @@ class Drawn(NamedTuple):
     mean_loss: Array
     in_range: Array
     prior_decides: Array
+    tie_factor: Array | None = None
 
 
 class Scored(NamedTuple):
@@ -94,6 +95,7 @@ class Described(NamedTuple):
     temperature: np.ndarray
     influence: PriorInfluence
     gaps: np.ndarray
+    tie_factor: np.ndarray | None
 
 
 class Posteriors:
@@ -104,15 +106,19 @@ class Posteriors:
 
     def drawn(self, covariance: Covariance) -> Drawn:
         if covariance not in self._drawn:
-            # The draws are the same for any within-class factor, and so is their program.
-            scoring = replace(self.spec.scoring, covariance=covariance, within="soft")
-            self._drawn[covariance] = draws_stage(self.spec._replace(scoring=scoring), self.rows)
+            spec = self.spec._replace(scoring=self._scoring(covariance))
+            self._drawn[covariance] = draws_stage(spec, self.rows)
         return self._drawn[covariance]
+
+    def _scoring(self, covariance: Covariance) -> Scoring:
+        """The posterior is the same for any within-class factor, and so are its programs."""
+        return replace(self.spec.scoring, covariance=covariance, within="soft")
 
     def factors(self, covariance: Covariance, rule: Rule) -> tuple[Array, Array | None]:
         """(replicates, deltas, K) scores, and their (replicates, K) within-class factors."""
         grading = _Grading(self.spec.scoring.classes, self.spec.grid, rule)
-        return scores_stage(grading, self.drawn(covariance))
+        ties = ties_stage(self._scoring(covariance), self.rows) if rule == "ties" else None
+        return scores_stage(grading, self.drawn(covariance)._replace(tie_factor=ties))
 
     def scores(self, covariance: Covariance, rule: Rule) -> Array:
         return self.factors(covariance, rule)[0]
@@ -181,19 +187,29 @@ def draws_stage(spec: ScoringSpec, rows: Summaries) -> Drawn:
 def scores_stage(grading: _Grading, drawn: Drawn) -> tuple[Array, Array | None]:
     classes, grid = grading.classes, sort_grid(jnp.asarray(grading.grid, drawn.gaps.dtype))
 
-    def scored(gaps: Array, temperature: Array, unit: Array) -> tuple[Array, Array | None]:
+    def scored(
+        gaps: Array, temperature: Array, unit: Array, ties: Array | None
+    ) -> tuple[Array, Array | None]:
         """Of (K, draws) gaps, or of (K, replicates, draws)."""
         ranking = rank_draws(gaps, classes, grid, unit, exact=False)
         if grading.rule == "plugin":
             return jnp.moveaxis(plugin_probability(ranking, classes, grid), (0, 1), (-2, -1)), None
-        within = within_factor(ranking, classes, temperature, grading.rule).T
+        if grading.rule == "ties":
+            within = jnp.asarray(ties, gaps.dtype)
+        else:
+            within = within_factor(ranking, classes, temperature, grading.rule).T
         between = jnp.moveaxis(between_factor(ranking, classes, grid), (0, 1), (-2, -1))
         return between * within[..., None, :], within
 
+    rows = drawn.gaps, drawn.temperature, drawn.delta_unit, drawn.tie_factor
     if classes.members is not None:
-        return scored(drawn.gaps.swapaxes(0, 1), drawn.temperature, drawn.delta_unit)
-    rows = drawn.gaps, drawn.temperature, drawn.delta_unit
+        return scored(drawn.gaps.swapaxes(0, 1), *rows[1:])
     return map_in_batches(lambda row: scored(*row), rows, 4 * drawn.gaps[0].size)
+
+
+@stage
+def ties_stage(scoring: Scoring, rows: Summaries) -> Array:
+    return _tie_factors(scoring, _inferred(scoring, rows))
 
 
 @stage
@@ -243,11 +259,18 @@ def description_stage(spec: ScoringSpec, rows: Summaries) -> Described:
     draws = draw(inference, rows[0], spec.root, spec.scoring, with_level=True).swapaxes(0, 1)
     posterior = map_rows(lambda each: each.posterior, inference, size=len(draws))
     scalars = inference.temperature, inference.influence, inference.gaps.location
-    return Described._make((draws, inference.mean_loss, inference.in_range, posterior, *scalars))
+    ties = _tie_factors(spec.scoring, inference) if spec.scoring.within == "ties" else None
+    parts = draws, inference.mean_loss, inference.in_range, posterior, *scalars, ties
+    return Described._make(parts)
 
 
 def _inferred(scoring: Scoring, rows: Summaries) -> Inference:
     return map_rows(partial(infer, scoring=scoring), rows[1], size=len(rows[0]))
+
+
+def _tie_factors(scoring: Scoring, inference: Inference) -> Array:
+    size = len(inference.mean_loss)
+    return map_rows(lambda each: each.tie_factor(scoring.classes), inference, size=size)
 
 
 def _drawn(spec: ScoringSpec, summary: LossSummary, inference: Inference, gaps: Array) -> Drawn:

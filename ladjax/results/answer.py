@@ -160,8 +160,9 @@ def outside_check(
         listed = [names[k] for k in sorted(chosen[outside[worst]], key=lambda k: -scores[worst, k])]
         caveat = _outside_note(listed, f"delta = {exact_number(delta[worst])}") + (
             " A score forgives a small lag behind an equally simple model. Go by describe or "
-            "probability_within, or give a higher temperature."
+            "probability_within"
         )
+        caveat += ", or give a higher temperature." if draws.within == "soft" else "."
     return Check(OUTSIDE, float(outside[worst].sum()), 0, caveat)
 
 

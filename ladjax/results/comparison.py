@@ -1,5 +1,6 @@
 """The result of comparing the models of one data set."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -52,7 +53,7 @@ from ladjax.results.display import (
     score_table,
 )
 from ladjax.results.path import Stretch, selection_path
-from ladjax.support.checks import finite_number, probability, whole_number
+from ladjax.support.checks import finite_number, positive_number, probability, whole_number
 from ladjax.support.names import short_names
 from ladjax.support.report import Report, counted, data_frame, tidy_frame, visible
 from ladjax.support.storage import Content
@@ -91,7 +92,7 @@ class Comparison(Shown):
         effective_size: With any of those, Kish's effective sample size, in units of the counts.
         explainable: The noise model's loss less the best loss, or None.
         posterior: The normal-inverse-Wishart posterior, with NumPy fields.
-        temperature: The value used in the within-class factor.
+        temperature: The value used in the soft within-class factor.
         covariance: As given to `compare`.
         within: As given to `compare`.
         sampler: As given to `compare`.
@@ -236,6 +237,22 @@ class Comparison(Shown):
         )
         return list(compress(self.names, kept))
 
+    def rows_needed(self, delta: float, margin: float, power: float = 0.8) -> int:
+        """How many rows in all would settle the choice, taking these as a pilot. At least `n`.
+
+        The choice is settled when one complexity has probability 0.95. New rows must be like
+        these, with the same mix of clusters, weights and strata.
+
+        Args:
+            delta: The tolerance.
+            margin: A gap this close to `delta` may stay open. Half the margin needs four times
+                the rows.
+            power: The chance of settling the choice, if no deciding gap is within the margin.
+        """
+        stated = _one_tolerance(delta), positive_number(margin, "margin")
+        growth = self._differences.growth(self.complexity, *stated, probability(power, "power"))
+        return max(math.ceil(growth * self.n), self.n)
+
     def diagnostics(self) -> "pd.DataFrame":
         """A row per check of the assumptions: its `statistic`, `limit`, `verdict` and `caveat`.
 
@@ -307,7 +324,8 @@ class Comparison(Shown):
 
     @property
     def _draws(self) -> KeptDraws:
-        return KeptDraws(self.mean_draws, self.complexity, self.temperature, self.within)
+        ties = self.within_factor if self.within == "ties" else None
+        return KeptDraws(self.mean_draws, self.complexity, self.temperature, self.within, ties)
 
     @cached_property
     def standings(self) -> Standings:
@@ -434,7 +452,11 @@ def gather_comparison(
     weighting = request.weighting
     # The kernels keep the draws last. A transposed view spares two copies of them.
     draws = KeptDraws(
-        described.draws.T, request.complexity, float(described.temperature), scoring.within
+        described.draws.T,
+        request.complexity,
+        float(described.temperature),
+        scoring.within,
+        described.tie_factor,
     )
     explainable = tolerances.explainable(lambda: described.mean_loss)
     grid = draws.covering_grid(tolerances.size) if tolerances.grid is None else tolerances.grid

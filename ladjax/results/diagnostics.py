@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ladjax.arguments.correction import SIZES_AS_COMPLEXITY
 from ladjax.arguments.request import Request
 from ladjax.core.diagnostics import dominant_row, persistence, tail_length, tail_shape
 from ladjax.core.units import TEMPERATURE_EXPONENT, overfitting_bias
@@ -26,6 +27,7 @@ _SURE = 8  # Standard errors.
 _FALSE_ALARMS, _LEAST_CORRELATION, _LEAST_SLOW_ENERGY = 0.005, 0.1, 1.5
 _FEWEST_CLUSTERS, _FEWEST_EFFECTIVE_ROWS, _MOST_TIES = 6, 6, 24
 _SOFTEST_PENALTY, _HARDEST_PENALTY, _MOST_PARAMS_PER_ROW = 0.8, 5, 0.1
+_COPY_OF_SPREAD, _COPY_OF_DELTA = 1e-3, 1e-2
 
 
 class Check(NamedTuple):
@@ -94,6 +96,7 @@ def row_checks(
 ) -> list[Check]:
     """Those that look at the rows' differences from the best model."""
     rivals, best = findings.rivals_of_best(), findings.best
+    rivals = rivals[~_are_copies(row_sample.notable_rows()[1], findings)[rivals]]
     if not len(rivals) or row_sample.n < 20:
         return []
     tested = rivals[:_MOST_TESTED]
@@ -126,10 +129,25 @@ def size_checks(request: Request, n: int, prior_decides: np.ndarray) -> list[Che
         "covariance. Check that rows are observations, not models."
     )
     checks.append(Check("models per observation", size / n, 1, caveat if n <= size else ""))
+    checks += _overparameterised(request, n)
     share = float(prior_decides.mean())
     where = f" in {prior_decides.sum():,} of {prior_decides.size:,} replicates"
     caveat = prior_caveat(request.scoring.scaled_prior, where if prior_decides.ndim else "")
     return [*checks, Check("prior decides", share, 0.5, caveat if share > 0.5 else "")]
+
+
+def _overparameterised(request: Request, n: int) -> list[Check]:
+    """A model with more parameters than rows is so penalised that no other check looks at it."""
+    counts, weighting = request.n_params, request.weighting
+    size = n if weighting is None else max(n, weighting.effective_size)
+    if counts is None or np.ptp(counts) <= size:
+        return []
+    caveat = (
+        f"Model {request.table.names[counts.argmax()]!r} has {counts.max():,.0f} parameters for "
+        f"{size:,.0f} observations, so the correction by their count means nothing. "
+        f"{SIZES_AS_COMPLEXITY} Otherwise use held-out losses."
+    )
+    return [Check("more parameters than observations", float(counts.max() / size), 1, caveat)]
 
 
 def cluster_check(effective: float) -> Check:
@@ -185,7 +203,7 @@ def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[
             delta if delta.ndim == 1 else delta[replicate],
             outputs.scores[replicate],
             outputs.within_factor[replicate],
-            None if scoring.scaled_prior or scoring.within == "hard" else float(temperature),
+            None if scoring.scaled_prior or scoring.within != "soft" else float(temperature),
             scoring.scaled_prior,
             row_labels=request.table.rows,
         )
@@ -202,6 +220,19 @@ def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[
 
 def _errors_from_rows(rows: np.ndarray, n: int, model: int) -> np.ndarray:
     return np.asarray((rows - rows[:, [model]]).std(axis=0) / math.sqrt(n))
+
+
+def _are_copies(rows: np.ndarray, findings: Findings) -> np.ndarray:
+    """(K,): whether a model's losses differ from the best's only as two runs of one fit might.
+
+    Such a difference is far below both the losses' own variation and any tolerance.
+    """
+    best, delta = rows[:, [findings.best]], findings.delta[findings.delta > 0]
+    bound = min(_COPY_OF_SPREAD * best.std(), _COPY_OF_DELTA * delta.min(initial=np.inf))
+    # The first rows rule out most models.
+    are_copies = np.ptp(rows[:20] - best[:20], axis=0) < bound
+    are_copies[are_copies] = np.ptp(rows[:, are_copies] - best, axis=0) < bound
+    return np.asarray(are_copies)
 
 
 def _order(samples: list[np.ndarray]) -> Check:
@@ -327,7 +358,7 @@ def _temperature(findings: Findings, temperature: float) -> list[Check]:
             is_worse = (lag > 4 * own) & (lag > 1e-3 * error)
             kept[leaders == leader] = within.max(where=is_worse, initial=0)
             penalty[leaders == leader] = temperature * error.max(where=lag < 2 * error, initial=0)
-    rescale = 'Use prior="scaled"'
+    rescale = 'Use prior="scaled" with within="ties"'
     if findings.scaled_prior:
         rescale = "Leave out the models whose losses vary on another scale than the contenders'"
     soft = (

@@ -6,13 +6,15 @@ import jax
 import numpy as np
 
 from ladjax.core.confidence import confidence_set, gap_bounds, simultaneous_margins
+from ladjax.core.planning import growth_needed
 from ladjax.core.posterior import NormalInverseWishart
 from ladjax.engine.programs import Program
+from ladjax.errors import InputError
 
 # The critical value gets as many draws as this much work allows.
 _PAIR_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 2**26, 2**10, 2**16
 _margins = Program(simultaneous_margins, static=(4,))
-_bounds, _set = Program(gap_bounds), Program(confidence_set)
+_bounds, _set, _growth = Program(gap_bounds), Program(confidence_set), Program(growth_needed)
 
 
 class Differences(NamedTuple):
@@ -66,6 +68,13 @@ class Differences(NamedTuple):
     def bounds(self, margins: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
             return np.array(_bounds(self.gaps, margins))
+
+    def growth(self, complexity: np.ndarray, delta: float, margin: float, power: float) -> float:
+        with jax.enable_x64(True):
+            growth = float(_growth(self.gaps, self.scale, complexity, delta, margin, power))
+        if not np.isfinite(growth):
+            raise InputError("No number of rows is enough. Give a lower power or a wider margin.")
+        return growth
 
     def plausible(self, margins: np.ndarray, complexity: np.ndarray, delta: float) -> np.ndarray:
         with jax.enable_x64(True):

@@ -67,6 +67,8 @@ def describe_draws(draws: int, sampler: Sampler, covariance: Covariance, within:
         parts.append("diagonal covariance")
     if within == "hard":
         parts.append("hard minimum")
+    if within == "ties":
+        parts.append("prior with ties")
     return ", ".join(parts)
 
 

@@ -84,7 +84,7 @@ class Replicates(Shown):
     def between_factor(self) -> np.ndarray:
         """(B, deltas, K). Derived on request, to halve the memory that a large sweep takes."""
         same_class = self.complexity[:, None] == self.complexity
-        # Summed over a class the within factors are at least 1, whereas one alone can be 0.
+        # Summed over a class the within factors are at least a half, whereas one alone can be 0.
         between = (self.scores @ same_class) / (self.within_factor @ same_class)[:, None]
         return np.round(between * self.draws) / self.draws
 
@@ -96,9 +96,9 @@ class Replicates(Shown):
         `compare` gives, would double the cost of a sweep. Sobol draws have less error still.
         """
         between, within = self.between_factor, self.within_factor[:, None]
-        spread = within * np.sqrt(between * (1 - between)) + between * np.sqrt(
-            within * (1 - within)
-        )
+        spread = within * np.sqrt(between * (1 - between))
+        if self.within != "ties":
+            spread += between * np.sqrt(within * (1 - within))
         return spread / np.sqrt(self.draws)
 
     def frequency(self, threshold: float = 0.5) -> np.ndarray:

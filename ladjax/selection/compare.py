@@ -69,9 +69,11 @@ def compare(
         prior: A `ladjax.Prior`, or "scaled" for losses that are not in nats. The paper's by
             default, unless `losses` is a table that says that it is in other units.
         temperature: How sharply a model is penalised for trailing the best of its complexity.
-            The default is n ** 0.45.
+            The default is n ** 0.45, where n counts effective rows.
         covariance: "full", or "diagonal" to ignore the dependence between models.
-        within: "soft", or "hard" to credit only the best model of a class in each draw.
+        within: "soft"; "hard" to credit only the best model of a class in each draw; or "ties" for
+            a prior under which classmates may be exactly tied. That has no temperature, and with
+            `prior="scaled"` it is the setting for regressions.
         sampler: "random"; "sobol" for randomised quasi-Monte Carlo draws, which have less error and
             do best when `draws` is a power of 2; "shared" for such draws from points that
             replicates share, the fastest in a study; or "bartlett" for the paper's joint draws of

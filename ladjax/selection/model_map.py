@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ladjax.arguments.losses import as_table, check_losses, loss_sign
+from ladjax.arguments.correction import correction_counts
+from ladjax.arguments.losses import as_table, check_losses, column_means, loss_sign
 from ladjax.arguments.options import PerModel
 from ladjax.arguments.request import per_model
 from ladjax.core.units import overfitting_bias
 from ladjax.errors import InputError
+from ladjax.fitting.weighting import WEIGHTING_ARGUMENTS, Weighting, check_weighting
 from ladjax.io.loss_table import LossTable
 from ladjax.results.model_map import ModelMap
 from ladjax.support.checks import finite_number, non_negative_array, whole_number
@@ -65,11 +67,16 @@ def model_map(
     if clusters is not None and distance is not None:
         raise InputError("Give clusters or distance, not both.")
     require_memory(32 * size * (n + size), f"A map of {n:,} rows", "Give a sample of the rows.")
-    table, levels, mean_loss = _with_sizes(table, n_params, complexity, log_likelihood)
+    own = {name: getattr(table, name) for name in WEIGHTING_ARGUMENTS}
+    weighting = check_weighting(n, table.rows, **own)
+    table, levels, mean_loss = _with_sizes(table, n_params, complexity, log_likelihood, weighting)
 
     best = int(mean_loss.argmin())
     points = np.subtract(table.losses.T, table.losses[:, best], dtype=np.float64, order="C")
-    points /= np.sqrt(n)
+    if weighting is None:
+        points /= np.sqrt(n)
+    else:
+        points *= np.sqrt(weighting.shares) / np.where(weighting.weights > 0, weighting.counts, 1)
     distances = pdist(points)
     tree = linkage(distances, "complete")
     if clusters is not None:
@@ -99,7 +106,11 @@ def model_map(
 
 
 def _with_sizes(
-    table: LossTable, n_params: PerModel, complexity: PerModel, log_likelihood: bool
+    table: LossTable,
+    n_params: PerModel,
+    complexity: PerModel,
+    log_likelihood: bool,
+    weighting: Weighting | None,
 ) -> tuple[LossTable, np.ndarray, np.ndarray]:
     """The table as `compare` should read it, the complexities, and the corrected mean losses."""
     if loss_sign(table, log_likelihood) < 0:
@@ -110,10 +121,10 @@ def _with_sizes(
     if complexity is not None:
         table = replace(table, complexity=per_model(complexity, "complexity", table.names))
     levels = table.n_params if table.complexity is None else table.complexity
-    mean_loss = table.losses.mean(axis=0, dtype=np.float64)
+    mean_loss = column_means(table, weighting)
     if table.n_params is not None and not table.held_out:
-        own = table.n_params if table.effective_params is None else table.effective_params
-        mean_loss += overfitting_bias(np.asarray(own), len(table.losses))
+        counts = correction_counts(table, table.n_params, False, weighting)
+        mean_loss += overfitting_bias(counts, len(table.losses))
     return table, np.zeros(len(mean_loss)) if levels is None else levels, mean_loss
 
 

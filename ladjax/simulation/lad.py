@@ -29,7 +29,7 @@ class Lad:
         correction: Of in-sample losses: "count", "sandwich" or "none".
         prior: As for `ladjax.compare`. `ladjax.Prior()` is the paper's.
         temperature: As for `ladjax.compare`.
-        within: The within-class factor, "soft" or "hard".
+        within: The within-class factor, "soft", "hard" or "ties".
         covariance: "full" or "diagonal".
         pick: "all" gives each model its score. "top" chooses the model of highest score alone.
 
@@ -75,7 +75,7 @@ def lad_method(stated: Lad, context: Context) -> Method:
         Posterior(stated.covariance, folds, correction, stated.prior, stated.temperature),
         folds,
         n_params=correction != "none",
-        dense_scatter=stated.covariance != "full",
+        dense_scatter=stated.covariance != "full" or stated.within == "ties",
     )
 
 

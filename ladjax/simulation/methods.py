@@ -23,6 +23,7 @@ Methods = Sequence[Stated] | Mapping[str, Stated]
 _VARIANTS = {
     "lad_soft": Lad(),
     "lad_hard": Lad(within="hard"),
+    "lad_ties": Lad(within="ties"),
     "lad_diag": Lad(covariance="diagonal"),
 }
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import fft, signal, stats
 
 import ladjax
-from benchmarks import calibration
+from benchmarks.calibration.intervals import dependent_cases, separated
 from ladjax.core import clusters, serial
 from ladjax.core.contrasts import from_contrasts
 from tests.helpers import assert_alike, run_command, slow
@@ -143,5 +143,5 @@ def test_every_entry_point_takes_a_series(tmp_path, lowers_for_cuda):
     "name", ["AR(1), rho = 0.9, n = 200", "MA(1), n = 200", "5 even clusters", "10 uneven clusters"]
 )
 def test_intervals_cover(name):
-    noise, n, options = {case[0]: case[1:] for case in calibration.dependent_cases()}[name]
-    assert 0.93 <= calibration.separated(noise, n, 7, 4000, **options) <= 0.97
+    noise, n, options = {case[0]: case[1:] for case in dependent_cases()}[name]
+    assert 0.93 <= separated(noise, n, 7, 4000, **options) <= 0.97

@@ -3,13 +3,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ladjax
-from benchmarks import calibration
+from benchmarks.calibration.scaled import brier, nested, zero_one
 
 pytestmark = pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [calibration.nested, calibration.brier, calibration.zero_one])
+@pytest.mark.parametrize("case", [nested, brier, zero_one])
 def test_the_scaled_prior_covers(case):
     assert case(7, 300) >= 0.9
 

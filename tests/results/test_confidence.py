@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ladjax
-from benchmarks import calibration
+from benchmarks.calibration.sets import equal_models, paper_sets
 from ladjax.core.confidence import simultaneous_margins
 from tests.helpers import DELTA, N_PARAMS, assert_lowers_for_cuda, sparse_normal_losses
 
@@ -59,7 +59,7 @@ def test_a_version_1_result_has_them_too():
 @pytest.mark.slow
 def test_the_set_holds_the_target_in_a_study(lowers_for_cuda):
     lowers_for_cuda("confidence_stage")
-    held, sizes = calibration.paper_sets(500, 512)
+    held, sizes = paper_sets(500, 512)
     assert held >= 0.94
     assert sizes[[0, 2]].max() < 1.1
 
@@ -68,7 +68,7 @@ def test_the_set_holds_the_target_in_a_study(lowers_for_cuda):
 def test_among_200_equal_models():
     rng = np.random.default_rng(0)
     with pytest.warns(ladjax.LadjaxWarning):
-        results = [calibration.equal_models(rng) for _ in range(40)]
+        results = [equal_models(rng) for _ in range(40)]
     assert all("confidence_set" in " ".join(result.caveats) for result in results)
     holds = [set(result.confidence_set(0.07)) >= set(result.names[:20]) for result in results]
     covers = [(result.summary(simultaneous=True)["gap_lower"] == 0).all() for result in results]

@@ -7,14 +7,15 @@ from numpy.testing import assert_allclose
 from scipy import fft, stats
 
 import ladjax
-from benchmarks import calibration
+from benchmarks.calibration.caveats import caveat_cases
+from benchmarks.calibration.intervals import autoregressive
 from ladjax import LadjaxWarning
 from ladjax.core import diagnostics
 
 RNG = np.random.default_rng(0)
 NOISE = RNG.normal(size=(400, 3))
 PLAIN = NOISE - NOISE.mean(axis=0) + np.array([0.5, 0.5, 0])
-SERIES = calibration.autoregressive(0.5, RNG, (1, 400, 3))[0]
+SERIES = autoregressive(0.5, RNG, (1, 400, 3))[0]
 GIVEN = {"complexity": [1, 1, 2], "delta": 1.0}
 
 
@@ -102,7 +103,7 @@ def test_a_sweep_reports_what_most_replicates_show():
     ],
 )
 def test_how_often_there_is_a_caveat(name, least, most):
-    (case,) = (case for title, case in calibration.caveat_cases().items() if title.startswith(name))
+    (case,) = (case for title, case in caveat_cases().items() if title.startswith(name))
     rng = np.random.default_rng(0)
     with warnings.catch_warnings(action="ignore"):
         assert least <= np.mean([bool(case(rng, 7).caveats) for _ in range(400)]) <= most
