@@ -50,6 +50,7 @@ PROBLEMS = {
         partial(errors, [0.12, 0.1], 0.9), [1, 2], 0.01, 0.01, 100
     ),
     "A skewed difference, pilot 100": Problem(partial(skewed, 0.15), [1, 2], 0.1, 0.05, 100),
+    "The same, pilot 500": Problem(partial(skewed, 0.15), [1, 2], 0.1, 0.05, 500),
 }
 
 

@@ -67,7 +67,7 @@ class Subsets(Regression):
         """Half the logarithm of each subset's residual variance."""
         signal, variances = self.mixing.T @ self.coefficients, []
         for model in self.candidates():
-            basis = np.linalg.qr(self.mixing.T[:, list(model.columns)])[0]
+            basis = np.linalg.qr(self.mixing.T[:, [int(column) for column in model.columns]])[0]
             variances.append(1 + signal @ signal - ((signal @ basis) ** 2).sum())
         return np.log(variances) / 2
 

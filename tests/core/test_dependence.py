@@ -76,6 +76,19 @@ def test_weights_equal_repeats(columns, x64):
         assert_allclose(scatter, expected, atol=1e-9)
 
 
+def test_the_temperature_counts_the_rows_that_clusters_are_worth():
+    rng, groups = np.random.default_rng(0), np.arange(2000) % 20
+    losses, options = rng.normal([1, 1.1], 0.1, (2000, 2)), {"complexity": [1, 1], "delta": 0.02}
+    assert ladjax.compare(losses, groups=groups, **options).selected(0.02) == ["model_1"]
+    for spread in (0.3, 1, 100):
+        differences = rng.normal(size=2000) + spread * rng.normal(size=20)[groups]
+        result = ladjax.compare(
+            np.outer(differences, [1, 0]), groups=groups, complexity=[1, 2], delta=1
+        )
+        worth = differences.var() / stats.sem(differences.reshape(-1, 20).mean(axis=0)) ** 2
+        assert result.temperature == pytest.approx(max(worth, 20) ** 0.45)
+
+
 def test_a_series_gets_the_variance_of_its_slowest_cosines():
     losses = series(1000)
     result = ladjax.compare(losses, dependence="serial", **OPTIONS)

@@ -30,8 +30,10 @@ pytestmark = [pytest.mark.a100, pytest.mark.filterwarnings("ignore::ladjax.Ladja
 A100 = device.GPU.with_memory(MEMORY * 3 // 4)
 MANY, N, GRID = 10**6, 200, np.linspace(0, 0.2, 21)
 LOSSES = np.random.default_rng(0).normal(size=(N, 40))
+WEIGHTED = {"counts": 1 + np.arange(N) % 7, "strata": np.arange(N) // 40}
 RIVALS = [
-    *("lad_soft", "lad_hard", "lad_diag", "plugin", "confidence_set", "aic", "bic", "bagged_bic"),
+    *("lad_soft", "lad_hard", "lad_diag", "lad_ties", "plugin", "confidence_set", "aic", "bic"),
+    "bagged_bic",
     *("one_se", "cv_5", f"cv_{N}", "mcs", "stacking", "aicc", "hq", "ebic", "akaike_weights"),
 ]
 
@@ -122,6 +124,8 @@ def admixture():
 def one_data_set():
     result = ladjax.compare(LOSSES, n_params=np.arange(40), delta=GRID)
     str(result), result.summary(simultaneous=True), result.confidence_set(0.1)
+    result.rows_needed(0.1, 0.05)
+    ladjax.compare(LOSSES, complexity=np.arange(40), groups=np.arange(N) // 4, within="ties")
     ladjax.mixture_posterior(LOSSES[:40, 0], steps=200, jumps=1)
 
 
@@ -130,6 +134,8 @@ SWEEPS = {
     "series": partial(sweep, 7, dependence="serial", prior="scaled", covariance="diagonal"),
     "resamples": bootstrap,
     "clusters": partial(bootstrap, groups=np.arange(N) // 4, weights="bayesian"),
+    "weights and ties": partial(sweep, within="ties", prior="scaled", **WEIGHTED),
+    "strata": partial(bootstrap, groups=np.arange(N) // 4, **WEIGHTED),
     "refits": refit,
 }
 STUDIES = {

@@ -136,3 +136,16 @@ def test_a_few_disagreements_between_classifiers_are_not_outliers():
     errors = np.tile(1.0 * (np.random.default_rng(0).random((400, 1)) < 0.2), 3)
     errors[[5, 200], 0] = 1 - errors[[5, 200], 0]
     assert not ladjax.compare(errors, **GIVEN | {"prior": "scaled"}).caveats
+
+
+@pytest.mark.parametrize(
+    ("size", "delta", "is_flagged"), [(1e-9, 0.02, 0), (1e-9, 1e-9, 1), (0.01, 0.02, 1)]
+)
+def test_a_wild_difference_is_ignored_only_if_it_is_far_below_delta(size, delta, is_flagged):
+    rng = np.random.default_rng(0)
+    base = rng.gamma(3.0, size=300)
+    losses = {"plain": base, "nested": base + size * rng.standard_t(1, 300)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LadjaxWarning)
+        caveats = ladjax.compare(losses, n_params=[5, 6], delta=delta).caveats
+    assert any("heavy tail" in caveat or "dominates" in caveat for caveat in caveats) == is_flagged

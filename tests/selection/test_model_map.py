@@ -63,3 +63,11 @@ def test_the_representatives_are_the_simplest_and_can_be_compared(tmp_path):
 def test_refusals(losses, options, message):
     with pytest.raises(InputError, match=message):
         ladjax.model_map(losses, **options)
+
+
+def test_a_tables_weights_count_as_that_many_copies():
+    copies, names = 1 + np.arange(len(LOSSES)) % 3, list(map(str, range(LOSSES.shape[1])))
+    weighted = ladjax.model_map(ladjax.LossTable(names, LOSSES, sample_weight=copies))
+    repeated = ladjax.model_map(LOSSES.repeat(copies, axis=0))
+    assert weighted.mean_loss == pytest.approx(repeated.mean_loss)
+    assert weighted.distance == pytest.approx(repeated.distance)
