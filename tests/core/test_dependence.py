@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import fft, signal, stats
 
 import ladjax
-from benchmarks import calibration
+from benchmarks.calibration.intervals import dependent_cases, separated
 from ladjax.core import clusters, serial
 from ladjax.core.contrasts import from_contrasts
 from tests.helpers import assert_alike, run_command, slow
@@ -74,6 +74,19 @@ def test_weights_equal_repeats(columns, x64):
         assert n == pytest.approx(60)
         assert_allclose(mean, rows.mean(axis=0))
         assert_allclose(scatter, expected, atol=1e-9)
+
+
+def test_the_temperature_counts_the_rows_that_clusters_are_worth():
+    rng, groups = np.random.default_rng(0), np.arange(2000) % 20
+    losses, options = rng.normal([1, 1.1], 0.1, (2000, 2)), {"complexity": [1, 1], "delta": 0.02}
+    assert ladjax.compare(losses, groups=groups, **options).selected(0.02) == ["model_1"]
+    for spread in (0.3, 1, 100):
+        differences = rng.normal(size=2000) + spread * rng.normal(size=20)[groups]
+        result = ladjax.compare(
+            np.outer(differences, [1, 0]), groups=groups, complexity=[1, 2], delta=1
+        )
+        worth = differences.var() / stats.sem(differences.reshape(-1, 20).mean(axis=0)) ** 2
+        assert result.temperature == pytest.approx(max(worth, 20) ** 0.45)
 
 
 def test_a_series_gets_the_variance_of_its_slowest_cosines():
@@ -143,5 +156,5 @@ def test_every_entry_point_takes_a_series(tmp_path, lowers_for_cuda):
     "name", ["AR(1), rho = 0.9, n = 200", "MA(1), n = 200", "5 even clusters", "10 uneven clusters"]
 )
 def test_intervals_cover(name):
-    noise, n, options = {case[0]: case[1:] for case in calibration.dependent_cases()}[name]
-    assert 0.93 <= calibration.separated(noise, n, 7, 4000, **options) <= 0.97
+    noise, n, options = {case[0]: case[1:] for case in dependent_cases()}[name]
+    assert 0.93 <= separated(noise, n, 7, 4000, **options) <= 0.97
