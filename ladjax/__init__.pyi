@@ -26,11 +26,11 @@ from .io.tables.losses import read_losses as read_losses
 from .io.tables.losses import read_model_table as read_model_table
 from .io.tables.losses import read_stack as read_stack
 from .io.tables.writing import write_table as write_table
+from .loading import load as load
 from .models.admixture.structure import evanno as evanno
 from .models.admixture.structure import score_structure as score_structure
 from .models.mixture.posterior import mixture_posterior as mixture_posterior
 from .results.comparison import Comparison as Comparison
-from .results.loading import load as load
 from .results.mixture_posterior import MixturePosterior as MixturePosterior
 from .results.model_map import ModelMap as ModelMap
 from .results.replicates import Replicates as Replicates
@@ -38,6 +38,7 @@ from .results.study import Study as Study
 from .selection.bootstrap import bootstrap as bootstrap
 from .selection.compare import compare as compare
 from .selection.model_map import model_map as model_map
+from .selection.monitor import Monitor as Monitor
 from .selection.sweep import sweep as sweep
 from .simulation.generators import regenerate as regenerate
 from .simulation.simulate import simulate as simulate

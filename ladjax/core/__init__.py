@@ -12,6 +12,7 @@ invalid value gives NaN.
 | `criteria`, `rivals` | The rival methods, and some that it does not try |
 | `contrasts`, `scaling`, `influence` | Not there: precision, and the prior's units and weight |
 | `clusters`, `serial` | Not there: dependent rows |
+| `sequential` | Not there: a confidence set that holds however often one looks |
 | `confidence`, `diagnostics` | Not there: a confidence set, and checks of the assumptions |
 """
 

@@ -65,10 +65,17 @@ def confidence_set(mean: Array, margins: Array, complexity: Array, delta: Array)
     A model stays if it may be within delta of the best, no simpler model certainly is, and no
     equally simple model is certainly better.
     """
-    lower, upper = gap_bounds(mean, margins)
+    is_behind = mean[:, None] - mean[None] > margins
+    return set_from_bounds(*gap_bounds(mean, margins), is_behind, complexity, delta)
+
+
+def set_from_bounds(
+    lower: Array, upper: Array, is_behind: Array, complexity: Array, delta: Array
+) -> Array:
+    """That set, from (K,) bounds on the gaps and (K, K) flags that one model trails another."""
     possible, certain = lower[None] <= delta[:, None], upper[None] <= delta[:, None]
     simplest_certain = jnp.where(certain, complexity[None], jnp.inf).min(axis=1, keepdims=True)
-    beaten = (mean[:, None] - mean[None] > margins) & (complexity[:, None] == complexity[None])
+    beaten = is_behind & (complexity[:, None] == complexity[None])
     return possible & (complexity[None] <= simplest_certain) & ~beaten.any(axis=1)[None]
 
 

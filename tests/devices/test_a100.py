@@ -122,6 +122,7 @@ def admixture():
 def one_data_set():
     result = ladjax.compare(LOSSES, n_params=np.arange(40), delta=GRID)
     str(result), result.summary(simultaneous=True), result.confidence_set(0.1)
+    ladjax.Monitor(complexity=np.arange(40), delta=0.1).update(LOSSES)
     ladjax.mixture_posterior(LOSSES[:40, 0], steps=200, jumps=1)
 
 

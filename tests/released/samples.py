@@ -23,6 +23,12 @@ def fits(**options):
     return ladjax.fit(CANDIDATES, DATA, **options)
 
 
+def monitor():
+    watched = ladjax.Monitor(complexity={"poor": 1, "good": 2, "best": 3}, delta=0.05)
+    watched.update(np.tile(DATA[:, [0, 1, 1]] * [1, 1, 0.5], (5, 1)))
+    return watched
+
+
 KINDS = {
     "Comparison": lambda: ladjax.compare(fits(), **SCORING),
     "Fits": fits,
@@ -31,6 +37,7 @@ KINDS = {
         DATA[:5, 0], max_components=3, chains=2, steps=500
     ),
     "ModelMap": lambda: ladjax.model_map(fits()),
+    "Monitor": monitor,
     "Replicates": lambda: ladjax.bootstrap(fits(), 4, **SCORING),
     "Study": lambda: study(8),
 }

@@ -11,10 +11,11 @@ from ladjax.results.model_map import ModelMap
 from ladjax.results.replicates import Replicates
 from ladjax.results.study import Study
 from ladjax.results.unfinished import load_checkpoint
+from ladjax.selection.monitor import Monitor
 from ladjax.support.atomic import FilePath
 from ladjax.support.storage import read_archive
 
-_RESULTS = Comparison, Fits, GroupedFits, MixturePosterior, ModelMap, Replicates, Study
+_RESULTS = Comparison, Fits, GroupedFits, MixturePosterior, ModelMap, Monitor, Replicates, Study
 
 
 def load(path: FilePath) -> Any:
