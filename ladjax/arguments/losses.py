@@ -14,7 +14,13 @@ from ladjax.fitting.fits import Fits, GroupedFits
 from ladjax.io.adapters.arviz import from_arviz, is_arviz_result
 from ladjax.io.adapters.mixed import from_mixed, holds_fits
 from ladjax.io.adapters.statsmodels import from_statsmodels, is_statsmodels_result
-from ladjax.io.loss_table import LOG_LIKELIHOOD_SIGN, LossTable, as_loss_table, row_blocks
+from ladjax.io.loss_table import (
+    LOG_LIKELIHOOD_SIGN,
+    SCORE_NAMED,
+    LossTable,
+    as_loss_table,
+    row_blocks,
+)
 from ladjax.support.alignment import is_frame
 from ladjax.support.checks import listing
 from ladjax.support.types import Data, NumpyOrJax
@@ -54,15 +60,29 @@ def loss_sign(table: LossTable, log_likelihood: bool) -> float:
 
 
 def sign_caveats(source: Data, table: LossTable, log_likelihood: bool) -> tuple[str, ...]:
-    """Warn if a file called its values log-likelihoods, and they have not been negated since."""
-    noted = getattr(source, "attrs", {}).get(LOG_LIKELIHOOD_SIGN) if is_frame(source) else None
-    if noted is None or log_likelihood or np.sign(table.losses.sum()) != noted:
+    """Warn if a file's names say that higher is better, and the values were not turned since."""
+    attrs = getattr(source, "attrs", {}) if is_frame(source) and not log_likelihood else {}
+    if (noted := attrs.get(LOG_LIKELIHOOD_SIGN)) is not None and np.sign(
+        table.losses.sum()
+    ) == noted:
+        caveat = (
+            "The file's names say that it holds log-likelihoods, but they were scored as losses, "
+            "with lower better. If higher is better, give log_likelihood=True, or --log-likelihood."
+        )
+    elif SCORE_NAMED in attrs and not _is_turned(source, *attrs[SCORE_NAMED][1:]):
+        caveat = (
+            f"The file's values are called {attrs[SCORE_NAMED][0]!r}, but they were scored as "
+            "losses, with lower better. If higher is better, read them with higher_is_better=True, "
+            "or --higher-is-better."
+        )
+    else:
         return ()
-    caveat = (
-        "The file's names say that it holds log-likelihoods, but they were scored as losses, with "
-        "lower better. If higher is better, give log_likelihood=True, or --log-likelihood."
-    )
     return tuple(warned([caveat]))
+
+
+def _is_turned(frame: Data, lowest: str, highest: str) -> bool:
+    """Whether two models have changed places since they were read, as they do in 1 - accuracy."""
+    return {lowest, highest} <= set(frame) and frame[lowest].mean() > frame[highest].mean()
 
 
 def check_losses(table: LossTable) -> None:

@@ -4,11 +4,11 @@ import mmap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import TYPE_CHECKING, SupportsFloat, cast
+from typing import TYPE_CHECKING, Any, SupportsFloat, cast
 
 import numpy as np
 
-from ladjax.errors import InputError
+from ladjax.errors import InputError, warn
 from ladjax.support.alignment import align_by_index, first_index, is_frame
 from ladjax.support.checks import abbreviate, distinct_names, listing
 from ladjax.support.limits import MOST_MODELS, too_many_models
@@ -18,6 +18,13 @@ if TYPE_CHECKING:
 
 # In the attrs of a frame from a file whose names say "log-likelihood": the sign of its total.
 LOG_LIKELIHOOD_SIGN = "log_likelihood_sign"
+# Likewise if they say "accuracy": that name, and the models with the least and the greatest mean.
+SCORE_NAMED = "score_named"
+# In the attrs of a frame from `read_losses`: the index level that has each of `ROW_ROLES`, and
+# what else it knows of the fields of a `LossTable`.
+ROLES, SIGNED, UNIT, NOTES = "row_roles", "loss_signed", "loss_unit", "loss_notes"
+NUMERIC_ROLES = "sample_weight", "counts"
+ROW_ROLES = "groups", "strata", *NUMERIC_ROLES
 _REAL_KINDS = "biuf"
 
 BOUNDED_UNITS = "Brier score", "error rate"
@@ -90,12 +97,16 @@ def as_loss_table(
             raise too_many_models(len(source.columns))
         own_names = distinct_names(source.columns)
         if _is_one_real_block(source):
-            return _renamed(LossTable(own_names, source.to_numpy(), rows=source.index), names)
-        source = dict(zip(own_names, (source[column] for column in source.columns), strict=True))
-    elif ndim == 3 and isinstance(source, list | tuple) and any(map(_has_names, source)):
+            table = LossTable(own_names, source.to_numpy(), rows=source.index)
+        else:
+            columns = zip(own_names, (source[column] for column in source.columns), strict=True)
+            table = _from_columns(dict(columns), ndim)
+        return _renamed(_as_it_was_read(table, getattr(source, "attrs", {})), names)
+    if ndim == 3 and isinstance(source, list | tuple) and any(map(_has_names, source)):
         return _renamed(_stack_tables([as_loss_table(item) for item in source]), names)
     if isinstance(source, Mapping):
-        return _renamed(_from_columns(source, ndim), names)
+        attrs = getattr(next(iter(source.values()), None), "attrs", {})
+        return _renamed(_as_it_was_read(_from_columns(source, ndim), attrs), names)
 
     losses = _real_array(source, "losses")
     if losses.ndim != ndim:
@@ -108,6 +119,26 @@ def numbered_names(count: int) -> list[str]:
     if count > MOST_MODELS:
         raise too_many_models(count)
     return [f"model_{number}" for number in range(1, count + 1)]
+
+
+def _as_it_was_read(table: LossTable, attrs: Mapping[str, Any]) -> LossTable:
+    """With what `read_losses` noted. The user may since have chosen rows or dropped levels."""
+    by_row: dict[str, Any] = {}
+    for role, level in attrs.get(ROLES, {}).items():
+        if table.rows is not None and level in table.rows.names:
+            values = table.rows.get_level_values(level)
+            if role != "strata" or values.nunique() > 1:
+                by_row[role] = values.to_numpy(float if role in NUMERIC_ROLES else None)
+        elif role != "strata":
+            warn(
+                f"The losses were read with {level!r} as their {role}, but their index has lost "
+                f"that level. Keep the index, or pass the values as an array, with {role}."
+            )
+    notes = tuple(attrs.get(NOTES, ()))
+    if "strata" in by_row:
+        notes += (f"Each {attrs[ROLES]['strata']!r} counts equally, whatever its number of rows.",)
+    signed, unit = attrs.get(SIGNED, False), attrs.get(UNIT)
+    return replace(table, signed=signed, unit=unit, notes=notes, **by_row)
 
 
 def _is_one_real_block(frame: "pd.DataFrame") -> bool:
@@ -166,7 +197,14 @@ def _stack_tables(tables: list[LossTable]) -> LossTable:
                 "A sweep needs one shape; use ladjax.compare on each instead."
             )
     ordered = [table.losses[:, list(map(table.names.index, first.names))] for table in tables]
-    return LossTable(first.names, np.stack(ordered), rows=first.rows)
+    for role in ROW_ROLES:
+        if not all(np.array_equal(getattr(first, role), getattr(own, role)) for own in tables):
+            raise InputError(
+                f"The replicates were read with different {role}. A sweep needs the same in each; "
+                "use ladjax.compare on each instead."
+            )
+    known = {name: getattr(first, name) for name in ("rows", "signed", "unit", *ROW_ROLES)}
+    return LossTable(first.names, np.stack(ordered), **known)
 
 
 def _real_array(values: object, subject: str) -> np.ndarray:

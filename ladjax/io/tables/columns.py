@@ -15,6 +15,7 @@ from ladjax.io.tables.formats import open_table
 from ladjax.io.tables.header import HeaderOption
 from ladjax.io.tables.missing import NaValues, check_marks
 from ladjax.io.tables.raw_table import RawTable
+from ladjax.io.tables.roles import RoleColumns, add_roles, describe_roles, role_level
 from ladjax.io.tables.summaries import check_edge_labels, observed_rows
 from ladjax.io.tables.text_table import ReadOptions
 from ladjax.io.tables.variables import read_variable, warn_of_codes
@@ -171,6 +172,7 @@ def numeric_frame(
     names: list[str],
     label: int | None,
     observations: bool = True,
+    roles: RoleColumns | None = None,
 ) -> pd.DataFrame:
     """The chosen columns, checked cell by cell. Rows of `observations` lose their summaries."""
     if not columns:
@@ -182,14 +184,16 @@ def numeric_frame(
         check_edge_labels(table, values, table.columns_except(columns), kept)
     index = _row_index(table, label, kept)
     frame = pd.DataFrame(values[kept], index=index, columns=names, copy=False)
-    return with_account(frame, table, [*columns, label], len(values) - len(frame))
+    observed, roles = replace(table, cells=table.cells.iloc[kept]), roles or {}
+    add_roles(frame, {role: role_level(observed, role, c) for role, c in roles.items()})
+    return with_account(frame, table, [*columns, label, *roles.values()], len(values) - len(frame))
 
 
 def with_account(
     frame: pd.DataFrame, table: RawTable, used: Collection[int | None], summaries: int
 ) -> pd.DataFrame:
     """Note in `attrs` what was read, and what else the input held."""
-    if table.stored_index is not None and frame.index.names == table.stored_index.names:
+    if table.stored_index is not None and {*frame.index.names} >= {*table.stored_index.names}:
         used = [*used, *table.row_names]
     aside, unused = list(table.set_aside), table.columns_except(used)
     if summaries:
@@ -198,6 +202,7 @@ def with_account(
     if len(unused) > 5:
         aside.append(counted(len(unused) - 5, "more column"))
     account = f"Read {counted(len(frame), 'row')} of {listing(frame.columns)} from {table.source}."
+    account += describe_roles(frame)
     frame.attrs["account"] = f"{account} Set aside: {', '.join(aside)}." if aside else account
     return frame
 

@@ -5,6 +5,7 @@ import os
 import zipfile
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,15 +14,18 @@ from ladjax.errors import InputError
 from ladjax.io.content import Content, Source, as_utf8, plain_head, read_content
 from ladjax.io.loss_table import LossTable, as_loss_table
 from ladjax.io.tables.foreign import is_rds, read_rds, refuse_foreign
+from ladjax.io.tables.json_lines import is_json, read_json
 from ladjax.io.tables.missing import without_marks
 from ladjax.io.tables.parquet import read_parquet
 from ladjax.io.tables.raw_table import RawTable, table_of_frame
 from ladjax.io.tables.stata import is_stata, read_stata
 from ladjax.io.tables.text_table import ReadOptions, parse_text
 from ladjax.io.tables.workbook import sheet_as_text
+from ladjax.support.alignment import is_frame
 from ladjax.support.limits import require_memory
 
 _NPY, _ZIP, _PARQUET = b"\x93NUMPY", b"PK\x03\x04", b"PAR1"
+_FRAME = "the data frame"
 _DAMAGE = (ValueError, OSError, EOFError, KeyError, SyntaxError, zipfile.BadZipFile)
 
 
@@ -33,12 +37,14 @@ def open_input(
     source: Source, options: ReadOptions, as_text: bool = False
 ) -> tuple[str, RawTable | Arrays]:
     """The input's name and its contents. A plain .npy file is mapped, not read."""
+    if is_frame(source):
+        return _FRAME, _frame_as_table(source)
     name = str(source)
     try:
         if isinstance(source, str | os.PathLike) and (path := Path(source).expanduser()).is_file():
             if _is_npy(path):
                 return name, _arrays({"losses": np.load(path, mmap_mode="r")}, name)
-            if options.encoding is None and (head := plain_head(path)):
+            if options.encoding is None and (head := plain_head(path)) and not is_json(head):
                 return name, parse_text(head, name, options, as_text, path)
         content = read_content(source)
         name = content.name
@@ -66,6 +72,15 @@ def refuse_stack(arrays: Arrays, name: str) -> None:
         raise InputError(f"{name} holds a stack of shape {arrays.losses.shape}. Use sweep for it.")
 
 
+def _frame_as_table(frame: pd.DataFrame) -> RawTable:
+    """Of pandas or polars. An index counts among the columns if it has names."""
+    if not hasattr(frame, "iloc"):
+        frame = pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
+    if frame.empty:
+        raise InputError("The data frame is empty. Give it a row for each observation.")
+    return table_of_frame(frame, _FRAME, with_index=any(frame.index.names))
+
+
 def _is_npy(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(len(_NPY)) == _NPY
@@ -81,11 +96,13 @@ def _open(content: Content, options: ReadOptions, as_text: bool) -> RawTable | A
         return read_stata(content)
     if is_rds(content):
         stored = read_rds(content)
-        is_frame = isinstance(stored, pd.DataFrame)
-        return table_of_frame(stored, name) if is_frame else _arrays({"losses": stored}, name)
+        if isinstance(stored, pd.DataFrame):
+            return table_of_frame(stored, name)
+        return _arrays({"losses": stored}, name)
     refuse_foreign(content)
     if not data.startswith(_ZIP):
-        return parse_text(as_utf8(content, options.encoding), name, options, as_text)
+        text = as_utf8(content, options.encoding)
+        return read_json(text, name) if is_json(text) else parse_text(text, name, options, as_text)
 
     members = zipfile.ZipFile(io.BytesIO(data)).infolist()
     require_memory(
@@ -98,7 +115,12 @@ def _open(content: Content, options: ReadOptions, as_text: bool) -> RawTable | A
         raise InputError(
             f"{name} is an archive, but not .npz or .xlsx. Unpack it, or export a CSV file."
         )
-    return _arrays(dict(np.load(io.BytesIO(data))), name)
+    arrays = dict(np.load(io.BytesIO(data)))
+    by_row: dict[str, Any] = {
+        role: arrays[key] for role, key in options.role_arrays.items() if key in arrays
+    }
+    rest = {key: array for key, array in arrays.items() if key not in options.role_arrays.values()}
+    return replace(_arrays(rest, name), **by_row)
 
 
 def _arrays(arrays: dict[str, np.ndarray], source: str) -> Arrays:

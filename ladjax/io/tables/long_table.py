@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ladjax.errors import InputError
+from ladjax.errors import InputError, warn
 from ladjax.io.tables.columns import (
     find_columns,
     has_label_name,
@@ -16,11 +16,13 @@ from ladjax.io.tables.columns import (
     with_account,
 )
 from ladjax.io.tables.raw_table import RawTable
+from ladjax.io.tables.roles import RoleColumns, add_roles, role_level
 from ladjax.io.tables.summaries import observed_rows
 from ladjax.support.checks import listing
 
 MODEL_NAMES = ("model", "models", "model_name", "name", "variable", "method", "candidate")
-_VALUE_NAMES = ("value", "loss", "nll", "loglik", "log_lik", "log_likelihood", "logp", "elpd")
+VALUE_NAMES = ("value", "loss", "nll", "loglik", "log_lik", "log_likelihood", "logp", "elpd")
+SEED_NAMES = ("seed", "random_seed", "repeat", "repetition", "rep")
 # Columns that can only say which observation a row is of. Any other, such as a metric or a depth,
 # may say what was measured or set one model apart from another.
 _KEY_NAME = re.compile(
@@ -28,6 +30,7 @@ _KEY_NAME = re.compile(
     r"|location|place|site|station|region|country|state|county|city|store|series|subject|patient"
     r"|participant|person|item|trial|question|example|sample|document|doc|token|fold)"
 )
+_FOR_LOGS = "For a log of tasks or seeds, name the value column in the metric option."
 
 LongOption = Sequence[str | int | Sequence[str | int]] | bool | None
 
@@ -44,27 +47,33 @@ def simple_name(name: str) -> str:
     return name.casefold().replace(" ", "_").replace("-", "_").replace(".", "_")
 
 
+def stated_long_columns(table: RawTable, stated: LongOption) -> LongColumns | None:
+    if stated is None or isinstance(stated, bool):
+        return None
+    parts = [stated] if isinstance(stated, str) or not np.iterable(stated) else stated
+    names = [name for part in parts for name in np.ravel(np.array(part, object))]
+    positions = find_columns(table, names)
+    if len(positions) < 3 or any(np.size(part) != 1 for part in list(parts)[-2:]):
+        raise InputError(
+            "long must name three columns or more: those that identify the observation, then "
+            "the model and the value."
+        )
+    return LongColumns(positions[:-2], *positions[-2:])
+
+
 def find_long_columns(
     table: RawTable, stated: LongOption, ignored: list[int], label: int | None
 ) -> LongColumns | None:
     """The roles of the columns if the table is long, or None if it is wide."""
     if stated is False:
         return None
-    if stated is not None and stated is not True:
-        parts = [stated] if isinstance(stated, str) or not np.iterable(stated) else stated
-        names = [name for part in parts for name in np.ravel(np.array(part, object))]
-        positions = find_columns(table, names)
-        if len(positions) < 3 or any(np.size(part) != 1 for part in list(parts)[-2:]):
-            raise InputError(
-                "long must name three columns or more: those that identify the observation, then "
-                "the model and the value."
-            )
-        return LongColumns(positions[:-2], *positions[-2:])
+    if given := stated_long_columns(table, stated):
+        return given
 
     columns = table.columns_except([*ignored, label])
     fractional = [c for c in columns if c not in table.row_names and is_fractional(table.parsed(c))]
     named = {column: simple_name(table.names[column]) for column in columns}
-    values = [c for c in columns if named[c] in _VALUE_NAMES] or fractional
+    values = [c for c in columns if named[c] in VALUE_NAMES] or fractional
     is_named = {c: named[c] in MODEL_NAMES and len(values) == 1 for c in columns}
     labels = [c for c in columns if c not in values and _repeats(table, c, is_named[c])]
     models = [
@@ -111,7 +120,8 @@ def _find_keys(
         raise InputError(
             f"{table.source} looks like a long table, but its columns' roles are ambiguous. If "
             f"the first {len(keys)} of {roles} together identify an observation, list all those in "
-            "the long option. If one sets models or measures apart, split the table by it."
+            "the long option. If one sets models or measures apart, split the table by it. "
+            f"{_FOR_LOGS}"
         )
     if len(keys) == 1 and _is_named_as_key(table.names[keys[0]]):
         return keys
@@ -123,7 +133,8 @@ def _find_keys(
 def _ambiguous(table: RawTable) -> InputError:
     return InputError(
         f"{table.source} looks like a long table, but its columns' roles are ambiguous. Name the "
-        "observation, model and value columns in the long option, or set it to false."
+        "observation, model and value columns in the long option, or set it to false. "
+        f"{_FOR_LOGS}"
     )
 
 
@@ -152,7 +163,9 @@ def _crossed_numbers(table: RawTable, columns: list[int], values: list[int]) -> 
     return LongColumns(ids, model, value) if is_long else None
 
 
-def widen(table: RawTable, roles: LongColumns, label: int | None) -> pd.DataFrame:
+def widen(
+    table: RawTable, roles: LongColumns, label: int | None, described: RoleColumns
+) -> pd.DataFrame:
     """(n, K) losses, with observations and models in order of appearance."""
     values = table.numbers(roles.value)
     model, names = pd.factorize(table.labels(roles.model))
@@ -186,10 +199,23 @@ def widen(table: RawTable, roles: LongColumns, label: int | None) -> pd.DataFram
     kept = observed_rows(wide, lambda row: f"{table.source}, observation {observations[row]!r}")
     frame = pd.DataFrame(wide[kept], columns=list(names))
     if label is not None:
-        frame.index = _row_labels(table, label, row)[kept]
+        labels = pd.Index(table.labels(label), name=table.names[label])
+        frame.index = _by_observation(table, label, labels, row)[kept]
     elif len(roles.keys) > 1 or set(roles.keys) & set(table.row_names):
         frame.index = _key_index(table, roles.keys, row)[kept]
-    used = [*roles.keys, roles.model, roles.value, label]
+    levels = {
+        role: _by_observation(table, column, role_level(table, role, column), row)[kept]
+        for role, column in described.items()
+    }
+    add_roles(frame, levels)
+    seeds = [c for c in roles.keys if simple_name(table.names[c]) in SEED_NAMES]
+    if seeds and len(roles.keys) > 1 and label is None:
+        warn(
+            f"{table.source}: each value of {table.describe(seeds[0])} gave rows of its own, but "
+            "repeats of one example are not independent. To average them, name that column in "
+            "the repeats option."
+        )
+    used = [*roles.keys, roles.model, roles.value, label, *described.values()]
     return with_account(frame, table, used, len(wide) - len(frame))
 
 
@@ -209,12 +235,11 @@ def _repeats(table: RawTable, column: int, fractions_too: bool = False) -> bool:
     )
 
 
-def _row_labels(table: RawTable, column: int, row: np.ndarray) -> pd.Index:
-    labels = table.labels(column)
+def _by_observation(table: RawTable, column: int, labels: pd.Index, row: np.ndarray) -> pd.Index:
     first = labels[np.unique(row, return_index=True)[1]]
     if (differs := labels != first[row]).any():
         raise InputError(
             f"{table.place(int(np.argmax(differs)), column)}: this observation has another label "
             "on an earlier row. Give it the same one for every model."
         )
-    return pd.Index(first, name=table.names[column])
+    return first

@@ -168,5 +168,5 @@ def _as_numbers(cells: pd.Series, decimal: str) -> np.ndarray:
 def _real(cell: SupportsFloat) -> float | None:
     try:
         return None if isinstance(cell, bool | complex) else float(cell)
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         return None

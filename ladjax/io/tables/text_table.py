@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from itertools import islice
@@ -52,6 +52,8 @@ class ReadOptions:
     sheet: str | int | None = None
     mixed: bool = False
     marks: StatedMarks = field(default_factory=dict)
+    # By role, the names of arrays in an .npz file that describe the rows, and are not losses.
+    role_arrays: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
