@@ -11,9 +11,11 @@ invalid value gives NaN.
 | `factors`, `scores` | Algorithm 2, and its output |
 | `criteria`, `rivals` | The rival methods, and some that it does not try |
 | `contrasts`, `scaling`, `influence` | Not there: precision, and the prior's units and weight |
-| `clusters`, `serial` | Not there: dependent rows |
+| `clusters`, `strata`, `serial` | Not there: dependent and weighted rows |
+| `ties` | Not there: a prior with mass on ties |
+| `confidence`, `planning` | Not there: a confidence set, and the rows that a choice needs |
 | `sequential` | Not there: a confidence set that holds however often one looks |
-| `confidence`, `diagnostics` | Not there: a confidence set, and checks of the assumptions |
+| `diagnostics` | Not there: checks of the assumptions |
 """
 
 from ladjax.core.bartlett import JointDraws, sample_inverse_wishart, sample_joint
@@ -35,6 +37,7 @@ from ladjax.core.scores import (
     target_set,
 )
 from ladjax.core.student import sample_mean
+from ladjax.core.ties import tie_factor
 from ladjax.core.units import bias_correct, default_temperature, delta_to_tau, tau_to_delta
 from ladjax.numerics.chisquare import sample_chi_square
 
@@ -64,5 +67,6 @@ __all__ = [
     "slc_standard_errors",
     "target_set",
     "tau_to_delta",
+    "tie_factor",
     "update_posterior",
 ]

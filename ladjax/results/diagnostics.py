@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ladjax.arguments.correction import SIZES_AS_COMPLEXITY
 from ladjax.arguments.request import Request
-from ladjax.core.clusters import cluster_df
 from ladjax.core.diagnostics import dominant_row, persistence, tail_length, tail_shape
-from ladjax.core.units import TEMPERATURE_EXPONENT
+from ladjax.core.units import TEMPERATURE_EXPONENT, overfitting_bias
 from ladjax.pipeline.row_sample import RowSample
 from ladjax.pipeline.scores import Scored
 from ladjax.results.caveats import prior_caveat
@@ -27,6 +27,7 @@ _SURE = 8  # Standard errors.
 _FALSE_ALARMS, _LEAST_CORRELATION, _LEAST_SLOW_ENERGY = 0.005, 0.1, 1.5
 _FEWEST_CLUSTERS, _FEWEST_EFFECTIVE_ROWS, _MOST_TIES = 6, 6, 24
 _SOFTEST_PENALTY, _HARDEST_PENALTY, _MOST_PARAMS_PER_ROW = 0.8, 5, 0.1
+_COPY_OF_SPREAD, _COPY_OF_DELTA = 1e-3, 1e-2
 
 
 class Check(NamedTuple):
@@ -95,6 +96,7 @@ def row_checks(
 ) -> list[Check]:
     """Those that look at the rows' differences from the best model."""
     rivals, best = findings.rivals_of_best(), findings.best
+    rivals = rivals[~_are_copies(row_sample.notable_rows()[1], findings)[rivals]]
     if not len(rivals) or row_sample.n < 20:
         return []
     tested = rivals[:_MOST_TESTED]
@@ -119,17 +121,33 @@ def result_checks(findings: Findings) -> list[Check]:
 def size_checks(request: Request, n: int, prior_decides: np.ndarray) -> list[Check]:
     """Those of the amount of data. `prior_decides` is for one data set, or for each replicate."""
     size, checks = request.scoring.n_models, []
-    if request.clusters is not None:
-        checks.append(cluster_check(float(cluster_df(np.bincount(request.clusters.of_row))) + 1))
+    if request.sampling is not None:
+        check = weight_check if request.clusters is None else cluster_check
+        checks.append(check(request.sampling.df + 1))
     caveat = (
         f"There are only {n:,} observations for {size:,} models, so the prior fills in part of the "
         "covariance. Check that rows are observations, not models."
     )
     checks.append(Check("models per observation", size / n, 1, caveat if n <= size else ""))
+    checks += _overparameterised(request, n)
     share = float(prior_decides.mean())
     where = f" in {prior_decides.sum():,} of {prior_decides.size:,} replicates"
     caveat = prior_caveat(request.scoring.scaled_prior, where if prior_decides.ndim else "")
     return [*checks, Check("prior decides", share, 0.5, caveat if share > 0.5 else "")]
+
+
+def _overparameterised(request: Request, n: int) -> list[Check]:
+    """A model with more parameters than rows is so penalised that no other check looks at it."""
+    counts, weighting = request.n_params, request.weighting
+    size = n if weighting is None else max(n, weighting.effective_size)
+    if counts is None or np.ptp(counts) <= size:
+        return []
+    caveat = (
+        f"Model {request.table.names[counts.argmax()]!r} has {counts.max():,.0f} parameters for "
+        f"{size:,.0f} observations, so the correction by their count means nothing. "
+        f"{SIZES_AS_COMPLEXITY} Otherwise use held-out losses."
+    )
+    return [Check("more parameters than observations", float(counts.max() / size), 1, caveat)]
 
 
 def cluster_check(effective: float) -> Check:
@@ -142,12 +160,28 @@ def cluster_check(effective: float) -> Check:
     return Check("effective clusters", effective, _FEWEST_CLUSTERS, caveat if fails else "")
 
 
+def weight_check(effective: float) -> Check:
+    caveat = (
+        f"A few rows carry most of the weight: they count as {effective:.3g} rows of equal weight. "
+        "The intervals are widened for that, but hold only if those rows' losses are nearly "
+        "normal. Trim the largest weights, split the longest rows, or merge the smallest strata."
+    )
+    fails = effective < _FEWEST_EFFECTIVE_ROWS - 1e-9
+    return Check("effective rows", effective, _FEWEST_EFFECTIVE_ROWS, caveat if fails else "")
+
+
+def is_grouped(request: Request) -> bool:
+    """Whether rows may well be sorted by a label that has been allowed for."""
+    weighting = request.weighting
+    return bool(request.clusters) or (weighting is not None and weighting.strata is not None)
+
+
 def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[str]:
     """A sweep checks a few of its replicates, and reports what fails in most of those."""
     stack, scoring, n = request.table.losses, request.scoring, request.n
     sample = np.unique(np.linspace(0, len(stack) - 1, _SAMPLED_REPLICATES).astype(int))
     majority = len(sample) // 2 + 1
-    serial, grouped = bool(scoring.dependence), bool(request.clusters)
+    serial, grouped = bool(scoring.dependence), is_grouped(request)
     temperature = scoring.temperature or n**TEMPERATURE_EXPONENT
     failures: Counter[str] = Counter()
     first: dict[str, str] = {}
@@ -156,6 +190,9 @@ def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[
             break
         row_sample, mean = RowSample(scoring.n_models, request.sign), outputs.mean_loss[replicate]
         row_sample.add(np.asarray(stack[replicate]))
+        if request.sampling and request.sampling.row_weights:
+            bias = overfitting_bias(request.correction, n)
+            row_sample.weigh(request.sampling.row_weights, mean - bias)
         findings = Findings(
             request.table.names,
             request.complexity,
@@ -166,12 +203,12 @@ def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[
             delta if delta.ndim == 1 else delta[replicate],
             outputs.scores[replicate],
             outputs.within_factor[replicate],
-            None if scoring.scaled_prior or scoring.within == "hard" else float(temperature),
+            None if scoring.scaled_prior or scoring.within != "soft" else float(temperature),
             scoring.scaled_prior,
             row_labels=request.table.rows,
         )
         checks = row_checks(row_sample, findings, serial, grouped)
-        for check in checks if serial or grouped else checks + result_checks(findings):
+        for check in checks if serial or request.sampling else checks + result_checks(findings):
             if check.caveat:
                 failures[check.name] += 1
                 first.setdefault(check.name, f"In replicate {replicate}: {check.caveat}")
@@ -183,6 +220,19 @@ def stack_caveats(request: Request, outputs: Scored, delta: np.ndarray) -> list[
 
 def _errors_from_rows(rows: np.ndarray, n: int, model: int) -> np.ndarray:
     return np.asarray((rows - rows[:, [model]]).std(axis=0) / math.sqrt(n))
+
+
+def _are_copies(rows: np.ndarray, findings: Findings) -> np.ndarray:
+    """(K,): whether a model's losses differ from the best's only as two runs of one fit might.
+
+    Such a difference is far below both the losses' own variation and any tolerance.
+    """
+    best, delta = rows[:, [findings.best]], findings.delta[findings.delta > 0]
+    bound = min(_COPY_OF_SPREAD * best.std(), _COPY_OF_DELTA * delta.min(initial=np.inf))
+    # The first rows rule out most models.
+    are_copies = np.ptp(rows[:20] - best[:20], axis=0) < bound
+    are_copies[are_copies] = np.ptp(rows[:, are_copies] - best, axis=0) < bound
+    return np.asarray(are_copies)
 
 
 def _order(samples: list[np.ndarray]) -> Check:
@@ -308,7 +358,7 @@ def _temperature(findings: Findings, temperature: float) -> list[Check]:
             is_worse = (lag > 4 * own) & (lag > 1e-3 * error)
             kept[leaders == leader] = within.max(where=is_worse, initial=0)
             penalty[leaders == leader] = temperature * error.max(where=lag < 2 * error, initial=0)
-    rescale = 'Use prior="scaled"'
+    rescale = 'Use prior="scaled" with within="ties"'
     if findings.scaled_prior:
         rescale = "Leave out the models whose losses vary on another scale than the contenders'"
     soft = (

@@ -42,6 +42,9 @@ def compare(
     dependence: Dependence = None,
     names: Sequence[str] | None = None,
     groups: Data = None,
+    sample_weight: Data = None,
+    counts: Data = None,
+    strata: Data = None,
 ) -> Comparison:
     """Score which model is the simplest within a tolerance of the best.
 
@@ -66,9 +69,11 @@ def compare(
         prior: A `ladjax.Prior`, or "scaled" for losses that are not in nats. The paper's by
             default, unless `losses` is a table that says that it is in other units.
         temperature: How sharply a model is penalised for trailing the best of its complexity.
-            The default is n ** 0.45.
+            The default is n ** 0.45, where n counts effective rows.
         covariance: "full", or "diagonal" to ignore the dependence between models.
-        within: "soft", or "hard" to credit only the best model of a class in each draw.
+        within: "soft"; "hard" to credit only the best model of a class in each draw; or "ties" for
+            a prior under which classmates may be exactly tied. That has no temperature, and with
+            `prior="scaled"` it is the setting for regressions.
         sampler: "random"; "sobol" for randomised quasi-Monte Carlo draws, which have less error and
             do best when `draws` is a power of 2; "shared" for such draws from points that
             replicates share, the fastest in a study; or "bartlett" for the paper's joint draws of
@@ -77,6 +82,12 @@ def compare(
         names: The models' names, in place of those that `losses` has.
         groups: A label for each row, when rows with one label depend on each other. The clusters
             are then the independent units; delta stays per observation.
+        sample_weight: A sampling weight for each row. Only their ratios matter: they are not
+            frequencies.
+        counts: For each row, the number of units, such as tokens, that its losses are totals
+            over. delta is then per unit.
+        strata: A label for each row, such as its task. Each stratum counts equally, and is taken
+            as a sample of its own. For an iterator, these four cover all of its rows.
 
     Raises:
         InputError: For input that cannot be scored. The message names the cause and the fix.
@@ -108,6 +119,9 @@ def compare(
         dependence=dependence,
         names=names,
         groups=groups,
+        sample_weight=sample_weight,
+        counts=counts,
+        strata=strata,
     )
     return compare_request(check_request(losses, options))
 
