@@ -7,12 +7,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import click
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
+from benchmarks.calibration import REPLICATES, row
 from ladjax.core import sequential
 
 ROWS, LOOK_EVERY, LEVEL = 10_000, 25, 0.95
@@ -110,9 +110,7 @@ def measure(case: Case, replicates: int) -> np.ndarray:
     return np.concatenate(outcomes, axis=1).mean(axis=1)
 
 
-def main(replicates: int = 2000) -> None:
-    """Print the table's rows, in percent."""
-    click.echo("| Benchmark | Wrong at any look | Settled | Evaluations saved |")
+def main(replicates: int = REPLICATES) -> None:
+    row("Benchmark", "Wrong at any look", "Settled", "Evaluations saved")
     for name, case in CASES.items():
-        shares = " | ".join(f"{100 * share:.1f}" for share in measure(case, replicates))
-        click.echo(f"| {name} | {shares} |")
+        row(name, *measure(case, replicates))

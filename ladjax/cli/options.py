@@ -17,6 +17,7 @@ from ladjax.errors import InputError
 from ladjax.support.atomic import writable_path
 
 Command = TypeVar("Command", bound=Callable[..., None])
+_JSON_LINES = re.compile(r"(?i)\.(jsonl|ndjson)")
 NamedBounds = tuple[str, tuple[float | None, float | None]]
 
 
@@ -151,7 +152,11 @@ scoring = options(
         "--dependence", type=click.Choice(["serial"]), help="The rows are a series in time order."
     ),
     choice("--covariance", "full", "diagonal", help="Of the losses."),
-    choice("--within", "soft", "hard", help="How models of equal complexity share credit."),
+    choice(
+        "--within",
+        *("soft", "hard", "ties"),
+        help="How models of equal complexity share credit. Use ties with --prior scaled.",
+    ),
 )
 
 describing_losses = options(
@@ -166,6 +171,21 @@ describing_losses = options(
     ),
     click.option("--floor", type=float, help="Mean loss that replaces the best model's in tau."),
 )
+
+ROW_ROLES = "groups", "strata", "sample_weight", "counts"
+
+
+def describing_rows(holder: str) -> Callable[[Command], Command]:
+    """The options that name the `holder`, such as "A column", of something about each row."""
+    return options(
+        click.option("--groups", help=f"{holder} that labels clusters of dependent rows."),
+        click.option("--strata", help=f"{holder} that labels strata, which count equally."),
+        click.option("--sample-weight", help=f"{holder} of sampling weights."),
+        click.option(
+            "--counts", help=f"{holder} of the units, such as tokens, in each row's total."
+        ),
+    )
+
 
 reading = options(
     click.option("--sep", help="Cell separator: a character, tab or whitespace.  [default: found]"),
@@ -215,7 +235,11 @@ def _with_outputs(command: Command) -> Command:
     @wraps(command)
     def guarded(**arguments: Any) -> None:
         taken = {f"--{name}": arguments.get(name) for name in ("models", "structure", "checkpoint")}
-        taken |= {"the input": sys.stdin if arguments.get("file") == "-" else arguments.get("file")}
+        given = arguments.get("file")
+        inputs = named_inputs(given) if isinstance(given, tuple) else [(None, given)]
+        for number, (_, file) in enumerate(inputs, 1):
+            role = "the input" if len(inputs) == 1 else f"input {number}"
+            taken[role] = sys.stdin if file == "-" else file
         taken |= {"standard output": sys.stdout}
         for name in ("losses", "save", "table", "plot", "report"):
             if path := arguments.get(name):
@@ -231,6 +255,21 @@ def _with_outputs(command: Command) -> Command:
     return cast(Command, guarded)
 
 
+def named_inputs(files: tuple[str, ...]) -> list[tuple[str | None, str]]:
+    """Each as its model's name, if it is written NAME=PATH, and its path."""
+
+    def split(file: str) -> tuple[str | None, str]:
+        name, _, path = file.partition("=")
+        is_named = name and path and not _exists(file) and _exists(path)
+        return (name, path) if is_named else (None, file)
+
+    return list(map(split, files))
+
+
+def _exists(path: str) -> bool:
+    return os.path.exists(Path(path).expanduser())  # noqa: PTH110  It allows for any OSError.
+
+
 def _would_replace(path: str, other: str | TextIO) -> bool:
     target = Path(path).expanduser().resolve()
     if not isinstance(other, str):
@@ -238,6 +277,8 @@ def _would_replace(path: str, other: str | TextIO) -> bool:
             return os.path.samestat(target.stat(), os.fstat(other.fileno()))
         return False
     source = Path(other).expanduser().resolve()
+    if target.exists() and source in target.parents and _JSON_LINES.search(target.name):
+        return True
     if target.parent == source:
         return target.name.endswith(("_f", ".chunk")) or target.name == "study.ladjax"
     return target == source or (target.exists() and source.exists() and target.samefile(source))

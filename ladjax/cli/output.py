@@ -45,12 +45,16 @@ def show(
     if report:
         context = click.get_current_context()
         given = {
-            parameter.opts[0]: context.params[str(parameter.name)]
+            parameter.opts[0]: _as_typed(context.params[str(parameter.name)])
             for parameter in context.command.params
             if context.get_parameter_source(str(parameter.name)) == ParameterSource.COMMANDLINE
         }
         words = context.command_path.removeprefix(context.find_root().command_path)
         result.report(report, settings={"command": f"ladjax{words}"} | given)
+
+
+def _as_typed(value: object) -> object:
+    return value[0] if isinstance(value, tuple) and len(value) == 1 else value
 
 
 def say_what_was_read(frame: "pd.DataFrame") -> None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ladjax.errors import InputError, warned
-from ladjax.io.loss_table import LossTable, as_loss_table
+from ladjax.io.loss_table import NUMERIC_ROLES, LossTable, as_loss_table
 from ladjax.support.alignment import align_by_index
 from ladjax.support.checks import abbreviate, distinct_names, listing
 from ladjax.support.report import counted
@@ -120,11 +120,16 @@ def join_tables(tables: Sequence[LossTable]) -> LossTable:
     responses, groups = by_row("response"), by_row("groups")
     kinds = {name: table.discrete for table in tables for name in table.names}
     compare_responses(responses, False, kinds)
-    clusters = next(iter(groups.values()), None)
-    if clusters is not None and not all(_same_partition(clusters, own) for own in groups.values()):
-        raise InputError(
-            f"Models {listing(groups)} have different groups of rows. Give each the same groups."
-        )
+    clusters = _common_by_row("groups", groups)
+    weighting = {role: _common_by_row(role, by_row(role)) for role in ("strata", *NUMERIC_ROLES)}
+    for role, values in weighting.items():
+        # Unlike clusters, these change what a fit estimates, and its correction.
+        for name, table in sources.items():
+            if values is not None and getattr(table, role) is None and np.any(table.n_params):
+                raise InputError(
+                    f"Model {name!r} was fitted without the {role} that other models have. Give "
+                    "every fit the same."
+                )
     caveats = [caveat for table in tables for caveat in table.caveats]
     caveats += warned(density_caveats(kinds))
     notes = [note for table in tables for note in table.notes]
@@ -151,6 +156,10 @@ def join_tables(tables: Sequence[LossTable]) -> LossTable:
         ),
         held_out=held_out,
         signed=any(table.signed for table in tables),
+        sample_weight=weighting["sample_weight"],
+        counts=weighting["counts"],
+        strata=weighting["strata"],
+        assumes_independence=any(table.assumes_independence for table in tables),
         noise=baselines["noise"],
         floor=baselines["floor"],
         caveats=tuple(dict.fromkeys(caveats)),
@@ -186,6 +195,17 @@ def density_caveats(discrete: Kinds) -> list[str]:
 def common_kind(discrete: Kinds) -> bool | None:
     kinds = set(discrete.values())
     return kinds.pop() if len(kinds) == 1 else None
+
+
+def _common_by_row(role: str, given: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    """What the tables that have this role agree on. Labels may be named differently."""
+    first = next(iter(given.values()), None)
+    agree = np.array_equal if role in NUMERIC_ROLES else _same_partition
+    if first is not None and not all(agree(first, own) for own in given.values()):
+        raise InputError(
+            f"Models {listing(given)} have different {role} of rows. Give each the same {role}."
+        )
+    return first
 
 
 def _common_unit(tables: Mapping[str, LossTable]) -> str | None:

@@ -1,5 +1,4 @@
 import itertools
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ladjax
+from benchmarks.calibration.monitor import CASES, measure
 from ladjax import InputError, LadjaxWarning, Monitor
 
 ROOT = Path(__file__).parents[2]
@@ -172,13 +172,8 @@ def test_misuse_is_warned_of():
     assert len(caught) == len(monitor.caveats) == 1
 
 
-@pytest.fixture(scope="module")
-def calibration():
-    return runpy.run_path(ROOT / "benchmarks/calibration/monitor.py")
-
-
-def test_the_calibration_measures_what_the_class_does(calibration):
-    case = calibration["CASES"]["8 models, no gap within 0.02 of δ = 0.03"]
+def test_the_calibration_measures_what_the_class_does():
+    case = CASES["8 models, no gap within 0.02 of δ = 0.03"]
     outcomes = []
     for seed in range(3):
         losses, _ = case.draw(np.random.default_rng(seed), np.array(case.gaps))
@@ -186,12 +181,11 @@ def test_the_calibration_measures_what_the_class_does(calibration):
         while not monitor.settled and monitor.n < len(losses):
             monitor.update(losses[monitor.n : monitor.n + 25])
         outcomes.append([monitor.settled, 1 - monitor.evaluations.sum() / losses.size])
-    assert_allclose(calibration["measure"](case, 3)[1:], np.mean(outcomes, axis=0))
+    assert_allclose(measure(case, 3)[1:], np.mean(outcomes, axis=0))
 
 
 @pytest.mark.slow
-def test_it_is_rarely_wrong_and_saves_evaluations(calibration):
-    cases, measure = calibration["CASES"], calibration["measure"]
-    assert measure(cases["2 models, a gap of δ + 0.001"], 1000)[0] <= 0.05
-    assert measure(cases["8 models, one gap of δ + 0.001"], 200)[2] >= 0.4
-    assert measure(cases["Misuse: each example five times, δ + 0.001"], 200)[0] > 0.05
+def test_it_is_rarely_wrong_and_saves_evaluations():
+    assert measure(CASES["2 models, a gap of δ + 0.001"], 1000)[0] <= 0.05
+    assert measure(CASES["8 models, one gap of δ + 0.001"], 200)[2] >= 0.4
+    assert measure(CASES["Misuse: each example five times, δ + 0.001"], 200)[0] > 0.05

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ladjax
 from ladjax import InputError, LadjaxWarning, read_losses
+from ladjax.io.joining import join_tables
 from ladjax.io.loss_table import _shared_mapping, as_loss_table
 
 MODELS, TASKS = ["small", "large"], {"arc_easy": 12, "boolq": 30}
@@ -89,6 +90,15 @@ def test_a_harness_folder_is_matched_by_id_and_averaged_over_seeds(tmp_path):
     assert_matches(read_losses(sorted(tmp_path.glob("*/*.jsonl")), **ACC), LONG)
     named = read_losses({"a": tmp_path / "small", "b": [tmp_path / "large"]}, **ACC)
     assert_matches(named.set_axis(MODELS, axis=1), LONG)
+
+
+def test_tasks_from_file_names_can_be_given_a_role(tmp_path):
+    write_harness(tmp_path)
+    for role, other in (("groups", "strata"), ("strata", "groups")):
+        table = as_loss_table(read_losses(tmp_path, **ACC, **{role: "task"}))
+        assert (set(getattr(table, role)), getattr(table, other)) == (set(TASKS), None)
+    with pytest.raises(InputError, match="name no tasks"):
+        read_losses(ONE_TASK, strata="task", **ACC)
 
 
 def test_tasks_follow_their_rows_into_the_table():
@@ -330,3 +340,15 @@ def test_json_lines_are_a_table(tmp_path):
 def test_bad_json_is_named(text, message):
     with pytest.raises(InputError, match=message):
         read_losses(io.StringIO(text))
+
+
+def test_joined_tables_keep_their_weights_or_are_refused():
+    values, weights = RNG.random((6, 1)), RNG.random(6)
+    first = ladjax.LossTable(["a"], values, sample_weight=weights, assumes_independence=True)
+    joined = join_tables([ladjax.LossTable(["b"], values), first])
+    assert_array_equal(joined.sample_weight, weights)
+    assert joined.assumes_independence
+    with pytest.raises(InputError, match="different sample_weight"):
+        join_tables([first, ladjax.LossTable(["b"], values, sample_weight=weights[::-1])])
+    with pytest.raises(InputError, match="'b' was fitted without the sample_weight"):
+        join_tables([first, ladjax.LossTable(["b"], values, n_params=np.array([2]))])

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import pandas as pd
 
@@ -31,7 +32,12 @@ def read_logs(
     """See `ladjax.read_losses`. Only one log's cells are in memory at a time."""
     found = Findings()
     logs = find_logs(sources, found.set_aside)
-    parts = [read_records(open_log(log.source), log, options, found) for log in logs]
+    # The tasks may come from the files' names, and so be no column.
+    by_task = [role for role in ("groups", "strata") if options.roles.get(role) == "task"]
+    of_columns = replace(
+        options, roles={r: c for r, c in options.roles.items() if r not in by_task}
+    )
+    parts = [read_records(open_log(log.source), log, of_columns, found) for log in logs]
     if not found.metrics:
         raise _no_metric(options, found)
     records = pd.concat([part for part in parts if len(part)], ignore_index=True)
@@ -52,9 +58,7 @@ def read_logs(
     _check_harness_runs(records, logs)
     frame, levels, notes = match_records(records, found, any_repeat=options.repeats is True)
     frame, notes = frame[models], file_notes + notes
-    if records["task"].nunique() > 1 and "strata" not in options.roles:
-        levels["strata"] = frame.index.get_level_values(0)
-    add_roles(frame, levels)
+    add_roles(frame, levels | _task_roles(frame, records["task"], by_task, options))
     frame.attrs |= {"named": True, NOTES: tuple(notes), "account": _account(frame, found, notes)}
     if likelihood is not None:
         frame.attrs |= {SIGNED: True, UNIT: likelihood.unit}
@@ -64,6 +68,16 @@ def read_logs(
         _warn_of_unused_counts(found)
     frame.attrs[UNIT] = unit_of(frame, names)
     return as_losses(frame, names, bool(higher_is_better))
+
+
+def _task_roles(
+    frame: pd.DataFrame, tasks: pd.Series, stated: list[str], options: LogOptions
+) -> dict[str, pd.Index]:
+    """Several tasks are strata, unless the user gave them or the strata another role."""
+    if stated and not tasks.iloc[0]:
+        raise InputError(f"The logs name no tasks. Give {stated[0]} as one of their columns.")
+    is_default = not stated and "strata" not in options.roles and tasks.nunique() > 1
+    return dict.fromkeys(["strata"] if is_default else stated, frame.index.get_level_values(0))
 
 
 def _no_metric(options: LogOptions, found: Findings) -> InputError:
