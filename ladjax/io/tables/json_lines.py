@@ -36,16 +36,18 @@ def is_json(text: bytes) -> bool:
 def read_json(text: bytes, source: str) -> RawTable:
     """A column for each key. A nested key is named as in "doc.subject", and a list stays JSON."""
     opening, set_aside = _OPENING.match(text[:_HEAD_BYTES]), list[str]()
-    is_array = bool(opening and opening[1])
-    records = _array_records(text, source) if is_array else _line_records(text, source, set_aside)
-    unit, rows, names = "record" if is_array else "line", {}, dict[str, Any]()
+    if opening and opening[1]:
+        unit, records = "record", _array_records(text, opening.start(1), source, set_aside)
+    else:
+        unit, records = "line", _line_records(text, source, set_aside)
+    rows, names = dict[int, Record](), Record()
     for number, record in records:
         if not isinstance(record, dict):
             raise InputError(
                 f"{source}, {unit} {number} is JSON, but not an object such as "
                 '{"id": 1, "loss": 0.5}. Remove it.'
             )
-        rows[number] = row = dict[str, Any]()
+        rows[number] = row = Record()
         _flatten(record, "", row, f"{source}, {unit} {number}")
         names |= row
         if len(names) > MOST_MODELS + 10:
@@ -81,8 +83,13 @@ def _line_records(text: bytes, source: str, set_aside: list[str]) -> Iterator[tu
         set_aside.append(f"{counted(skipped, 'line')} of titles or comments")
 
 
-def _array_records(text: bytes, source: str) -> Iterator[tuple[int, object]]:
-    return enumerate(_decoded(text, source, 1), 1)
+def _array_records(
+    text: bytes, start: int, source: str, set_aside: list[str]
+) -> Iterator[tuple[int, object]]:
+    if text[:start].strip():
+        set_aside.append("the lines above the data")
+    array = text[start:].rstrip().rstrip(b"`~")
+    return enumerate(_decoded(array, source, text.count(b"\n", 0, start) + 1), 1)
 
 
 def _decoded(text: bytes, source: str, line: int) -> Any:

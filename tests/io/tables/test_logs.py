@@ -150,7 +150,7 @@ def test_every_form_of_one_long_log_gives_the_same(tmp_path):
         io.BytesIO(
             gzip.compress(f"[INFO] run\n# note\n{text}\n".replace("\n", "\r\n").encode("utf-16"))
         ),
-        io.StringIO(LONG.to_json(orient="records", indent=2)),
+        io.StringIO(f"```json\n{LONG.to_json(orient='records', indent=2)}\n```\n"),
         io.StringIO(LONG.astype({"acc": bool}).to_csv(sep=";")),
     ]
     for source in sources:

@@ -109,7 +109,8 @@ def _refuse_duplicates(places: _Places) -> None:
             f"{places.line(second)}: model {labels['model'].iloc[second]!r} already has "
             f"{places.example(second)}, in {places.line(first)}. If these are repeats to be "
             "averaged, give the repeats option as the column that numbers them, or as true. If it "
-            "takes more columns to identify an example, list them all in the index option."
+            "takes more columns to identify an example, list them all in the index option. If "
+            "they are of different models, add a column called model."
         )
 
 
