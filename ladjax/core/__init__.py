@@ -14,6 +14,7 @@ invalid value gives NaN.
 | `clusters`, `strata`, `serial` | Not there: dependent and weighted rows |
 | `ties` | Not there: a prior with mass on ties |
 | `confidence`, `planning` | Not there: a confidence set, and the rows that a choice needs |
+| `sequential` | Not there: a confidence set that holds however often one looks |
 | `diagnostics` | Not there: checks of the assumptions |
 """
 

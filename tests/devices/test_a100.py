@@ -126,6 +126,7 @@ def one_data_set():
     str(result), result.summary(simultaneous=True), result.confidence_set(0.1)
     result.rows_needed(0.1, 0.05)
     ladjax.compare(LOSSES, complexity=np.arange(40), groups=np.arange(N) // 4, within="ties")
+    ladjax.Monitor(complexity=np.arange(40), delta=0.1).update(LOSSES)
     ladjax.mixture_posterior(LOSSES[:40, 0], steps=200, jumps=1)
 
 
