@@ -22,7 +22,7 @@ from ladjax.plots.style import (
 )
 from ladjax.results.comparison import Comparison
 from ladjax.support.checks import one_of, positive_number
-from ladjax.support.report import exact_number
+from ladjax.support.report import counted, exact_number
 
 Scale = Literal["delta", "tau"] | None
 
@@ -69,7 +69,7 @@ def gaps(
     """Each model's posterior gap to the best, with 50% and 95% intervals and a line at each delta.
 
     `delta` defaults to the result's own, if there are only a few. `top` and `log` are as for
-    `score_path`.
+    `score_path`. The gaps are those of `Comparison.summary`, so even the least may be above 0.
     """
     require_kind(result, Comparison)
     marked = marked_tolerances(result, delta)
@@ -116,23 +116,37 @@ def scores(
     ax.axvline(0.5, color=COLOURS[7], linewidth=0.6, zorder=0)
     rows.label(ax)
     legend_above(ax)
-    ax.set(xlim=(-0.03, 1.03), xlabel="SLC score (hollow: not within δ)" if hollow else "SLC score")
+    label = "SLC score (hollow: not within δ)" if hollow else "SLC score"
+    if absent := np.setdiff1d(selected_at(result, chosen), rows.models).size:
+        label += f"\nnot shown: {counted(absent, 'selected model')}"
+    ax.set(xlim=(-0.03, 1.03), xlabel=label)
     return ax
 
 
 def model_rows(
     result: Comparison, top: int | None, ax: Axes | None, marked: np.ndarray | None = None
 ) -> Rows:
-    """The same rows in every panel, so that panels can share an axis, unless a leader is absent."""
+    """The same rows in every panel, so that panels can share an axis, unless a choice is absent."""
     ranking = result.standings.contenders(result.listed_deltas)
     rows = Rows.of(result.names, ranking, result.complexity, top, ax)
-    if marked is None or np.isin(leaders_at(result, marked), rows.models).all():
+    if marked is None or np.isin(chosen_at(result, marked), rows.models).all():
         return rows
     return Rows.of(result.names, result.standings.contenders(marked), result.complexity, top, ax)
 
 
 def leaders_at(result: Comparison, delta: np.ndarray) -> np.ndarray:
     return result.scores_at(delta).argmax(axis=1) if len(delta) else np.zeros(0, int)
+
+
+def selected_at(result: Comparison, delta: np.ndarray) -> np.ndarray:
+    """The models that are selected at any of these tolerances."""
+    if not len(delta):
+        return np.zeros(0, int)
+    return np.flatnonzero((result.scores_at(delta) > 0.5).any(axis=0))
+
+
+def chosen_at(result: Comparison, delta: np.ndarray) -> np.ndarray:
+    return np.union1d(leaders_at(result, delta), selected_at(result, delta))
 
 
 def marked_tolerances(result: Comparison, delta: ArrayLike | None) -> np.ndarray:
@@ -149,6 +163,12 @@ def draw_tolerances(
         draw_line(value, **style, label=f"δ = {exact_number(value)}")
     if len(marked):
         legend_above(ax)
+    scale_gaps(ax, which, marked, upper, log)
+
+
+def scale_gaps(
+    ax: Axes, which: str, marked: np.ndarray, upper: np.ndarray, log: bool | None
+) -> None:
     # The best model's own gap may be as small as chance makes it, and need not be resolved.
     others = np.sort(upper)[len(upper) > 1 :]
     sizes = np.array([size for size in (*others, *marked) if size > 0] or [upper.max()])

@@ -15,6 +15,7 @@ from ladjax.plots.comparison import (
     draw_tolerances,
     leaders_at,
     marked_tolerances,
+    selected_at,
 )
 from ladjax.plots.style import (
     COLOURS,
@@ -23,12 +24,13 @@ from ladjax.plots.style import (
     axes_or_new,
     heat_map,
     label_inches,
-    name_points,
+    legend_above,
     require_kind,
     say,
     set_scale,
     spans_decades,
 )
+from ladjax.plots.tags import name_points
 from ladjax.results.comparison import Comparison
 from ladjax.support.checks import listing, whole_number
 from ladjax.support.names import split_sum
@@ -48,9 +50,9 @@ def tradeoff(
 ) -> Axes:
     """Every model's gap to the best against its complexity, with 95% intervals.
 
-    The frontier joins the models that beat all that are as simple. The choice at a tolerance is
-    the first of those below its line, and that model's name is in bold. Models of equal
-    complexity fan out a little to the right of it.
+    The frontier joins the models that beat all that are as simple. Rings mark the models selected
+    at a tolerance that has a line. Letters refer to the names beside the plot, where the leaders'
+    are in bold. Models of equal complexity fan out a little to the right of it.
 
     Args:
         result: From `ladjax.compare`.
@@ -63,39 +65,53 @@ def tradeoff(
     standings, marked = result.standings, marked_tolerances(result, delta)
     gap, lower, upper = result.summary()[["gap", "gap_lower", "gap_upper"]].to_numpy().T
     frontier, leaders = standings.frontier(), leaders_at(result, marked)
-    ranking = standings.contenders(marked)
-    named = ranking[np.isin(ranking, [*frontier, *leaders])]
+    ranking, selected = standings.contenders(marked), selected_at(result, marked)
+    named = ranking[np.isin(ranking, [*frontier, *leaders, *selected])]
     named = named if top is None else named[: whole_number(top, "top")]
     labels = np.array(as_labels(result.names), object)[named]
     ax = axes_or_new(ax, labels=labels)
     if not upper.any():
         return say(ax, "There is no trade-off: one model, or several with the same losses.")
 
-    levels = np.unique(result.complexity)
-    is_log = spans_decades(levels) and levels[-1] > 5 * np.median(levels)
-    x = _spread(result.complexity, gap, is_log)
+    x = place_complexities(ax, result.complexity, gap)
     rest, faint = np.setdiff1d(np.arange(len(x)), frontier), float(np.clip(40 / len(x), 0.25, 1))
     ax.vlines(x[rest], lower[rest], upper[rest], color="0.7", linewidth=0.8, alpha=faint)
     ax.plot(x[rest], gap[rest], "o", color="0.55", markersize=2.5, alpha=faint)
     ax.vlines(x[frontier], lower[frontier], upper[frontier], color=COLOURS[0], zorder=3)
     ax.plot(x[frontier], gap[frontier], "o-", color=COLOURS[0], markersize=4, zorder=3)
-    ax.plot(x[leaders], gap[leaders], "o", color="none", markeredgecolor="black", markersize=9)
-
-    _tick_complexities(ax, levels, is_log)
-    # Only the frontier and the scale of the others need resolving.
-    sizes = upper[[*frontier, np.argsort(upper)[len(upper) // 2], upper.argmax()]]
-    draw_tolerances(ax, "y", marked, sizes, log)
+    draw_tolerances(ax, "y", marked, gaps_to_resolve(upper, frontier), log)
+    if len(selected):
+        ring = {"markerfacecolor": "none", "color": "black", "markersize": 9}
+        ax.plot(x[selected], gap[selected], "o", **ring, label="selected")
+        legend_above(ax, columns=4)
     ax.set(xlabel="complexity", ylabel="gap to the best (95% interval)")
     points = np.column_stack([x[named], gap[named]])
     name_points(ax, points, list(labels), np.flatnonzero(np.isin(named, leaders)))
     return ax
 
 
-def _tick_complexities(ax: Axes, levels: np.ndarray, is_log: bool) -> None:
-    """A few levels get their own ticks, so that no fan reads as a complexity that no model has."""
+def gaps_to_resolve(upper: np.ndarray, frontier: np.ndarray) -> np.ndarray:
+    """Of the intervals' upper ends, only the frontier's and the scale of the others matter."""
+    return upper[[*frontier, np.argsort(upper)[len(upper) // 2], upper.argmax()]]
+
+
+def place_complexities(ax: Axes, complexity: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Set up the horizontal axis, and return each model's place on it."""
+    levels = np.unique(complexity)
+    is_log = spans_decades(levels) and levels[-1] > 5 * np.median(levels)
+    x = _spread(complexity, gap, is_log)
     if is_log:
         set_scale(ax, "x", levels[-1], levels[levels > 0][0])
-    ax.set_xlim(ax.get_xlim())
+    scale = ax.xaxis.get_transform()
+    low, high = scale.transform(np.array([x.min(), x.max()]))
+    margin = 0.05 * (high - low or 1)
+    ax.set_xlim(*scale.inverted().transform(np.array([low - margin, high + margin])))
+    _tick_complexities(ax, levels, is_log)
+    return x
+
+
+def _tick_complexities(ax: Axes, levels: np.ndarray, is_log: bool) -> None:
+    """A few levels get their own ticks, so that no fan reads as a complexity that no model has."""
     widest = label_inches(list(map(exact_number, levels))) + 0.25
     if len(levels) <= _MOST_TICKED_LEVELS:
         inches = ax.transData.transform(np.column_stack([levels, levels]))[:, 0] / ax.figure.dpi
@@ -146,10 +162,10 @@ def terms(
         raise InputError(f"of lacks the models {listing(absent)}. Give the terms of every model.")
     given = terms_in(result.names) if of is None else [of[name] for name in result.names]
     held = [split_sum(own)[1] if isinstance(own, str) else list(own) for own in given]
-    if not (every := list(dict.fromkeys(term for own in held for term in own))):
+    if not any(held):
         return say(axes_or_new(ax), "The models' names list no terms. Give them in of=.")
     axis = ToleranceAxis(result, scale, upto, log)
-    holds = np.array([[term in held[k] for term in every] for k in axis.scores.argmax(axis=1)])
+    every, holds = terms_of_leaders(held, axis.scores)
     ranking = np.argsort(-holds.sum(axis=0), kind="stable")
     rows = Rows.of(every, ranking, ranking.argsort(), top, ax)
     heat_map(ax := rows.axes(ax), axis.grid, 0.75 * holds, rows, None)
@@ -157,6 +173,12 @@ def terms(
     rows.label(ax, "terms")
     ax.set_title("terms in the leading model", fontsize=9)
     return axis.label(ax)
+
+
+def terms_of_leaders(held: list[list[str]], scores: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Every term, and (deltas, terms) whether the leader at each tolerance holds it."""
+    every = list(dict.fromkeys(term for own in held for term in own))
+    return every, np.array([[term in held[k] for term in every] for k in scores.argmax(axis=1)])
 
 
 def terms_in(names: list[str]) -> list[list[str]]:

@@ -7,12 +7,12 @@ from ladjax.plots.style import (
     COLOURS,
     as_labels,
     axes_or_new,
-    name_points,
     require_kind,
     say,
     series_style,
     set_scale,
 )
+from ladjax.plots.tags import name_points
 from ladjax.results.model_map import ModelMap
 from ladjax.support.report import counted
 
@@ -42,7 +42,7 @@ def mapped_models(found: ModelMap, ax: Axes | None = None) -> Axes:
 
 
 def mapped_observations(found: ModelMap, ax: Axes | None = None) -> Axes:
-    """The observations, each towards the models that it favours. The most telling are numbered."""
+    """The observations, each towards the models that it favours. The most telling are named."""
     require_kind(found, ModelMap)
     ax, telling = axes_or_new(ax), found.telling()
     if not found.explained.any():

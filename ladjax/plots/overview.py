@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from io import BytesIO
 from typing import cast
 
 import matplotlib.pyplot as plt
@@ -37,13 +36,14 @@ def draw_overview(result: Shown, path: FilePath | None) -> Figure:
 
 def write_report(result: Shown, path: FilePath, settings: Mapping[str, object]) -> None:
     writable_path(path)
-    figure = _figure_of(result)
+    figure = None if isinstance(result, Comparison) else _figure_of(result)
     try:
-        figure.savefig(image := BytesIO(), format="png", dpi=130)
+        page = render_page(result, figure, settings)
     finally:
-        plt.close(figure)
+        if figure is not None:
+            plt.close(figure)
     with atomic_write(path) as file:
-        file.write(render_page(result, image.getvalue(), settings).encode())
+        file.write(page.encode())
 
 
 def _figure_of(result: Shown) -> Figure:

@@ -3,19 +3,22 @@
 import base64
 import hashlib
 import html
-import json
 from collections.abc import Mapping
 from importlib.resources import files
+from io import BytesIO
 
-import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
 
+from ladjax.plots.explorer import Explorer
 from ladjax.results.comparison import Comparison
 from ladjax.results.display import NAME_WIDTH, Shown
 from ladjax.support.names import short_names
 from ladjax.support.report import Column, Table, escape, exact_number, html_table, number, visible
 from ladjax.support.storage import versions
 
-_SLIDER_STEPS, _SHOWN_AT_EACH = 100, 6
+# Shrunk further, a picture's smallest text could not be read, so it scrolls sideways instead.
+_LEAST_PIXELS_PER_INCH = 80
 _OWN_SETTINGS = (
     "n",
     "n_groups",
@@ -35,17 +38,22 @@ _CREDIT = (
 )
 
 
-def render_page(result: Shown, image: bytes, settings: Mapping[str, object]) -> str:
+def render_page(result: Shown, figure: Figure | None, settings: Mapping[str, object]) -> str:
+    """A comparison needs no `figure`, since its own follow the slider."""
     report = result.sections()
     script, style = (
         files(__package__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("js", "css")
     )
-    slider = _slider(result) if isinstance(result, Comparison) else ""
-    parts = [f"<h1>{escape(report.title)}</h1>", slider]
-    parts += [f'<p class="caveat"><b>Caveat:</b> {escape(text)}</p>' for text in report.caveats]
-    parts += [
+    explorer = Explorer(result) if isinstance(result, Comparison) else None
+    parts = [
+        f"<h1>{escape(report.title)}</h1>",
+        "<section>",
+        explorer.slider() if explorer else "",
+        *(f'<p class="caveat"><b>Caveat:</b> {escape(text)}</p>' for text in report.caveats),
         "<h2>Figures</h2>",
-        f'<img alt="Plots of the tables below" src="data:image/png;base64,{_base64(image)}">',
+        explorer.figures() if explorer else "",
+        _picture(figure) if figure else "",
+        "</section>",
         "<h2>Tables</h2>",
         *map(html_table, report.tables),
         *(f"<p>{escape(note)}</p>" for note in report.notes),
@@ -72,39 +80,15 @@ def render_page(result: Shown, image: bytes, settings: Mapping[str, object]) -> 
     )
 
 
-def _slider(result: Comparison) -> str:
-    """The answers are worked out here, so that the page only has to show them."""
-    standings, asked = result.standings, result.listed_deltas
-    covering = standings.draws.covering_grid(_SLIDER_STEPS)
-    # Even steps up to a far-out model would leap over all that happens just past the last switch.
-    first = min([lead.start for lead in standings.leads[1:]], default=covering[-1] / 10)
-    covering = np.append(covering, np.geomspace(first / 4, covering[-1], _SLIDER_STEPS // 2))
-    # Rounded as they are printed, so that describe gives the same answer for the number shown.
-    grid = np.unique([*(float(f"{delta:.3g}") for delta in covering), *asked])
-    steps = []
-    for delta, scores in zip(grid, result.scores_at(grid), strict=True):
-        outside, chances = standings.outsiders(delta, scores), result.probability_within(delta)
-        rows = [
-            [
-                visible(result.names[k]),
-                f"{scores[k]:.2f}",
-                f"{chances[k]:.2f}",
-                "almost no chance of being within δ" if outside[k] else "",
-            ]
-            for k in np.argsort(-scores, kind="stable")[:_SHOWN_AT_EACH]
-        ]
-        answer = visible(standings.describe(delta, scores, result.names))
-        steps.append({"delta": exact_number(delta), "answer": answer, "rows": rows})
-    start = int(np.searchsorted(grid, asked[0])) if len(asked) else len(grid) // 4
-    data = json.dumps(steps).replace("<", "\\u003c")
-    headings = "<th>model</th><th>score</th><th>probability within δ</th><th></th>"
+def _picture(figure: Figure) -> str:
+    """An SVG as an image, in which no script can run and nothing can be fetched."""
+    with rc_context({"svg.fonttype": "path", "svg.hashsalt": "ladjax"}):
+        figure.savefig(image := BytesIO(), format="svg", dpi=200, metadata={"Date": None})
+    least = round(_LEAST_PIXELS_PER_INCH * figure.get_figwidth())
     return (
-        '<section><label for="delta">Tolerance δ</label> '
-        f'<input id="delta" type="range" min="0" max="{len(grid) - 1}" value="{start}"> '
-        f'<output id="value" for="delta">{steps[start]["delta"]}</output>'
-        f'<p id="answer" aria-live="polite">{escape(str(steps[start]["answer"]))}</p>'
-        f'<table><thead><tr>{headings}</tr></thead><tbody id="leaders"></tbody></table></section>'
-        f'<script id="steps" type="application/json">{data}</script>'
+        f'<div class="picture" tabindex="0"><img alt="Plots of the tables below" '
+        f'style="min-width:{least}px" src="data:image/svg+xml;base64,{_base64(image.getvalue())}">'
+        "</div>"
     )
 
 

@@ -1,7 +1,7 @@
 """Colours, labels and files, as all the plots share them."""
 
 import textwrap
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +10,6 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
-from scipy.optimize import isotonic_regression
 
 from ladjax.errors import InputError
 from ladjax.results.display import MOST_TOLERANCES
@@ -158,43 +157,12 @@ def say(ax: Axes, message: str) -> Axes:
     return ax
 
 
-def name_points(
-    ax: Axes, points: np.ndarray, labels: Sequence[str], bold: Collection[int] = ()
-) -> None:
-    """Name (m, 2) points down the right side, in the order given for as many as there is room.
-
-    Call it once the axes' limits are set.
-    """
-    step = 0.17 / inches_high(ax)
-    points = points[: min(int(1 / step), 14)]
-    heights = (ax.transScale + ax.transLimits).transform(points)[:, 1].clip(step / 2, 1 - step / 2)
-    order = np.lexsort((-points[:, 0], heights))
-    # Each label goes as near to its point's height as those above and below it allow.
-    stacked = step * np.arange(len(order))
-    places = isotonic_regression(heights[order] - stacked).x
-    places = places.clip(step / 2, 1 - step / 2 - stacked[-1]) + stacked
-    line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "relpos": (0, 0.5), "shrinkB": 3}
-    for index, place in zip(order, places, strict=True):
-        ax.annotate(
-            labels[index],
-            points[index],
-            (1.03, place),
-            textcoords="axes fraction",
-            va="center",
-            fontsize=8,
-            fontweight="bold" if index in bold else "normal",
-            arrowprops=line | {"patchA": None},
-            annotation_clip=False,
-            zorder=1,
-        )
-
-
-def legend_above(ax: Axes) -> None:
+def legend_above(ax: Axes, columns: int = 3) -> None:
     """Outside the axes, where it hides no data, and tight enough not to squeeze a narrow panel."""
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=3,
+        ncols=columns,
         frameon=False,
         fontsize=8,
         columnspacing=0.8,

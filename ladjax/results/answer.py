@@ -3,38 +3,32 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from ladjax.pipeline.kept_draws import KeptDraws
 from ladjax.results.diagnostics import Check, matters
-from ladjax.results.path import leaders_along
+from ladjax.results.path import Lead, ScoreCurves, Stretch, leads_along
 from ladjax.support.report import counted, exact_number, number
 
 # A model has almost no chance of being within a tolerance that is below its 95% interval.
-NO_CHANCE = 0.025
+_LEVEL = 0.95
 OUTSIDE = "selected outside delta"
 _FIRM, _LEAST_RIVAL_SCORE = 0.8, 0.1
 _MOST_NAMED, _MOST_LEADS = 3, 6
 
 
-class Lead(NamedTuple):
-    """A range of tolerances over which one model has the highest score."""
-
-    start: float
-    stop: float
-    model: int
-
-
 @dataclass(frozen=True)
 class Standings:
-    """One comparison's draws, read for people. Models go by position."""
+    """One comparison's draws, read for people. Models go by position.
+
+    `asked` are the tolerances that the result's answers speak of.
+    """
 
     draws: KeptDraws
     explainable: float | None
     unit: str | None
+    asked: np.ndarray
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -43,24 +37,43 @@ class Standings:
     @cached_property
     def intervals(self) -> np.ndarray:
         """(3, K): each gap's mean, and the ends of its 95% interval."""
-        ends = np.quantile(self.gaps, [NO_CHANCE, 1 - NO_CHANCE], axis=0)
-        return np.vstack([self.gaps.mean(axis=0), ends])
+        return gap_intervals(self.gaps, _LEVEL)
 
     @cached_property
-    def _leaders(self) -> tuple[np.ndarray, np.ndarray]:
-        return leaders_along(self.draws)
+    def _curves(self) -> ScoreCurves:
+        return ScoreCurves.of(self.draws, 0.5, self.asked)
 
     @cached_property
     def leads(self) -> list[Lead]:
-        return _runs(*self._leaders)
+        """Read from the path, so that the two have the same boundaries."""
+        path = self.path()
+        return leads_along([one.start for one in path], [one.leader for one in path])
 
     def lead_at(self, delta: float, leader: int) -> Lead:
-        grid, leaders = self._leaders
-        at = np.searchsorted(grid, delta)
-        runs = _runs(np.insert(grid, at, delta), np.insert(leaders, at, leader))
-        return next(
-            lead for lead in runs if lead.model == leader and lead.start <= delta <= lead.stop
-        )
+        for lead in self.leads:
+            if lead.start <= delta < lead.stop and lead.model == leader:
+                return lead
+        # This lead is a flicker, and perhaps too short for the grid to have found.
+        grid, leaders = self._curves.grid, self._curves.scores.argmax(axis=1)
+        at = np.searchsorted(grid, delta, side="right")
+        runs = leads_along(np.insert(grid, at, delta), np.insert(leaders, at, leader))
+        return next(lead for lead in runs if lead.start <= delta < lead.stop)
+
+    def path(self, threshold: float = 0.5, resolution: float = 0.1) -> list[Stretch]:
+        if threshold == self._curves.threshold:
+            return self._curves.path(resolution)
+        return ScoreCurves.of(self.draws, threshold, self.asked).path(resolution)
+
+    @property
+    def has_flickers(self) -> bool:
+        """Whether the path leaves out a range that is wide enough to show in three digits."""
+        path = self.path()
+        starts = [stretch.start for stretch in path]
+        for start, stop, selected, leader, _ in self.path(resolution=0)[:-1]:
+            shown = path[np.searchsorted(starts, (start + stop) / 2) - 1]
+            if start < 0.99 * stop and ({*selected}, leader) != ({*shown.selected}, shown.leader):
+                return True
+        return False
 
     def frontier(self) -> np.ndarray:
         """The models that are closer to the best than any other as simple, the simplest first."""
@@ -71,19 +84,22 @@ class Standings:
     def contenders(self, asked: np.ndarray) -> np.ndarray:
         """Every model, from those that a reader most needs to see.
 
-        First come the leaders at the tolerances `asked` and a few true rivals, then the best model
-        and the other leaders, and then the rest by their gaps.
+        First come the leaders at the tolerances `asked`, a few true rivals and the best model. Then
+        come all that are selected there, the other leaders, and the rest by their gaps.
         """
         gap, lower, _ = self.intervals
         first: list[int] = []
         rivals: list[int] = []
+        selected: list[int] = []
         if len(asked):
             scores = self.draws.scores(asked)
             first = scores.argmax(axis=1).tolist()
             peaks = np.where(lower <= asked[:, None], scores, 0).max(axis=0)
             rivals = [k for k in np.argsort(-peaks, kind="stable") if peaks[k] > _LEAST_RIVAL_SCORE]
+            highest = scores.max(axis=0)
+            selected = [k for k in np.lexsort((-highest, -peaks)) if highest[k] > 0.5]
         longest = sorted(self.leads, key=lambda lead: lead.start - lead.stop)
-        ranked = [*first, *rivals[: len(first) + _MOST_NAMED], gap.argmin()]
+        ranked = [*first, *rivals[: len(first) + _MOST_NAMED], gap.argmin(), *selected]
         ranked += [*(lead.model for lead in longest), *rivals, *np.argsort(gap, kind="stable")]
         return np.array(list(dict.fromkeys(map(int, ranked))))
 
@@ -96,19 +112,17 @@ class Standings:
         tau = f" (tau = {number(delta / self.explainable)})" if self.explainable else ""
         return f"delta = {exact_number(delta)}{unit}{tau}"
 
-    def describe(
-        self, delta: float, scores: np.ndarray, names: Sequence[str], marks: bool = True
-    ) -> str:
-        """A paragraph on one tolerance, given the scores there. `marks` adds any outsiders."""
+    def describe(self, delta: float, scores: np.ndarray, names: Sequence[str]) -> str:
+        """A paragraph on one tolerance, given the scores there."""
         leader, chances = int(scores.argmax()), (self.gaps <= delta).mean(axis=0)
         gap, lower, upper = map(number, self.intervals[:, leader])
-        name, score = repr(names[leader]), f"{scores[leader]:.2f}"
+        name, score = repr(names[leader]), score_text(scores[leader])
         verdict = f"the data do not settle the choice: {name} leads, with a score of {score}"
         if min(scores[leader], chances[leader]) > _FIRM:
             verdict = (
                 f"{name} is the simplest model within delta of the best, with a score of {score}"
             )
-        elif min(scores[leader], chances[leader]) > 0.5:
+        elif scores[leader] > 0.5:
             verdict = f"{name} is selected, though not firmly, with a score of {score}"
         is_best = not self.intervals[2, leader]
         distance = (
@@ -118,21 +132,40 @@ class Standings:
         )
         sentences = [
             f"At {self.tolerance(delta)}, {verdict}.",
-            f"{distance}, and its probability of being within delta is {_chance(chances[leader])}.",
-            f"It leads {_span(self.lead_at(delta, leader))}.",
+            f"{distance}, and its probability of being within delta is {chance_text(chances[leader])}.",
         ]
+        if not is_best and leader == self.intervals[0].argmin():
+            sentences.append("No gap is smaller. It is above 0 because another model may be best.")
+        sentences.append(f"It leads {_span(self.lead_at(delta, leader))}.")
+        is_outside = self.outsiders(delta, scores)
         is_rival = (scores > _LEAST_RIVAL_SCORE) & (self.intervals[1] <= delta)
         rivals = [
-            f"{names[k]!r} (score {scores[k]:.2f}, probability {_chance(chances[k])})"
+            f"{names[k]!r} (score {score_text(scores[k])}, probability {chance_text(chances[k])})"
             for k in np.argsort(-scores, kind="stable")
             if is_rival[k] and k != leader
         ]
-        lead_in = "Its rivals are" if len(rivals) > 1 else "Its rival is"
-        sentences.append(f"{lead_in} {_in_a_row(rivals)}." if rivals else "It has no rival.")
-        if marks and (outside := self.outsiders(delta, scores)).any():
-            listed = [names[k] for k in np.argsort(-scores, kind="stable") if outside[k]]
-            sentences.append(_outside_note(listed, "delta"))
+        outside = [k for k in np.argsort(-scores, kind="stable") if is_outside[k]]
+        if rivals:
+            lead_in = "Its rivals are" if len(rivals) > 1 else "Its rival is"
+            sentences.append(f"{lead_in} {_in_a_row(rivals)}.")
+        elif scores[leader] > 0.5 and not outside:
+            sentences.append("It has no rival.")
+        elif not outside:
+            sentences.append("No other model that may be within delta scores above 0.1.")
+        if outside:
+            sentences.append(_outside_note([names[k] for k in outside], "delta"))
         return " ".join(sentences)
+
+    def gap_notes(self, names: Sequence[str]) -> list[str]:
+        """Why no gap is 0, if none is."""
+        if not self.intervals[0, nearest := self.intervals[0].argmin()]:
+            return []
+        chance = chance_text(np.mean(self.gaps[:, nearest] == 0))
+        return [
+            "No model has a gap of 0, because it is uncertain which is best. A gap is the average "
+            "over the posterior draws of the distance to the best model of each draw. The smallest "
+            f"is that of {names[nearest]!r}, whose probability of being best is {chance}."
+        ]
 
     def describe_path(self, names: Sequence[str]) -> str:
         """A paragraph on all tolerances."""
@@ -146,13 +179,33 @@ class Standings:
         )
 
 
+def gap_intervals(gaps: np.ndarray, level: float) -> np.ndarray:
+    """(3, K) from (draws, K): each gap's mean, and the ends of its central interval."""
+    tail = (1 - level) / 2
+    return around(gaps.mean(axis=0), np.quantile(gaps, [tail, 1 - tail], axis=0))
+
+
+def around(gap: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """(3, K): the gaps, and the ends of their intervals, widened if need be to hold them.
+
+    A model that is best in nearly every draw has quantiles of 0, and a mean just above 0.
+    """
+    return np.vstack([gap, np.minimum(ends[0], gap), np.maximum(ends[1], gap)])
+
+
+def score_text(score: float) -> str:
+    """Two decimals, or as many as show that a selected model's score is above 0.5."""
+    texts = (f"{score:.{places}f}" for places in range(2, 18))
+    return next(text for text in texts if (float(text) > 0.5) == (score > 0.5))
+
+
 def outside_check(
     draws: KeptDraws, delta: np.ndarray, scores: np.ndarray, names: Sequence[str]
 ) -> Check:
     """The soft factor credits a classmate of the leader, however sure it is to be too far off."""
     chosen = np.flatnonzero((scores > 0.5).any(axis=0))
     gaps = draws.mean_draws[:, chosen] - draws.mean_draws.min(axis=1, keepdims=True)
-    lower = np.quantile(gaps, NO_CHANCE, axis=0) if len(chosen) else np.zeros(0)
+    lower = gap_intervals(gaps, _LEVEL)[1] if len(chosen) else np.zeros(0)
     outside = (scores[:, chosen] > 0.5) & (lower > delta[:, None])
     worst = int(outside.sum(axis=1).argmax())
     caveat = ""
@@ -173,20 +226,13 @@ def _outside_note(names: list[str], tolerance: str) -> str:
     )
 
 
-def _runs(grid: np.ndarray, leaders: np.ndarray) -> list[Lead]:
-    changes = np.flatnonzero(np.diff(leaders))
-    edges = [0.0, *(grid[changes] + grid[changes + 1]) / 2, np.inf]
-    models = leaders[np.append(changes, -1)]
-    return [Lead(*pair, int(k)) for pair, k in zip(pairwise(edges), models, strict=True)]
-
-
 def _span(lead: Lead) -> str:
     if np.isinf(lead.stop):
         return f"for delta above {number(lead.start)}" if lead.start else "at every tolerance"
     return f"for delta from {number(lead.start)} to {number(lead.stop)}"
 
 
-def _chance(value: float) -> str:
+def chance_text(value: float) -> str:
     return "above 0.99" if value > 0.99 else "below 0.01" if value < 0.01 else f"{value:.2f}"
 
 

@@ -28,7 +28,7 @@ from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.pipeline.kept_draws import KeptDraws
 from ladjax.pipeline.row_sample import RowSample
 from ladjax.pipeline.scores import Described
-from ladjax.results.answer import OUTSIDE, Standings, outside_check
+from ladjax.results.answer import OUTSIDE, Standings, around, gap_intervals, outside_check
 from ladjax.results.caveats import integration_caveats, require_in_range
 from ladjax.results.diagnostics import (
     Check,
@@ -50,7 +50,7 @@ from ladjax.results.display import (
     path_table,
     score_table,
 )
-from ladjax.results.path import Stretch, selection_path
+from ladjax.results.path import Stretch
 from ladjax.support.checks import finite_number, probability, whole_number
 from ladjax.support.names import short_names
 from ladjax.support.report import Report, counted, data_frame, tidy_frame, visible
@@ -192,8 +192,8 @@ class Comparison(Shown):
 
         Args:
             threshold: The score above which a model is selected.
-            resolution: A range over which no score moves by this much is a flicker at a boundary,
-                and is shared between its neighbours. 0 keeps every range.
+            resolution: A range narrower than this share of its delta, over which no score moves by
+                this much, is a flicker at a boundary. It goes to its neighbours. 0 keeps every range.
 
         Returns:
             A row per range: `delta_from`, `delta_to`, the same in tau if there is a noise model,
@@ -202,7 +202,7 @@ class Comparison(Shown):
         """
         threshold = probability(threshold, "threshold")
         resolution = finite_number(resolution, "resolution")
-        return self._path_frame(selection_path(self._draws, threshold, resolution))
+        return self._path_frame(self.standings.path(threshold, resolution))
 
     def _path_frame(self, path: list[Stretch]) -> "pd.DataFrame":
         starts, stops, selected, leaders, peaks = zip(*path, strict=True)
@@ -252,19 +252,18 @@ class Comparison(Shown):
 
         The gap is the posterior mean of mu[k] - min(mu), so even the best model's is above 0
         while another could be better. With `simultaneous`, the intervals are confidence intervals
-        that hold for all the models at once, however many are tied.
+        that hold for all the models at once, however many are tied. An interval that would miss
+        its gap is widened to hold it.
         """
-        tail = (1 - probability(level, "level")) / 2
-        gaps = self._draws.gaps_to_best()
-        lower, upper = np.quantile(gaps, [tail, 1 - tail], axis=0)
+        gap, lower, upper = gap_intervals(self.standings.gaps, probability(level, "level"))
         if simultaneous:
-            lower, upper = self._differences.bounds(self._margins(level))
+            gap, lower, upper = around(gap, self._differences.bounds(self._margins(level)))
         return data_frame(
             model=self.names,
             complexity=self.complexity,
             n_params=self.n_params,
             mean_loss=self.mean_loss,
-            gap=gaps.mean(axis=0),
+            gap=gap,
             gap_lower=lower,
             gap_upper=upper,
             aic=self.aic,
@@ -307,7 +306,7 @@ class Comparison(Shown):
     @cached_property
     def standings(self) -> Standings:
         """Who leads at which tolerance, and who contends: what the text and the plots share."""
-        return Standings(self._draws, self.explainable, self.unit)
+        return Standings(self._draws, self.explainable, self.unit, self.listed_deltas)
 
     @property
     def listed_deltas(self) -> np.ndarray:
@@ -360,12 +359,9 @@ class Comparison(Shown):
         standings, labels = self.standings, short_names(self.names, NAME_WIDTH)
         shown = standings.contenders(self.listed_deltas)[:MOST_MODELS]
         lower = dict(zip(self.names, standings.intervals[1], strict=True))
-        # No range that an answer speaks of is merged away.
-        path = self._path_frame(
-            selection_path(self._draws, 0.5, 0.1, self.listed_deltas.tolist() or [0])
-        )
-        tables = [path_table(path, dict(zip(self.names, labels, strict=True)), lower)]
-        notes = [SCORE_NOTE, *self.notes]
+        label_of = dict(zip(self.names, labels, strict=True))
+        tables = [path_table(self.path(), label_of, lower, standings.has_flickers)]
+        notes = [SCORE_NOTE, *standings.gap_notes(labels), *self.notes]
         if len(self.listed_deltas):
             outside = np.array(list(map(standings.outsiders, self.delta, self.scores)))
             peaks = self.scores.max(axis=0)
@@ -390,7 +386,7 @@ class Comparison(Shown):
         answer = [standings.describe_path(full)]
         if len(self.listed_deltas):
             answer = [
-                standings.describe(*pair, full, marks=False)
+                standings.describe(*pair, full)
                 for pair in zip(self.delta, self.scores, strict=True)
             ]
         groups = f" in {self.n_groups:,} groups" if self.n_groups else ""

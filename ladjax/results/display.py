@@ -8,6 +8,7 @@ import numpy as np
 from ladjax.arguments.options import Sampler
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
+from ladjax.results.answer import score_text
 from ladjax.support.atomic import FilePath
 from ladjax.support.report import (
     Column,
@@ -49,7 +50,8 @@ class Shown(Reported, Saved):
     def report(self, path: FilePath, *, settings: Mapping[str, object] | None = None) -> None:
         """Write one self-contained HTML page: the result, its figures, and how it was made.
 
-        A comparison's page has its diagnostics, and a slider that gives the answer at any delta.
+        A comparison's page has its diagnostics, and a slider over delta that its answer and its
+        figures follow.
 
         Args:
             path: It is replaced atomically.
@@ -75,7 +77,9 @@ def spaced_rows(count: int, most: int = MOST_TOLERANCES) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
-def path_table(path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str, float]) -> Table:
+def path_table(
+    path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str, float], has_flickers: bool
+) -> Table:
     def ranges(scale: str) -> Column:
         bounds = zip(path[f"{scale}_from"], path[f"{scale}_to"], strict=True)
         cells = [
@@ -97,12 +101,13 @@ def path_table(path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str
     choices = list(map(choice, path["selected"], path["leader"], path["delta_from"]))
     columns = [ranges(scale) for scale in ("delta", "tau") if f"{scale}_from" in path]
     columns += [
-        Column("peak score", formatted(path["peak_score"], ".2f")),
+        Column("peak score", list(map(score_text, path["peak_score"]))),
         Column("selected", choices, numeric=False),
     ]
     marked = any(f"{label}*" in cell for label in labels.values() for cell in choices)
     mark = f"{_MARK}, in part or all of that range" if marked else ""
-    return Table(f"Selection by tolerance (score above 0.5{mark})", columns)
+    roughly = ", except close to a boundary" if has_flickers else ""
+    return Table(f"Selection by tolerance (score above 0.5{roughly}{mark})", columns)
 
 
 def score_table(
