@@ -7,6 +7,7 @@ size. Every number is worked out here, and `page.js` only shows one step of the 
 import html
 import json
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +16,16 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Transform
 from numpy.typing import ArrayLike
 
-from ladjax.plots.comparison import ToleranceAxis, model_rows, scale_gaps
+from ladjax.plots.comparison import ToleranceAxis, scale_gaps
 from ladjax.plots.frontier import gaps_to_resolve, place_complexities, terms_in, terms_of_leaders
+from ladjax.plots.style import Rows
 from ladjax.results.answer import chance_text, score_text
 from ladjax.results.comparison import Comparison
 from ladjax.results.display import MOST_MODELS, NAME_WIDTH
 from ladjax.support.names import short_names
 from ladjax.support.report import counted, escape, exact_number, number, visible
 
-_FEWEST_LEADERS, _MOST_LEADERS, _MOST_RINGS_NAMED = 5, 12, 3
+_FEWEST_ROWS, _MOST_LEADERS, _MOST_RINGS_NAMED = 5, 12, 3
 # How many characters of tick labels fit along an axis, on a phone and on a wider screen.
 _NARROW_AXIS, _WIDE_AXIS = 28, 50
 
@@ -52,8 +54,11 @@ class Scale(NamedTuple):
         def spaced(among: Iterable[int], characters: int) -> list[int]:
             kept: list[int] = []
             for tick in among:
-                if not kept or side == "bottom" or places[tick] - places[kept[-1]] > (
-                    100 * (1 + (len(texts[tick]) + len(texts[kept[-1]])) / 2) / characters
+                if (
+                    not kept
+                    or side == "bottom"
+                    or places[tick] - places[kept[-1]]
+                    > (100 * (1 + (len(texts[tick]) + len(texts[kept[-1]])) / 2) / characters)
                 ):
                     kept.append(tick)
             return kept
@@ -85,21 +90,25 @@ class Explorer:
         rounded = (float(f"{delta:.3g}") for delta in (*axis.grid[::3], *middles))
         self.grid = np.unique([*(delta for delta in rounded if delta <= axis.upto), *asked])
         self.scores = result.scores_at(self.grid)
-        self.start = int(np.searchsorted(self.grid, asked[0])) if len(asked) else len(self.grid) // 4
+        self.start = (
+            int(np.searchsorted(self.grid, asked[0])) if len(asked) else len(self.grid) // 4
+        )
 
         upper = gaps_to_resolve(self.standings.intervals[2], self.standings.frontier())
         scale_gaps(ax := _spare_axes(), "x", np.append(asked, axis.upto), upper, None)
         self.gap_scale = Scale.of(ax)
-        rows = np.clip((self.scores > 0.5).sum(axis=1).max(), _FEWEST_LEADERS, _MOST_LEADERS)
+        rows = np.clip((self.scores > 0.5).sum(axis=1).max(), _FEWEST_ROWS, _MOST_LEADERS)
         gaps = np.broadcast_to(self.standings.intervals[0], self.scores.shape)
-        self.ranking = np.lexsort((gaps, -self.scores))
+        # Of equal scores, argmax takes the first, and so must this.
+        is_leader = np.arange(len(self.labels)) == self.scores.argmax(axis=1)[:, None]
+        self.ranking = np.lexsort((gaps, -self.scores, ~is_leader))
         self.leaders = self.ranking[:, :rows]
 
     def slider(self) -> str:
         steps = list(map(self._step, range(len(self.grid))))
         first, data = steps[self.start], json.dumps(steps).replace("<", "\\u003c")
         return (
-            '<div id="control"><label for="delta">Tolerance δ</label>'
+            '<div id="control"><label for="delta"><span class="wide">Tolerance </span>δ</label>'
             f'<input id="delta" type="range" min="0" max="{len(steps) - 1}" value="{self.start}">'
             f'<output id="value" for="delta">{first["delta"]}</output></div>'
             "<noscript><p>The slider needs JavaScript.</p></noscript>"
@@ -113,7 +122,7 @@ class Explorer:
     def _step(self, step: int) -> dict[str, object]:
         delta, scores, ranking = self.grid[step], self.scores[step], self.ranking[step]
         selected = ranking[scores[ranking] > 0.5].tolist()
-        leader, chances = int(scores.argmax()), self.result.probability_within(delta)
+        leader, chances = ranking[0], self.result.probability_within(delta)
         names = [self.labels[k] for k in selected[:_MOST_RINGS_NAMED]]
         if len(selected) > len(names):
             names.append(f"and {len(selected) - len(names):,} more")
@@ -124,7 +133,6 @@ class Explorer:
             "gap": self.gap_scale.percent(delta)[0],
             "tolerance": self.tolerance_scale.percent(delta)[0],
             "selected": selected,
-            "leader": leader,
             "choice": f"Selected: {'; '.join(names)}"
             if selected
             else f"None is selected. {self.labels[leader]} leads.",
@@ -144,7 +152,7 @@ class Explorer:
         )
         marks = [
             f'<line class="joint" x1="{x[j]}" y1="{y[j]}" x2="{x[k]}" y2="{y[k]}"/>'
-            for j, k in zip(frontier, frontier[1:], strict=False)
+            for j, k in pairwise(frontier)
         ]
         for k in [*np.setdiff1d(range(len(x)), frontier), *frontier]:
             title = html.escape(visible(f"{self.result.names[k]}: gap {self._gap_text(k)}"))
@@ -183,7 +191,8 @@ class Explorer:
         return _figure(
             "leaders",
             "The highest scores at this δ",
-            f'<div id="ranked">{rows}</div><div class="row foot"><p class="axis score-axis">score</p>'
+            f'<div id="ranked">{rows}</div>'
+            '<div class="row foot"><p class="axis score-axis">score</p>'
             f'<div class="scale">{self.gap_scale.labels()}<p class="axis">gap to the best</p></div>'
             '</div><p id="absent"></p>',
             "A model in bold is selected: its score is above 0.5. Gaps have 95% intervals, and "
@@ -191,12 +200,16 @@ class Explorer:
         )
 
     def _score_path(self) -> str:
-        models = model_rows(self.result, None, None).models
+        peaks = self.scores.max(axis=0)
+        leads = np.isin(range(len(peaks)), self.ranking[:, 0])
+        top = int(np.clip((leads | (peaks > 0.25)).sum(), _FEWEST_ROWS, MOST_MODELS))
+        ranking = np.lexsort((-peaks, ~leads))
+        models = Rows.of(self.result.names, ranking, self.result.complexity, top).models
         strips = (
-            f'<div class="row" data-model="{k}">{self._name(k)}{self._strip(self.scores[:, k])}</div>'
-            for k in models
+            f'<div class="row" data-model="{k}">{self._name(k)}{self._strip(scores)}</div>'
+            for k, scores in zip(models, self.scores.T[models], strict=True)
         )
-        some = f" It shows {len(models)} of {len(self.labels):,} models."
+        some = f" Of {len(peaks):,} models, these {len(models)} lead or score highest."
         return self._strips(
             "scores",
             "Scores at every δ",

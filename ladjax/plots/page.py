@@ -14,7 +14,7 @@ from ladjax.plots.explorer import Explorer
 from ladjax.results.comparison import Comparison
 from ladjax.results.display import NAME_WIDTH, Shown
 from ladjax.support.names import short_names
-from ladjax.support.report import Column, Table, escape, exact_number, html_table, number, visible
+from ladjax.support.report import Column, Table, escape, html_table, number, visible
 from ladjax.support.storage import versions
 
 # Shrunk further, a picture's smallest text could not be read, so it scrolls sideways instead.
@@ -55,7 +55,9 @@ def render_page(result: Shown, figure: Figure | None, settings: Mapping[str, obj
         _picture(figure) if figure else "",
         "</section>",
         "<h2>Tables</h2>",
+        f'<div class="{"path-first" if explorer else ""}">',
         *map(html_table, report.tables),
+        "</div>",
         *(f"<p>{escape(note)}</p>" for note in report.notes),
     ]
     if isinstance(result, Comparison):

@@ -1,4 +1,4 @@
-"""Name a plot's points by a letter beside each and a key, with no lines that could pass for data."""
+"""Name a plot's points by letters and a key, since lines to the names would pass for data."""
 
 from collections.abc import Collection, Sequence
 from string import ascii_uppercase

@@ -130,9 +130,10 @@ class Standings:
             if is_best
             else f"Its gap to the best is {gap} (95% interval {lower} to {upper})"
         )
+        chance = chance_text(chances[leader])
         sentences = [
             f"At {self.tolerance(delta)}, {verdict}.",
-            f"{distance}, and its probability of being within delta is {chance_text(chances[leader])}.",
+            f"{distance}, and its probability of being within delta is {chance}.",
         ]
         if not is_best and leader == self.intervals[0].argmin():
             sentences.append("No gap is smaller. It is above 0 because another model may be best.")

@@ -193,7 +193,7 @@ class Comparison(Shown):
         Args:
             threshold: The score above which a model is selected.
             resolution: A range narrower than this share of its delta, over which no score moves by
-                this much, is a flicker at a boundary. It goes to its neighbours. 0 keeps every range.
+                this much, is a flicker that goes to its neighbours. 0 keeps every range.
 
         Returns:
             A row per range: `delta_from`, `delta_to`, the same in tau if there is a noise model,

@@ -1,6 +1,6 @@
 """How results are shown: the parts of their printed reports, and their figures."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -77,6 +77,14 @@ def spaced_rows(count: int, most: int = MOST_TOLERANCES) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
+def first_few(labels: Sequence[str]) -> str:
+    """Names for one cell of a table, with a count of any that it leaves out."""
+    shown = labels[:_MOST_NAMES_IN_A_CELL]
+    spare = f" and {len(labels) - len(shown):,} more" if len(labels) > len(shown) else ""
+    mark = "; " if any("," in label or " " in label for label in shown) else ", "
+    return mark.join(shown) + spare
+
+
 def path_table(
     path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str, float], has_flickers: bool
 ) -> Table:
@@ -92,11 +100,8 @@ def path_table(
 
     def choice(names: list[str], leader: str, start: float) -> str:
         names = sorted(names, key=lambda name: least_gap[name] > start)
-        first = names[:_MOST_NAMES_IN_A_CELL]
-        shown = [f"{labels[n]}*" if least_gap[n] > start else labels[n] for n in first]
-        spare = f" and {len(names) - len(shown):,} more" if len(names) > len(shown) else ""
-        mark = "; " if any("," in label or " " in label for label in shown) else ", "
-        return mark.join(shown) + spare if names else f"(undecided; {labels[leader]} leads)"
+        marked = [f"{labels[n]}*" if least_gap[n] > start else labels[n] for n in names]
+        return first_few(marked) or f"(undecided; {labels[leader]} leads)"
 
     choices = list(map(choice, path["selected"], path["leader"], path["delta_from"]))
     columns = [ranges(scale) for scale in ("delta", "tau") if f"{scale}_from" in path]

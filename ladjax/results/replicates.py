@@ -17,6 +17,7 @@ from ladjax.results.display import (
     SCORE_NOTE,
     Shown,
     describe_draws,
+    first_few,
     spaced_rows,
 )
 from ladjax.support.checks import probability
@@ -198,7 +199,7 @@ class Replicates(Shown):
             Column(scale, formatted(stability[scale], ".3g")),
             Column(
                 "selected",
-                [", ".join(names[:4]) or "(undecided)" for names in stability["selected"]],
+                [first_few(names) or "(undecided)" for names in stability["selected"]],
                 numeric=False,
             ),
             Column("agreement", formatted(stability["agreement"], ".3f")),

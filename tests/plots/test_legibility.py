@@ -11,34 +11,9 @@ import ladjax
 from ladjax import plots
 from ladjax.plots.style import as_labels
 from tests.helpers import slow
+from tests.plots.examples import TERMS, example
 
 pytestmark = pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
-TERMS = [
-    f"{word}_measured_at_baseline"
-    for word in ["age", "sex", "dose", "mass", "site", "smoking", "diet", "income", "ward"]
-]
-
-
-def example(size, kind):
-    """Losses, complexities, names and a tolerance."""
-    rng = np.random.default_rng(size)
-    holds = np.arange(size)[:, None] >> np.arange(9) & 1
-    effects = 0.5 * 0.6 ** np.arange(9)
-    lost = effects * (1 + 2 * rng.normal(size=(1500, 9)))
-    losses = rng.normal(size=(1500, 1)) + lost @ (1 - holds).T + rng.normal(0, 0.05, (1500, size))
-    complexity, delta = holds.sum(axis=1) + 1, 0.15
-    names = ["gaussian: y ~ " + (" + ".join(np.array(TERMS)[row > 0]) or "1") for row in holds]
-    if kind != "terms":
-        complexity = rng.permutation(size) + 1
-        names = [
-            f"GradientBoosting(max_depth={k % 8}, n_estimators={100 + k // 8}, learning_rate=0.05)"
-            for k in range(size)
-        ]
-    if kind == "far":
-        losses[:, complexity.argmin()] += 1e4 * rng.gamma(9, size=1500)
-    if kind == "large":
-        losses, delta = losses * 1e9, delta * 1e9
-    return losses, complexity, names, delta
 
 
 def drawn_text(figure):
@@ -131,6 +106,23 @@ def test_the_frontier_the_terms_and_the_order_of_the_rows():
     assert_allclose(held, [0.98, 0.48, 0.18], atol=0.08)
     shown = [label.get_text() for label in plots.gaps(result).get_yticklabels()]
     assert shown == [as_labels(names)[k] for k in (0, 1, 2, 4, 3, 5, 6, 7)]
+
+
+@pytest.mark.slow
+def test_the_tradeoff_names_its_points_without_lines_and_fills_its_axis():
+    sizes = [5e8, 1.8e9, 4e9, 7e9, 1.4e10, 3.2e10, 7.2e10, 1.1e11]
+    losses = np.random.default_rng(0).normal(np.linspace(1, 0.3, 8), 0.3, size=(200, 8))
+    result = ladjax.compare(losses, complexity=sizes, delta=0.15)
+    ax = plots.tradeoff(result)
+    assert_legible(ax.figure)
+    assert not any(text.arrow_patch for text in ax.texts)
+    texts = [text.get_text() for text in ax.texts]
+    for name, (size, gap) in result.summary()[["complexity", "gap"]].iterrows():
+        tag = ax.texts[texts.index(texts[texts.index(name) - 1].removesuffix(":"))]
+        assert tag.get_visible()
+        assert tag.xy == pytest.approx((size, gap))
+    ends = (ax.transData + ax.transAxes.inverted()).transform([(sizes[0], 0), (sizes[-1], 0)])
+    assert_allclose(ends[:, 0], [0.05, 0.95], atol=0.01)
 
 
 @pytest.mark.slow

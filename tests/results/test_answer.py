@@ -44,7 +44,8 @@ def test_a_model_selected_outside_delta_is_marked_and_the_scores_stay():
     assert result.selected(0.002) == ["model_6", "model_7"]
     assert result.probability_within(0.002)[6] == 0
     assert re.search(r"model_7 +\*0\.\d+ +0\.\d+", str(result))
-    assert "no rival. 'model_7' is selected by score" in result.describe(0.002)
+    assert "'model_7' is selected by score" in result.describe(0.002)
+    assert "no rival" not in result.describe(0.002)
     assert "almost no chance" not in result.describe(0.05)
 
 
