@@ -15,7 +15,7 @@ nav:
   - Guides: [guides/study.md, guides/regression.md, guides/sklearn.md, guides/bayesian.md, guides/forecasts.md, guides/jax.md]
   - Topics: [method.md, tolerance.md, trust.md, models.md, simulation.md, studies.md, gpus.md, inputs.md, plots.md, formats.md, command.md]
   - Reference: [api/selection.md, api/models.md, api/inputs.md, api/plots.md, api/core.md]
-  - Project: [benchmarks.md, paper.md, contributing.md]
+  - Project: [upgrading.md, benchmarks.md, paper.md, contributing.md]
 
 markdown_extensions:
   - attr_list

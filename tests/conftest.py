@@ -20,6 +20,8 @@ from tests.helpers import DATA, NAMES, SMALL_GPU, SPARE_THREADS, assert_lowers_f
 
 collect_ignore = ["notebooks.py"]  # It has no examples, and needs the docs extra.
 
+SHARED = Path(os.environ.get("LADJAX_SHARED", Path(__file__).parents[2] / "shared"))
+
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -55,14 +57,22 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+def pytest_sessionfinish(session):
+    """CI with the reference data has all that any test needs, so there a skip is a failure."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    is_complete = os.environ.get("CI") and SHARED.is_dir() and sys.platform == "linux"
+    if is_complete and reporter and reporter.stats.get("skipped"):
+        reporter.write_line(f"\nFailed: CI may skip no test where {SHARED} exists.", red=True)
+        session.exitstatus = session.exitstatus or pytest.ExitCode.TESTS_FAILED
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of public data and reference answers, which is not part of the repository."""
-    folder = Path(os.environ.get("LADJAX_SHARED", Path(__file__).parents[2] / "shared"))
-    if not (folder / "reference").is_dir():
-        stop = pytest.fail if os.environ.get("CI") else pytest.skip
-        stop(f"No reference data in {folder}. Set LADJAX_SHARED to its folder.")
-    return folder
+    if not (SHARED / "reference").is_dir():
+        stop = pytest.fail if "LADJAX_SHARED" in os.environ else pytest.skip
+        stop(f"No reference data in {SHARED}. Set LADJAX_SHARED to its folder.")
+    return SHARED
 
 
 @pytest.fixture

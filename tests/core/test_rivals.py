@@ -58,6 +58,7 @@ def test_bagged_weights_average_each_resamples_own():
     assert_allclose(found, expected, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # From older SciPy.
 @pytest.mark.parametrize("scale", [0.01, 1, 30])
 @pytest.mark.parametrize("seed", range(3))
 def test_stacking_reaches_scipys_optimum(seed, scale):

@@ -38,7 +38,9 @@ def test_class_losses_are_those_of_cross_val_predict(classes):
     )
     assert_allclose(log, -np.log(chances[y[:, None] == np.unique(y)]))
     assert_allclose(wrong, selection.cross_val_predict(LOGISTIC, IRIS, y) != y)
-    assert brier.mean() == pytest.approx(metrics.brier_score_loss(y, chances, pos_label="c"))
+    # Before 1.7, scikit-learn scores one class at a time. Of two, it counts only one.
+    each = list(map(metrics.brier_score_loss, np.unique(y)[:, None] == y, chances.T))
+    assert brier.mean() == pytest.approx(sum(each) if classes > 2 else each[1])
 
 
 def test_a_search_gives_its_settings_on_its_own_folds():

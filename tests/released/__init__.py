@@ -3,6 +3,7 @@
 `python -m tests.released NAME` records the installed ladjax as the release NAME:
 
     released/NAME/interface.json           public names, arguments and flags
+    released/NAME/version.json             its number, and a digest of its source
     released/NAME/results.npz              what each call in calls.py gave
     saved/version_N/half_finished/NAME/    checkpoints of the interrupted calls
     saved/version_N/                       a saved result of each kind, where there is none

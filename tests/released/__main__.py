@@ -12,7 +12,7 @@ import numpy as np
 
 import ladjax
 from tests.released import calls, interface, samples
-from tests.released.records import RELEASED, SAVED
+from tests.released.records import RELEASED, SAVED, present_version
 
 
 def format_version():
@@ -24,6 +24,7 @@ def format_version():
 
 def write_record(folder):
     folder.mkdir()
+    (folder / "version.json").write_text(json.dumps(present_version()) + "\n")
     entries = interface.library() | interface.flags()
     lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items())
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,10 +1,13 @@
 """Read what the releases recorded."""
 
+import hashlib
 import json
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+
+import ladjax
 
 RELEASED = Path(__file__).parent
 SAVED = RELEASED.with_name("saved")
@@ -15,6 +18,17 @@ FINISHED = [0, 1, 4, 5]
 
 def interface(release):
     return json.loads((RELEASED / release / "interface.json").read_text())
+
+
+def version(release):
+    return json.loads((RELEASED / release / "version.json").read_text())
+
+
+def present_version():
+    """The installed ladjax's number, and a digest of its source."""
+    files = sorted(Path(ladjax.__file__).parent.rglob("*.py"), key=Path.as_posix)
+    source = "".join(path.read_text(encoding="utf-8") for path in files)
+    return {"version": ladjax.__version__, "source": hashlib.sha256(source.encode()).hexdigest()}
 
 
 @cache

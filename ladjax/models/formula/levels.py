@@ -81,7 +81,7 @@ def coding_of(
 
     try:
         coded = encode_contrasts(
-            pd.Series(levels),
+            pd.Series(levels, dtype=object),
             categories.contrasts,
             levels=levels,
             reduced_rank=reduced,

@@ -110,7 +110,7 @@ def test_a_column_of_doubtful_role_is_announced(frame, message):
 
 
 def test_numbers_as_names_and_names_with_spaces():
-    penalties = LONG.replace({"model": dict(zip(NAMES, [0.1, 0.5, 1.5], strict=True))})
+    penalties = LONG.assign(model=LONG.model.map(dict(zip(NAMES, [0.1, 0.5, 1.5], strict=True))))
     assert_allclose(read(penalties.to_csv(index=False))[["0.1", "0.5", "1.5"]], FRAME)
     assert list(ladjax.read_table(io.StringIO("Velocity (km/s)\n1.5\n2.5\n"))) == [
         "Velocity (km/s)"
@@ -262,7 +262,7 @@ def test_any_table_is_read_back_equal_or_refused(
 def test_penalties_as_names_empty_rows_and_options_of_the_wrong_type():
     with pytest.raises(InputError, match="numeric names"):
         read(FRAME.round(3).set_axis([0.1, 0.5, 1.0], axis=1).to_csv(index=False))
-    penalties = LONG.replace({"model": dict(zip(NAMES, [0.1, 0.5, 1.5], strict=True))})
+    penalties = LONG.assign(model=LONG.model.map(dict(zip(NAMES, [0.1, 0.5, 1.5], strict=True))))
     assert_allclose(read(penalties.drop(columns="id").to_csv(index=False)), FRAME)
     assert "1 empty row" in read("a,b\n1.5,2.25\n,\n0.5,0.75\n1.1,3.2\n").attrs["account"]
     text = FRAME.to_csv(index=False)
