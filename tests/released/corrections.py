@@ -14,6 +14,7 @@ class Correction(NamedTuple):
 
 _TOO_NARROW = "Intervals with groups or the scaled prior did not cover."
 _IN_SAMPLE_NOISE = "With folds, the noise model's loss was in-sample, and the others' held out."
+_AT_ODDS = "An interval could miss its gap, and a range of the path could name the wrong leader."
 _OVERCOUNTED = "A GLM's collinear columns were counted as parameters."
 _TOO_COLD = (
     "With groups, the temperature and the scaled prior counted clusters, not effective rows."
@@ -43,6 +44,8 @@ CORRECTIONS = [
     Correction(("7178b7d", "c04e04c"), ("fit-folds",), ("noise",), _IN_SAMPLE_NOISE),
     Correction(("c04e04c",), ("fit-fold_labels",), ("noise",), _IN_SAMPLE_NOISE),
     Correction(("c04e04c",), ("compare-folds",), ("tau", "explainable"), _IN_SAMPLE_NOISE),
+    # No recorded call had such a gap or range, so tests/results/test_views_agree.py tests these.
+    Correction(("7178b7d", "c04e04c"), (), ("gap_lower", "gap_upper", "path"), _AT_ODDS),
     # No recorded call had such a column, so tests/models/glm/test_rank.py tests the checkpoints.
     Correction(("7178b7d", "c04e04c"), (), ("n_params", "effective_params"), _OVERCOUNTED),
 ]
