@@ -72,7 +72,9 @@ def best_subset() -> list[Measurement]:
         np.savetxt(table, np.column_stack([x, y]), delimiter=",")
         printed = subprocess.run(["Rscript", script, table], capture_output=True, check=True).stdout
     seconds, *squares = map(float, printed.split())
-    np.testing.assert_allclose([200 * p["residual_sd"] ** 2 for p in fits.params.values()][1:], squares)
+    np.testing.assert_allclose(
+        [200 * p["residual_sd"] ** 2 for p in fits.params.values()][1:], squares
+    )
     work = "Best subset of 25 predictors"
     return [time_ratio(work, "leaps", timed(ours)[1], seconds, compile_seconds=compiling)]
 

@@ -1,6 +1,6 @@
 """How results are shown: the parts of their printed reports, and their figures."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ladjax.arguments.options import Sampler
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
+from ladjax.results.answer import score_text
 from ladjax.support.atomic import FilePath
 from ladjax.support.report import (
     Column,
@@ -49,7 +50,8 @@ class Shown(Reported, Saved):
     def report(self, path: FilePath, *, settings: Mapping[str, object] | None = None) -> None:
         """Write one self-contained HTML page: the result, its figures, and how it was made.
 
-        A comparison's page has its diagnostics, and a slider that gives the answer at any delta.
+        A comparison's page has its diagnostics, and a slider over delta that its answer and its
+        figures follow.
 
         Args:
             path: It is replaced atomically.
@@ -77,7 +79,17 @@ def spaced_rows(count: int, most: int = MOST_TOLERANCES) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
-def path_table(path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str, float]) -> Table:
+def first_few(labels: Sequence[str]) -> str:
+    """Names for one cell of a table, with a count of any that it leaves out."""
+    shown = labels[:_MOST_NAMES_IN_A_CELL]
+    spare = f" and {len(labels) - len(shown):,} more" if len(labels) > len(shown) else ""
+    mark = "; " if any("," in label or " " in label for label in shown) else ", "
+    return mark.join(shown) + spare
+
+
+def path_table(
+    path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str, float], has_flickers: bool
+) -> Table:
     def ranges(scale: str) -> Column:
         bounds = zip(path[f"{scale}_from"], path[f"{scale}_to"], strict=True)
         cells = [
@@ -90,21 +102,19 @@ def path_table(path: "pd.DataFrame", labels: dict[str, str], least_gap: dict[str
 
     def choice(names: list[str], leader: str, start: float) -> str:
         names = sorted(names, key=lambda name: least_gap[name] > start)
-        first = names[:_MOST_NAMES_IN_A_CELL]
-        shown = [f"{labels[n]}*" if least_gap[n] > start else labels[n] for n in first]
-        spare = f" and {len(names) - len(shown):,} more" if len(names) > len(shown) else ""
-        mark = "; " if any("," in label or " " in label for label in shown) else ", "
-        return mark.join(shown) + spare if names else f"(undecided; {labels[leader]} leads)"
+        marked = [f"{labels[n]}*" if least_gap[n] > start else labels[n] for n in names]
+        return first_few(marked) or f"(undecided; {labels[leader]} leads)"
 
     choices = list(map(choice, path["selected"], path["leader"], path["delta_from"]))
     columns = [ranges(scale) for scale in ("delta", "tau") if f"{scale}_from" in path]
     columns += [
-        Column("peak score", formatted(path["peak_score"], ".2f")),
+        Column("peak score", list(map(score_text, path["peak_score"]))),
         Column("selected", choices, numeric=False),
     ]
     marked = any(f"{label}*" in cell for label in labels.values() for cell in choices)
     mark = f"{_MARK}, in part or all of that range" if marked else ""
-    return Table(f"Selection by tolerance (score above 0.5{mark})", columns)
+    roughly = ", except close to a boundary" if has_flickers else ""
+    return Table(f"Selection by tolerance (score above 0.5{roughly}{mark})", columns)
 
 
 def score_table(

@@ -99,7 +99,7 @@ def test_the_bootstrap_refits_weighted_clusters():
     rng, theirs = np.random.default_rng(0), []
     for _ in range(100):
         drawn = [
-            TABLE[SITE == site].assign(site=k) for k, site in enumerate(rng.integers(30, size=30))
+            TABLE[site == SITE].assign(site=k) for k, site in enumerate(rng.integers(30, size=30))
         ]
         rows = pd.concat(drawn, ignore_index=True)
         fits = ladjax.fit(MODELS, rows, groups="site", sample_weight="w")

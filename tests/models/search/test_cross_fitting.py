@@ -57,7 +57,7 @@ def test_losses_terms_and_frequencies_against_numpy(tmp_path):
     np.testing.assert_allclose(fits.losses, cross_fitted(X, Y, FOLD)[0], rtol=1e-9)
     whole = forward(X, Y, FOLD >= 0)[1]
     assert fits.terms == [tuple(map(str, sorted(whole[:size]))) for size in range(MOST + 1)]
-    orders = [forward(X, Y, FOLD != number)[1] for number in range(5)]
+    orders = [forward(X, Y, number != FOLD)[1] for number in range(5)]
     shares = [np.mean([np.isin(range(P), o[:s]) for o in orders], axis=0) for s in range(MOST + 1)]
     np.testing.assert_allclose(fits.term_frequencies(), shares)
 
