@@ -1,8 +1,8 @@
 """How often the number of rows that a pilot asks for settles the choice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,6 @@ def skewed(gap: float, rng: Rng, n: int) -> np.ndarray:
 
 
 PROBLEMS = {
-    "Two normal models, pilot 100": Problem(partial(normal, [0.15, 0]), [1, 2], 0.1, 0.05, 100),
     "A gap on each side of delta, pilot 100": Problem(
         partial(normal, [0.15, 0.05, 0]), [1, 2, 3], 0.1, 0.05, 100
     ),
@@ -50,26 +49,29 @@ PROBLEMS = {
         partial(errors, [0.12, 0.1], 0.9), [1, 2], 0.01, 0.01, 100
     ),
     "A skewed difference, pilot 100": Problem(partial(skewed, 0.15), [1, 2], 0.1, 0.05, 100),
-    "The same, pilot 500": Problem(partial(skewed, 0.15), [1, 2], 0.1, 0.05, 500),
 }
 
 
-def measure(problem: Problem, power: float, replicates: int) -> tuple[float, float]:
-    """The share of studies that settle, with the pilot's rows kept, and their median size."""
+def measure(
+    problem: Problem, powers: Sequence[float], replicates: int
+) -> tuple[list[float], list[float]]:
+    """By power, the share of studies that settle with the pilot kept, and their median size."""
     rng, settled, sizes = np.random.default_rng(0), [], []
-    options: dict[str, Any] = {"complexity": problem.complexity, "delta": problem.delta}
+    scored = partial(
+        ladjax.compare, complexity=problem.complexity, delta=problem.delta, prior="scaled"
+    )
     for seed in range(replicates):
         pilot = problem.draw(rng, problem.pilot)
-        first = ladjax.compare(pilot, prior="scaled", **options)
-        sizes.append(first.rows_needed(problem.delta, problem.margin, power))
-        whole = np.vstack([pilot, problem.draw(rng, sizes[-1] - problem.pilot)])
-        final = ladjax.compare(whole, prior="scaled", seed=seed, **options)
-        settled.append(final.between_factor.max() >= SETTLED)
-    return float(np.mean(settled)), float(np.median(sizes))
+        first = scored(pilot)
+        sizes.append([first.rows_needed(problem.delta, problem.margin, power) for power in powers])
+        whole = np.vstack([pilot, problem.draw(rng, max(sizes[-1]) - problem.pilot)])
+        finals = (scored(whole[:size], seed=seed) for size in sizes[-1])
+        settled.append([final.between_factor.max() >= SETTLED for final in finals])
+    return np.mean(settled, axis=0).tolist(), np.median(sizes, axis=0).tolist()
 
 
 def main(replicates: int = REPLICATES) -> None:
-    row("Problem", "Settled, at power 80", "Median rows", "Settled, at power 95")
+    row("Problem", "Settled, at power 80", "Settled, at power 95", "Median rows, at power 80")
     for name, problem in PROBLEMS.items():
-        settled, size = measure(problem, 0.8, replicates)
-        row(name, settled, f"{size:,.0f}", measure(problem, 0.95, replicates)[0])
+        settled, sizes = measure(problem, (0.8, 0.95), replicates)
+        row(name, *settled, f"{sizes[0]:,.0f}")

@@ -72,7 +72,7 @@ CASES: dict[str, Callable[[Rng], Sample]] = {
 
 
 def measure(case: Callable[[Rng], Sample], replicates: int) -> list[float]:
-    """Coverage with the rows taken as alike, then by each prior; and the share with a caveat."""
+    """Coverage of the plain mean's interval, then by each prior; and the share with a caveat."""
     rng, found = np.random.default_rng(0), []
     for seed in range(replicates):
         differences, truth, given = case(rng)
@@ -80,13 +80,12 @@ def measure(case: Callable[[Rng], Sample], replicates: int) -> list[float]:
         level = counts * rng.gamma(4, 0.5, len(differences))
         losses = np.column_stack([level + differences, level])
         scored = partial(ladjax.compare, complexity=[1, 2], delta=0.05, seed=seed)
-        results = (
-            scored(losses / np.reshape(counts, (-1, 1))),
-            scored(losses, **given),
-            scored(losses, **given, prior="scaled"),
-        )
+        results = scored(losses, **given), scored(losses, **given, prior="scaled")
         ends = (np.quantile(one.mean_draws @ [1, -1], [0.025, 0.975]) for one in results)
-        found.append([*(low <= truth <= high for low, high in ends), bool(results[1].caveats)])
+        plain = differences / counts
+        ignored = abs(plain.mean() - truth) <= 1.96 * plain.std(ddof=1) / np.sqrt(len(plain))
+        covered = (low <= truth <= high for low, high in ends)
+        found.append([ignored, *covered, bool(results[0].caveats)])
     return list(np.mean(found, axis=0))
 
 

@@ -1,7 +1,8 @@
-"""The variance that cross-validated losses hide when they are taken for independent rows.
+"""The variance that fitting adds to a mean loss, and that the spread of the losses does not show.
 
 Each row helps to fit the other folds, so the mean of held-out losses varies more than their spread
-shows, and most where the fits differ from fold to fold. This remedy is empirical.
+shows, and most where the fits differ from fold to fold. A model fitted to a few clusters follows
+them, so their in-sample totals vary too little. Both remedies are empirical.
 """
 
 import jax.numpy as jnp
@@ -27,6 +28,17 @@ def fold_instability(losses: SameArray, folds: float | None = None) -> SameArray
     spread = (losses - sum(losses[:, fit, None] for fit in range(fits)) / fits).reshape(count, -1)
     products = matmul(spread, spread.T) if xp is jnp else spread @ spread.T
     return products * (((folds or fits) - 1) / fits)
+
+
+def cluster_instability(bias: SameArray, n_params: SameArray) -> SameArray:
+    """The (..., K, K) covariance that fits to clusters add, from (..., K) biases. NumPy or JAX.
+
+    A fit's optimism is about its bias times a chi-square over its `n_params` degrees of freedom.
+    That variance is doubled, since the clusters' totals are shrunk by the fit as well.
+    """
+    xp = namespace(bias, n_params)
+    variance = 4 * bias**2 / xp.maximum(n_params, 1)
+    return xp.where(xp.eye(bias.shape[-1], dtype=bool), variance[..., None], 0)
 
 
 def unstable_scatter(data: ContrastMoments, instability: ArrayLike) -> Array:

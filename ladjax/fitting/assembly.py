@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ladjax.core.instability import fold_instability
+from ladjax.core.instability import cluster_instability, fold_instability
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Estimate
 from ladjax.fitting.fits import ByModel, Fits, GroupedFits, discreteness
@@ -115,6 +115,8 @@ class FitsByPosition(Sequence[Fits]):
         if models.options.instability:
             by_fold = np.array([r.fold_losses[rows].T for r in own if r.fold_losses is not None])
             instability = fold_instability(cluster_totals(by_fold * shares, survey.groups))
+        elif survey.groups is not None and fold is None:
+            instability = cluster_instability(effective / (2 * n), counts)
 
         def least_loss(baselines: slice) -> float | None:
             each = [baseline.losses[rows] for baseline in self.results[baselines]]

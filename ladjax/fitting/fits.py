@@ -90,7 +90,7 @@ class Fits(Reported, Saved):
         unit: What the losses are, if that is known and is not nats.
         terms: For each regression, a tuple of its terms: for a search, those that it chose on all
             the rows. Other models have None.
-        instability: (K, K) covariance that the folds' fits add to that of the mean losses.
+        instability: (K, K) covariance that fits to folds or clusters add to the mean losses'.
         groups: As given to `ladjax.fit`, but numbered from 0.
         sample_weight: As given to `ladjax.fit`.
         counts: As given to `ladjax.fit`.

@@ -58,7 +58,7 @@ class LossTable:
         counts: The default `counts`.
         strata: The default `strata`.
         assumes_independence: The source's bias correction or folds took the rows as independent.
-        instability: (K, K) covariance that the folds' fits add to that of the mean losses.
+        instability: (K, K) covariance that fits to folds or clusters add to the mean losses'.
         terms: Each regression's terms, and None for other models.
         searched: The positions of the models that are sizes in a search, whose `terms` are those
             found on all the rows.

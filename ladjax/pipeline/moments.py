@@ -27,16 +27,17 @@ from ladjax.core.contrasts import (
     moments_from_sums,
     one_pass_sums,
 )
+from ladjax.core.instability import cluster_instability
 from ladjax.core.low_rank import LowRank
 from ladjax.core.posterior import Information
 from ladjax.core.scaling import largest_deviations
 from ladjax.core.serial import run_sums, serial_moments
 from ladjax.engine.aligned import AlignedView, aligned_view, map_view
-from ladjax.engine.light import holds_for_any
+from ladjax.engine.light import holds_for_any, light_stage
 from ladjax.engine.programs import stage
 from ladjax.numerics.arrays import map_in_batches
 from ladjax.support.tracing import pytree, static
-from ladjax.support.types import NumpyOrJax, PyTree
+from ladjax.support.types import NumpyOrJax, PyTree, SameArray
 
 
 class LossSummary(NamedTuple):
@@ -49,7 +50,7 @@ class LossSummary(NamedTuple):
         information: What its rows are worth, if they are dependent.
         largest: (K,) the contrasts' largest deviations, if the prior is scaled.
         n_params: (K,) counts, if they are this data set's own.
-        instability: (K, K) covariance that the folds' fits add to that of the mean losses.
+        instability: (K, K) covariance that fits to folds or clusters add to the mean losses'.
     """
 
     data: ContrastMoments
@@ -73,6 +74,16 @@ class LossSummary(NamedTuple):
         if isinstance(moments.scatter, LowRank):
             moments = moments._replace(scatter=moments.scatter.dense())
         return self._replace(data=self.data._replace(moments=moments))
+
+
+def fitted_to_clusters(summary: LossSummary) -> LossSummary:
+    """A chunk's summaries of in-sample losses, with the variance that such fits add."""
+    return summary._replace(instability=_instability_stage(None, (summary.bias, summary.n_params)))
+
+
+@light_stage
+def _instability_stage(shared: None, rows: tuple[SameArray, SameArray]) -> SameArray:
+    return cluster_instability(*rows)
 
 
 @pytree

@@ -16,7 +16,7 @@ from ladjax.fitting.sandwich import Units
 from ladjax.fitting.stacks import DataSets
 from ladjax.fitting.weighting import Weighting
 from ladjax.numerics.arrays import map_in_batches
-from ladjax.pipeline.moments import LossSummary, RowDependence
+from ladjax.pipeline.moments import LossSummary, RowDependence, fitted_to_clusters
 from ladjax.pipeline.resampling import Resampler, tabulate, weights_stage
 from ladjax.support.types import Data, Integers, NumpyOrJax
 
@@ -68,6 +68,8 @@ class Refitting:
         summary = refitted_stage(shared, (index, fits.losses, weights, fits.traces, fits.n_params))
         if self.fold is None:
             summary = summary._replace(n_params=fits.n_params)
+            if self.rows.cluster is not None:
+                summary = fitted_to_clusters(summary)
         if models.options.instability:
             by_fold = models.losses_by_fold(fits), clusters, repeats
             summary = summary._replace(instability=instability_stage(shares, by_fold))

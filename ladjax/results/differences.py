@@ -71,7 +71,9 @@ class Differences(NamedTuple):
 
     def growth(self, complexity: np.ndarray, delta: float, margin: float, power: float) -> float:
         with jax.enable_x64(True):
-            growth = float(_growth(self.gaps, self.scale, complexity, delta, margin, power))
+            growth = float(
+                _growth(self.gaps, self.scale, self.df, complexity, delta, margin, power)
+            )
         if not np.isfinite(growth):
             raise InputError("No number of rows is enough. Give a lower power or a wider margin.")
         return growth

@@ -20,7 +20,7 @@ from ladjax.fitting.stacks import DataSets, Loss
 from ladjax.models.gaussian import observations
 from ladjax.numerics.arrays import namespace, row_sums
 from ladjax.numerics.device import current_device
-from ladjax.pipeline.moments import LossSummary, RowDependence, summarise_fits
+from ladjax.pipeline.moments import LossSummary, RowDependence, fitted_to_clusters, summarise_fits
 from ladjax.pipeline.resampling import Resampler, resample_counts, resample_uniforms
 from ladjax.simulation.cell import Cell
 from ladjax.simulation.clusters import Clusters
@@ -209,11 +209,13 @@ class FittedBlock:
                     instability = instability_stage(shares, (by_fold, self.groups, None))
                     summary = summary._replace(instability=instability)
             self._summaries[folds, scaled_prior] = summary
-        return self._summaries[folds, scaled_prior]._replace(
+        summary = self._summaries[folds, scaled_prior]._replace(
             bias=self.bias(correction),
             delta_unit=self.scale.unit,
             n_params=None if correction == "none" else self.fits.n_params,
         )
+        is_clustered = correction == "sandwich" and self.groups is not None
+        return fitted_to_clusters(summary) if is_clustered else summary
 
     def bias(self, correction: str) -> NumpyOrJax:
         """(B, K). The fits have sandwich traces if any method asks for them."""

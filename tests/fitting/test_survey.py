@@ -1,5 +1,7 @@
 """Fits to clusters and to weighted rows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import ladjax
+from benchmarks.calibration import clustered_fits
 from ladjax import InputError, LadjaxWarning
 from ladjax.models import External, Formula, Glm
 
@@ -52,6 +55,22 @@ def test_weights_strata_and_counts_shape_the_fit_and_travel_on():
     np.testing.assert_allclose(fits.summary().mean_loss, share @ fits.losses)
     mean = np.average(TABLE.y, weights=share)
     assert fits.noise == pytest.approx(-share @ stats.poisson.logpmf(TABLE.y, mean))
+
+
+def test_fits_to_clusters_widen_the_interval_by_the_variance_of_their_optimism():
+    fits = ladjax.fit(MODELS, TABLE, groups="site")
+    added = fits.effective_params**2 / fits.n_params / N**2
+    np.testing.assert_allclose(fits.instability, np.diag(added))
+    bare = replace(fits.to_table(), instability=None)
+    wide, narrow = (ladjax.compare(own, delta=0.01).posterior.scale for own in (fits, bare))
+    assert 1.05 < (wide @ [1, -1] @ [1, -1]) / (narrow @ [1, -1] @ [1, -1]) <= 2
+    assert ladjax.fit(MODELS, TABLE, groups="site", folds=5).instability is None
+
+
+@pytest.mark.slow
+def test_fits_to_thirty_clusters_cover_their_gap():
+    case = clustered_fits.CASES["Four, of which one is real"]
+    assert 0.93 <= clustered_fits.coverage(case, 1000) <= 0.98
 
 
 def test_folds_keep_clusters_whole():

@@ -14,7 +14,8 @@ FLAT = ladjax.Prior(strength=1e-9, scale=1e-9)
 def test_the_noisiest_pair_near_delta_sets_the_size(power):
     result = ladjax.compare(LOSSES, complexity=[1, 2, 3], delta=0.1, prior=FLAT)
     errors = stats.norm.ppf(0.95) + stats.norm.ppf((1 + power) / 2)
-    near, far = (np.var(LOSSES[:, 0 + k] - LOSSES[:, 2]) for k in (1, 0))
+    allowance = np.exp(stats.norm.ppf(power) * np.sqrt(8 / 400))
+    near, far = (allowance * np.var(LOSSES[:, k] - LOSSES[:, 2]) for k in (1, 0))
     assert result.rows_needed(0.1, 0.02, power) == pytest.approx(near * (errors / 0.02) ** 2, 0.01)
     assert result.rows_needed(5, 0.02, power) == pytest.approx(far * (errors / 0.02) ** 2, 0.03)
     assert result.rows_needed(2, 0.02, power) == result.rows_needed(0.1, 1, power) == 400
@@ -45,4 +46,4 @@ def test_bad_arguments_are_refused(arguments, message):
 @pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
 def test_it_delivers_its_power():
     problem = planning.PROBLEMS["A gap on each side of delta, pilot 100"]
-    assert planning.measure(problem, 0.8, 150)[0] >= 0.8
+    assert planning.measure(problem, [0.8], 150)[0][0] >= 0.8
