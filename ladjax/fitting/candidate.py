@@ -146,6 +146,13 @@ class Fitter(ABC):
         """What the sandwich correction differentiates by; None if it does not apply."""
         return None
 
+    def coefficient_names(self, params: Params) -> Sequence[str | None] | None:
+        """For the first of the flattened parameters: a name if it is a coefficient, or else None.
+
+        A fitter that gives names needs `coordinates` too.
+        """
+        return None
+
     def penalty(self, params: Params) -> Array | float:
         """What `fit` adds to the total loss."""
         return 0.0

@@ -12,6 +12,7 @@ import numpy as np
 
 from ladjax.errors import InputError, warned
 from ladjax.fitting.candidate import Candidate, Params
+from ladjax.fitting.coefficients import averaging_shares, coefficient_table, model_positions
 from ladjax.fitting.data import Data, count_rows
 from ladjax.fitting.held_out import Fitted, FittedModels
 from ladjax.fitting.rows import (
@@ -165,18 +166,40 @@ class Fits(Reported, Saved):
         frame = data_frame(**dict(zip(self.names, self.losses.T, strict=True)))
         return frame if self.rows is None else frame.set_axis(self.rows)
 
-    def predict(self, x: Data) -> np.ndarray:
+    def coefficients(self, models: Sequence[str] | str | None = None) -> "pd.DataFrame":
+        """A row per model and coefficient: `model`, `term`, `estimate` and its error `se`.
+
+        The errors are the sandwich's, and allow for any groups and weights. They ignore the
+        selection: for a model or terms chosen on these data, they are too small. The error is NaN
+        for a redundant column, and for a parameter on a bound. Dispersions are in `params`.
+
+        Args:
+            models: The names of the models to list. By default, all.
+        """
+        fitted = self._with_code("give standard errors").refreshed()
+        positions = model_positions(self.names if models is None else models, self.names, "models")
+        return coefficient_table(fitted, positions, self.status, self._survey, len(self.losses))
+
+    def predict(self, x: Data, *, weights: Data = None) -> np.ndarray:
         """(rows, K) at the rows of `x`: the mean of a regression or curve, or else the density.
 
         A regression takes its predictors, with any offset. For a binomial one the mean is the
         probability of success.
+
+        Args:
+            x: New rows, in the form of those that were fitted.
+            weights: Give the (rows,) average over models instead. These are K numbers, such as
+                `result.scores_at(delta)`, or a dict or Series by name. They are scaled to sum to 1.
         """
         fitted = self._with_code("predict")
-        rows = fitted.rows_to_predict(x)
+        shares = None if weights is None else averaging_shares(weights, self.names)
+        is_used = np.ones(len(self.names), bool) if shares is None else shares > 0
+        rows, models = fitted.rows_to_predict(x), compress(fitted.candidates, is_used)
         with jax.enable_x64(True), naming_rows(split_labels(x).row_labels):
-            columns = [model.predict(self.params[model.name], rows) for model in fitted.candidates]
-        self._warn_of_undetermined(fitted, rows)
-        return np.column_stack([np.broadcast_to(column, count_rows(rows)) for column in columns])
+            columns = [model.predict(self.params[model.name], rows) for model in models]
+        self._warn_of_undetermined(fitted, rows, is_used)
+        table = np.column_stack([np.broadcast_to(column, count_rows(rows)) for column in columns])
+        return table if shares is None else table @ shares[is_used]
 
     def losses_on(self, data: Data, *, missing: Missing = "refuse") -> LossTable:
         """The losses on held-out rows, ready for `ladjax.compare`, which then corrects nothing.
@@ -219,10 +242,12 @@ class Fits(Reported, Saved):
             )
         return self._table(self.data, self._fitted and self._fitted.source)
 
-    def _warn_of_undetermined(self, fitted: FittedModels, rows: Data) -> list[str]:
+    def _warn_of_undetermined(
+        self, fitted: FittedModels, rows: Data, is_used: np.ndarray | bool = True
+    ) -> list[str]:
         """New rows may need a coefficient that the fitted rows could not determine."""
         lacks_rank = self.n_params < fitted.model_set.n_params[: len(self.names)]
-        if not (models := list(compress(fitted.candidates, lacks_rank))):
+        if not (models := list(compress(fitted.candidates, lacks_rank & is_used))):
             return []
         needs_more = redundant_params(models, self.data, rows) < redundant_params(models, self.data)
         if not needs_more.any():

@@ -1,4 +1,4 @@
-"""A bias correction that does not assume the model is right.
+"""A bias correction and standard errors that do not assume the model is right.
 
 The paper's d / (2n) is the special case J = V of trace(J^-1 V) / (2n), where J is the Hessian of
 the mean loss and V the covariance of the observations' gradients, or of their totals by cluster.
@@ -12,9 +12,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from ladjax.core.moments import centred_moments
-from ladjax.fitting.candidate import Estimate, Fitter, weighted_mean
+from ladjax.engine.programs import Program
+from ladjax.fitting.candidate import Coordinates, Estimate, Fitter, Params, weighted_mean
 from ladjax.fitting.data import Data
 from ladjax.fitting.status import Status
 from ladjax.numerics.arrays import matmul
@@ -47,30 +49,12 @@ def sandwich_params(
     coordinates = fitter.coordinates(estimate.params)
     if coordinates is None:
         return jnp.full((), jnp.inf)
-    vector, to_params, active = coordinates
-    if not vector.size:
+    if not coordinates.vector.size:
         return jnp.zeros(())
-    active = jnp.ones(vector.size, bool) if active is None else active
-
-    def losses(vector: Array) -> Array:
-        return fitter.losses(to_params(vector), data)
-
-    def objective(vector: Array) -> Array:
-        return (
-            weighted_mean(losses(vector), weights)
-            + fitter.penalty(to_params(vector)) / weights.sum()
-        )
-
-    gradients = jax.jacfwd(losses)(vector)
+    active, _, values, vectors, gradients = _expand(fitter, coordinates, data, weights)
     moments = centred_moments(gradients, weights)
-    both_active = active[:, None] & active[None]
-    hessian = jnp.where(both_active, jax.hessian(objective)(vector), jnp.diag(~active))
-    covariance = jnp.where(both_active, moments.scatter / moments.n, 0)
-
-    # A unit diagonal makes the test for singularity independent of the parameters' units.
-    unit = jnp.sqrt(jnp.diagonal(hessian))
-    values, vectors = eigh(hessian / jnp.outer(unit, unit))
-    spread = jnp.diagonal(matmul(vectors.T, matmul(covariance / jnp.outer(unit, unit), vectors)))
+    covariance = moments.scatter / moments.n
+    spread = jnp.diagonal(matmul(vectors.T, matmul(covariance, vectors)))
     # Along a curved ridge of equal fits, J is the leftover gradient's, but V is zero.
     moves_losses = (
         spread + (~active).astype(vectors.dtype) @ vectors**2
@@ -78,14 +62,79 @@ def sandwich_params(
     )
     regular = (values > _LEAST_EIGENVALUE).all() & moves_losses.all()
     if units is not None:
-        deviations = jnp.where(active[None], gradients - moments.mean[None], 0) / unit[None]
-        by_unit = _covariance_by_unit(deviations, weights, units)
+        by_unit = _covariance_by_unit(gradients - moments.mean[None], weights, units)
         spread = jnp.diagonal(matmul(vectors.T, matmul(by_unit, vectors)))
         # A parameter that one cluster has to itself leaves no trace in that cluster's total.
         regular &= eigh(by_unit + jnp.diag(~active))[0][0] > _LEAST_SHARE * jnp.trace(by_unit)
     return jnp.where(
         regular & (estimate.status == Status.CONVERGED), (spread / values).sum(), jnp.inf
     )
+
+
+@Program
+def sandwich_errors(
+    fitter: Fitter,
+    params: Params,
+    is_collinear: Array,
+    data: Data,
+    weights: Array,
+    units: Units | None,
+) -> tuple[Array, Array, Array]:
+    """The flattened parameters, their errors from J^-1 V J^-1 / n, and whether J has an inverse.
+
+    The error is NaN for a parameter that is held fixed, as a redundant column's is at 0.
+    """
+    coordinates = fitter.coordinates(params)
+    assert coordinates is not None
+    vector, to_params, active = coordinates
+    is_free = ~(is_collinear & (vector == 0)) & (True if active is None else active)
+    _, unit, values, vectors, gradients = _expand(
+        fitter, coordinates._replace(active=is_free), data, weights
+    )
+    moments = centred_moments(gradients, weights)
+    covariance = moments.scatter / moments.n
+    if units is not None:
+        covariance = _covariance_by_unit(gradients - moments.mean[None], weights, units)
+
+    def flattened(vector: Array) -> Array:
+        return ravel_pytree(to_params(vector))[0]
+
+    slopes = jnp.where(is_free[None], jax.jacfwd(flattened)(vector), 0) / unit[None]
+    influence = matmul(matmul(slopes, vectors) / values[None], vectors.T)
+    variances = (matmul(influence, covariance) * influence).sum(axis=1) / weights.sum()
+    errors = jnp.where(slopes.any(axis=1), jnp.sqrt(jnp.maximum(variances, 0)), jnp.nan)
+    return flattened(vector), errors, (values > _LEAST_EIGENVALUE).all()
+
+
+class _Expansion(NamedTuple):
+    """J's eigenvalues and eigenvectors, and the (n, d) gradients, where J has a unit diagonal.
+
+    That scale, `unit`, makes the test for singularity independent of the parameters' units.
+    """
+
+    active: NumpyOrJax
+    unit: Array
+    values: Array
+    vectors: Array
+    gradients: Array
+
+
+def _expand(fitter: Fitter, coordinates: Coordinates, data: Data, weights: Array) -> _Expansion:
+    vector, to_params, active = coordinates
+    active = jnp.ones(vector.size, bool) if active is None else active
+
+    def losses(vector: Array) -> Array:
+        return fitter.losses(to_params(vector), data)
+
+    def objective(vector: Array) -> Array:
+        penalty = fitter.penalty(to_params(vector)) / weights.sum()
+        return weighted_mean(losses(vector), weights) + penalty
+
+    both_active = active[:, None] & active[None]
+    hessian = jnp.where(both_active, jax.hessian(objective)(vector), jnp.diag(~active))
+    unit = jnp.sqrt(jnp.diagonal(hessian))
+    gradients = jnp.where(active[None], jax.jacfwd(losses)(vector), 0) / unit[None]
+    return _Expansion(active, unit, *eigh(hessian / jnp.outer(unit, unit)), gradients)
 
 
 def _covariance_by_unit(gradients: Array, weights: Array, units: Units) -> Array:

@@ -1,12 +1,21 @@
 """Which terms the fitted regressions have."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
+from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ladjax.errors import InputError, warn
 from ladjax.fitting.candidate import Candidate, Params
-from ladjax.support.types import NumpyOrJax
+from ladjax.support.checks import listing
+from ladjax.support.types import Floats, NumpyOrJax
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Terms = tuple[str, ...] | None
+_NEGLIGIBLE_SCORE = 0.01
 
 
 def chosen_terms(candidates: list[Candidate], params: list[Params]) -> list[Terms] | None:
@@ -25,6 +34,29 @@ def term_shares(
             own = () if chosen is None else chosen[data_set].mean(axis=0).tolist()
             shares[model.name] = dict(zip(model.searched.terms, own, strict=False))
     return shares or None
+
+
+def term_importance(terms: list[Terms] | None, scores: Floats, names: list[str]) -> "pd.Series":
+    """Among the models whose terms are known, the share of the scores held by those with each."""
+    import pandas as pd
+
+    is_known = np.array([own is not None for own in terms or [None] * len(names)])
+    if not (total := scores[is_known].sum()):
+        raise InputError(
+            "No model with a score has known terms. They are known for regressions that come from "
+            "ladjax.fit, such as those of formula_candidates."
+        )
+    if unknown := list(compress(names, ~is_known & (scores > _NEGLIGIBLE_SCORE))):
+        warn(
+            f"The terms of {listing(unknown)} are not known, so the shares leave out their scores. "
+            "Compare the regressions alone."
+        )
+    shares: dict[str, float] = {}
+    for own, score in zip(terms or (), scores, strict=True):
+        for term in own or ():
+            shares[term] = shares.get(term, 0) + score / total
+    series = pd.Series(shares, dtype=float, name="importance").rename_axis("term")
+    return series.clip(upper=1).sort_values(ascending=False, kind="stable")
 
 
 def term_changes(terms: list[Terms]) -> list[str]:

@@ -318,6 +318,10 @@ class CustomFitter(Fitter):
         free = None if self._is_free.all() else jnp.asarray(self._is_free)
         return Coordinates(self.layout.to_vector(params), self.layout.to_params, free)
 
+    def coefficient_names(self, params: Params) -> list[str]:
+        leaves = zip(self.layout.names, self.layout.shapes, strict=True)
+        return [f"{name}{list(at) or ''}" for name, shape in leaves for at in np.ndindex(shape)]
+
     def penalty(self, params: Params) -> Array | float:
         return 0.0 if self.penalise is None else self.penalise(params)
 

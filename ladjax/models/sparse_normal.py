@@ -92,5 +92,8 @@ class SparseNormalFitter(Fitter):
     def coordinates(self, params: Params) -> Coordinates:
         return Coordinates(params["mean"], lambda mean: {"mean": mean}, self.free)
 
+    def coefficient_names(self, params: Params) -> list[str | None]:
+        return [str(place) if is_free else None for place, is_free in enumerate(self.free)]
+
     def values_per_row(self) -> int:
         return 2

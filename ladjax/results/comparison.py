@@ -24,7 +24,7 @@ from ladjax.core.units import overfitting_bias
 from ladjax.engine.keys import Seed, Stream, as_seed_state, replicate_key, stream_root
 from ladjax.engine.programs import Program
 from ladjax.errors import warned
-from ladjax.fitting.terms import search_sentence
+from ladjax.fitting.terms import search_sentence, term_importance
 from ladjax.io.loss_table import BOUNDED_UNITS
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.pipeline.kept_draws import KeptDraws
@@ -56,7 +56,7 @@ from ladjax.results.display import (
 from ladjax.results.path import Stretch
 from ladjax.support.checks import finite_number, positive_number, probability, whole_number
 from ladjax.support.names import short_names
-from ladjax.support.report import Report, counted, data_frame, tidy_frame, visible
+from ladjax.support.report import Report, counted, data_frame, formatted, tidy_frame, visible
 from ladjax.support.storage import Content
 
 if TYPE_CHECKING:
@@ -161,6 +161,13 @@ class Comparison(Shown):
         if self.n_params is None or self.n_groups or self.weighted_by:
             return None
         return criteria.aic(self.mean_loss - self.bias, self.n_params, self.n)
+
+    @property
+    def aicc(self) -> np.ndarray | None:
+        """(K,) AICc, where `aic` applies. It is infinite for a model with n - 1 parameters."""
+        if self.n_params is None or self.aic is None:
+            return None
+        return criteria.aicc(self.mean_loss - self.bias, self.n_params, self.n)
 
     @property
     def bic(self) -> np.ndarray | None:
@@ -299,6 +306,36 @@ class Comparison(Shown):
             aic=self.aic,
             bic=self.bic,
         ).set_index("model")
+
+    def table(self, delta: float, models: int = 10) -> "pd.DataFrame":
+        """For a paper: the contenders at one tolerance, with their numbers rounded to text.
+
+        A row has the model's score, its gap and interval, and how far its AIC, AICc and BIC are
+        above the least. `ladjax.write_table` turns the table into LaTeX or Markdown.
+
+        Args:
+            delta: The tolerance.
+            models: How many to show, or more if more are selected.
+        """
+        scores = self.scores_at(delta := _one_tolerance(delta))[0]
+        contenders = self.standings.contenders(np.array([delta]))
+        is_early = np.arange(len(contenders)) < whole_number(models, "models")
+        shown = contenders[is_early | (scores[contenders] > 0.5)]
+        summary = self.summary()
+        shown = shown[np.lexsort((summary["gap"].to_numpy()[shown], -scores[shown].round(2)))]
+        summary = summary if self.aicc is None else summary.assign(aicc=self.aicc)
+        table = gap_table(summary, shown, self.unit, bool(self.bias.any()))
+        frame = data_frame(**{column.heading: column.cells for column in table.columns})
+        frame.insert(2, "score", formatted(scores[shown], ".2f"))
+        return frame
+
+    def term_importance(self, delta: float) -> "pd.Series":
+        """By term, the share of the scores that is held by models with that term, highest first.
+
+        It says whether the simplest adequate models need a term. It is not the probability that
+        the term has an effect. For a search, it reads the terms that were chosen on all the rows.
+        """
+        return term_importance(self.terms, self.scores_at(_one_tolerance(delta))[0], self.names)
 
     def probability_closer(self) -> "pd.DataFrame":
         """K by K: the posterior probability that the row's model is closer to the truth."""

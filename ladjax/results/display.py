@@ -147,10 +147,10 @@ def gap_table(
         Column("gap", list(map(number, rows["gap"]))),
         Column("95% interval", [f"{number(lower)} to {number(upper)}" for lower, upper in bounds]),
     ]
-    for criterion in ("aic", "bic"):
+    for criterion, heading in (("aic", "AIC"), ("aicc", "AICc"), ("bic", "BIC")):
         if criterion in summary:
             excess = rows[criterion] - summary[criterion].min()
             cells = [f"{gap:.1f}" if gap < 1e5 else number(gap) for gap in excess]
-            columns.append(Column(f"{criterion.upper()} gap", cells))
+            columns.append(Column(f"{heading} gap", cells))
     title = f"Gap to the best model, in {unit or 'loss'} per observation"
     return Table(f"{title}, bias-corrected" if corrected else title, columns)

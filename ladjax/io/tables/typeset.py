@@ -6,6 +6,8 @@ from numbers import Real
 
 import pandas as pd
 
+from ladjax.errors import warn
+from ladjax.support.checks import listing
 from ladjax.support.report import to_error, visible
 
 _IN_LATEX = {
@@ -33,6 +35,8 @@ _CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 _IN_LATEX |= {
     sign: f"$\\{name}$" for sign, name in zip("ΓΔΘΛΞΠΣΦΨΩ", _CAPITALS.split(), strict=True)
 }
+# Beyond the Latin alphabets, dashes and quotation marks.
+_BEYOND_PDFLATEX = re.compile(r"[^\x00-\u017f\u2010-\u2026\u20ac]")
 _NUMBER = re.compile(r"n/a|-?[\d.]+(e[+-]\d+)?( \([\w.+-]+\))?")
 
 
@@ -48,7 +52,12 @@ def as_latex(frame: pd.DataFrame) -> str:
     head, *body = (" & ".join(map(escaped, row)) + r" \\" for row in (heading, *rows))
     sides = "".join("r" if numeric else "l" for numeric in is_numeric)
     lines = f"\\begin{{tabular}}{{{sides}}}", r"\hline", head, r"\hline", *body, r"\hline"
-    return "\n".join([*lines, "\\end{tabular}\n"])
+    table = "\n".join([*lines, "\\end{tabular}\n"])
+    if foreign := dict.fromkeys(_BEYOND_PDFLATEX.findall(table)):
+        warn(
+            f"pdflatex cannot set {listing(foreign)}. Rename, or use lualatex with a suitable font."
+        )
+    return table
 
 
 def as_markdown(frame: pd.DataFrame) -> str:

@@ -182,9 +182,12 @@ class CurveFitter(Fitter):
         return int(self.n_params)
 
     def coordinates(self, params: Params) -> Coordinates:
-        return Coordinates(
-            params, lambda vector: vector, jnp.append(jnp.less(*self.own.box.T), True)
-        )
+        lower, upper = self.own.box.T
+        is_inside = (lower < params[:-1]) & (params[:-1] < upper)
+        return Coordinates(params, lambda vector: vector, jnp.append(is_inside, True))
+
+    def coefficient_names(self, params: Params) -> list[str]:
+        return self.labels()
 
     def labels(self) -> list[str]:
         return list(self.forms[self.own.which].names)

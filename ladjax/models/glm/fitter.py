@@ -107,14 +107,19 @@ class GlmFitter(Fitter):
 
     def coordinates(self, params: Params) -> Coordinates:
         size, dispersion = len(params["coefficients"]), params["log_dispersion"]
+        is_fitted = jnp.arange(dispersion.size) < self.family.n_fitted
         return Coordinates(
             jnp.append(params["coefficients"], dispersion),
             lambda vector: {
                 "coefficients": vector[:size],
                 "log_dispersion": vector[size:].reshape(dispersion.shape),
             },
-            jnp.append(self.included, jnp.arange(dispersion.size) < self.family.n_fitted),
+            jnp.append(self.included, is_fitted & ~self.family.on_bound(dispersion).ravel()),
         )
+
+    def coefficient_names(self, params: Params) -> list[str | None]:
+        each = zip(self.labels(), self.included, strict=False)
+        return [label if is_included else None for label, is_included in each]
 
     def is_discrete(self, params: Params) -> bool:
         return self.distribution.is_discrete

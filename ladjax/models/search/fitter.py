@@ -12,6 +12,7 @@ from ladjax.models.glm.fitter import GlmFitter
 from ladjax.models.search.best import best, count_subsets, operations
 from ladjax.models.search.forward import forward
 from ladjax.models.search.lasso import lasso
+from ladjax.models.search.nested import fit_nested
 from ladjax.models.search.space import Problem, Space
 from ladjax.numerics.arrays import namespace, take_rows
 from ladjax.support.tracing import pytree, static
@@ -58,7 +59,12 @@ class SearchFitter(Fitter):
     def _every_size(self, data: Data, weights: Array) -> Counted:
         problem, most = Problem(self.space, self.glm, *self.glm.arrays(data), weights), self._most
         chosen = _SEARCHES[self.search](problem)
-        estimate, counts = problem.fit(chosen, most * (most + 1) // 2 if self._is_best else most)
+        if problem.is_linear and not self._is_best:
+            estimate, counts = fit_nested(problem, chosen)
+        else:
+            estimate, counts = problem.fit(
+                chosen, most * (most + 1) // 2 if self._is_best else most
+            )
         return Counted(estimate._replace(params=estimate.params | {TERMS: chosen}), counts)
 
     def losses(self, params: Params, data: Data) -> Array:
@@ -85,6 +91,9 @@ class SearchFitter(Fitter):
 
     def coordinates(self, params: Params) -> Coordinates:
         return self._chosen(params).coordinates(params)
+
+    def coefficient_names(self, params: Params) -> list[str | None]:
+        return self._chosen(params).coefficient_names(params)
 
     def is_discrete(self, params: Params) -> bool:
         return self.glm.is_discrete(params)

@@ -9,11 +9,8 @@ from ladjax.numerics.arrays import matmul, take_rows
 
 def forward(problem: Problem) -> Array:
     """(sizes, terms) masks."""
-    space = problem.space
-    is_linear = problem.glm.distribution.name == "gaussian" and set(space.widths) == {1}
-    return nested_by(
-        _by_elimination(problem) if is_linear else _by_refits(problem), space.max_terms
-    )
+    rank = _by_elimination(problem) if problem.is_linear else _by_refits(problem)
+    return nested_by(rank, problem.space.max_terms)
 
 
 def _by_refits(problem: Problem) -> Array:

@@ -91,14 +91,19 @@ class Problem(NamedTuple):
 
         That keeps the digits of their products. It ignores the weights, so that folds can share it.
         """
-        columns = jnp.vstack([self.raw, self.y - self.offset])
-        return columns - self.origin(columns)[:, None]
+        return jnp.vstack([self.raw, self.y - self.offset]) - self.origin()[:, None]
 
-    def origin(self, columns: Array) -> Array:
+    def origin(self) -> Array:
         """The median of three rows, which one wild row cannot move."""
-        a, b, c = columns[:, 0], columns[:, columns.shape[1] // 2], columns[:, -1]
+        response, n = self.y - self.offset, len(self.y)
+        a, b, c = (jnp.append(self.raw[:, row], response[row]) for row in (0, n // 2, n - 1))
         median = jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
         return median.at[0].set(0) * self.glm.intercept
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is least squares, with one column for each term."""
+        return self.glm.distribution.name == "gaussian" and set(self.space.widths) == {1}
 
     def fit(self, chosen: Array, most_terms: int) -> Counted:
         """The models with these (models, terms), which have at most `most_terms` between them."""

@@ -42,6 +42,12 @@ def test_latex_has_each_row_with_its_signs_escaped(frame, tmp_path):
     assert {len(re.findall(r"(?<!\\)&", line)) for line in lines[4:-2]} == {3}
 
 
+def test_letters_that_pdflatex_lacks_are_kept_and_named(tmp_path):
+    with pytest.warns(ladjax.LadjaxWarning, match="cannot set '年', '齢'"):
+        ladjax.write_table(pd.DataFrame({"年齢": [1]}), tmp_path / "table.tex")
+    assert "年齢" in (tmp_path / "table.tex").read_text("utf-8")
+
+
 def test_an_index_of_names_is_written_and_row_numbers_are_not(tmp_path):
     frame = pd.DataFrame({"n": [50, 100], "bic": [0.5, 0.75]}, index=[7, 3])
     for table, first in ((frame, "| n | bic |"), (frame.set_index("n").T, "|  | 50 | 100 |")):

@@ -79,7 +79,7 @@ def variances_to_the_best(result):
 
 
 def added_variances(held_out, each):
-    """For each difference from the best: (F - 1) n times its variance across fits, at most its own."""
+    """For each gap to the best: (F - 1) n times its variance across fits, at most its own."""
     best = held_out.mean(axis=0).argmin()
     own = (held_out - held_out[:, [best]]).var(axis=0) * len(held_out)
     across = (len(each) - 1) * (each - each[:, [best]]).var(axis=0).sum(axis=1)
