@@ -62,8 +62,10 @@ def test_fits_to_clusters_widen_the_interval_by_the_variance_of_their_optimism()
     added = fits.effective_params**2 / fits.n_params / N**2
     np.testing.assert_allclose(fits.instability, np.diag(added))
     bare = replace(fits.to_table(), instability=None)
-    wide, narrow = (ladjax.compare(own, delta=0.01).posterior.scale for own in (fits, bare))
-    assert 1.05 < (wide @ [1, -1] @ [1, -1]) / (narrow @ [1, -1] @ [1, -1]) <= 2
+    flat = {"delta": 0.01, "prior": ladjax.Prior(strength=1e-9, scale=1e-9)}
+    wide, narrow = (ladjax.compare(own, **flat).posterior.scale for own in (fits, bare))
+    # x is useless, so its gap varies less than the fits add, and the variance is just doubled.
+    assert wide @ [1, -1] @ [1, -1] == pytest.approx(2 * narrow @ [1, -1] @ [1, -1], rel=1e-4)
     assert ladjax.fit(MODELS, TABLE, groups="site", folds=5).instability is None
 
 

@@ -19,6 +19,7 @@ _OVERCOUNTED = "A GLM's collinear columns were counted as parameters."
 _TOO_COLD = (
     "With groups, the temperature and the scaled prior counted clusters, not effective rows."
 )
+_UNCLUSTERED = "Refits to clusters were corrected for overfitting as if the rows were independent."
 CORRECTIONS = [
     Correction(
         ("7178b7d",),
@@ -40,6 +41,12 @@ CORRECTIONS = [
         ("bootstrap-groups",),
         ("scores", "original_scores", "within_factor"),
         _TOO_COLD,
+    ),
+    Correction(
+        ("c04e04c",),
+        ("bootstrap-refit_groups",),
+        ("scores", "original_scores", "delta", "mean_loss"),
+        _UNCLUSTERED,
     ),
     Correction(("7178b7d", "c04e04c"), ("fit-folds",), ("noise",), _IN_SAMPLE_NOISE),
     Correction(("c04e04c",), ("fit-fold_labels",), ("noise",), _IN_SAMPLE_NOISE),

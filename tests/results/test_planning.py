@@ -15,9 +15,9 @@ def test_the_noisiest_pair_near_delta_sets_the_size(power):
     result = ladjax.compare(LOSSES, complexity=[1, 2, 3], delta=0.1, prior=FLAT)
     errors = stats.norm.ppf(0.95) + stats.norm.ppf((1 + power) / 2)
     allowance = np.exp(stats.norm.ppf(power) * np.sqrt(8 / 400))
-    near, far = (allowance * np.var(LOSSES[:, k] - LOSSES[:, 2]) for k in (1, 0))
+    near, far = (allowance * np.var(LOSSES[:, k] - LOSSES[:, k + 1]) for k in (1, 0))
     assert result.rows_needed(0.1, 0.02, power) == pytest.approx(near * (errors / 0.02) ** 2, 0.01)
-    assert result.rows_needed(5, 0.02, power) == pytest.approx(far * (errors / 0.02) ** 2, 0.03)
+    assert result.rows_needed(5, 0.02, power) == pytest.approx(far * (errors / 0.02) ** 2, 0.01)
     assert result.rows_needed(2, 0.02, power) == result.rows_needed(0.1, 1, power) == 400
 
 
