@@ -30,7 +30,7 @@ from ladjax.engine.keys import as_seed_state
 from ladjax.errors import InputError
 from ladjax.fitting.weighting import WEIGHTING_ARGUMENTS, Weighting
 from ladjax.io.adapters.arviz import is_arviz_result
-from ladjax.io.loss_table import LossTable
+from ladjax.io.loss_table import LossTable, warn_of_unnamed_sizes
 from ladjax.support.alignment import align_to_rows, first_index
 from ladjax.support.checks import distinct_names, finite_array, listing, non_negative_array
 from ladjax.support.storage import versions
@@ -121,6 +121,7 @@ def check_request(
 
     sign = loss_sign(table, options.log_likelihood)
     doubts = list(sign_caveats(losses, table, options.log_likelihood))
+    warn_of_unnamed_sizes(losses, options.complexity, options.n_params)
     given, (options, table) = options, _with_defaults(options, table)
     sampling = check_sampling(options, table, blocks is not None, not _shows_its_labels(losses))
     weighting = None if sampling is None else sampling.weighting

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 LOG_LIKELIHOOD_SIGN = "log_likelihood_sign"
 # Likewise if they say "accuracy": that name, and the models with the least and the greatest mean.
 SCORE_NAMED = "score_named"
+# Likewise if it came from a folder: its models, in an order that the user did not choose.
+FOLDER_ORDER = "folder_order"
 # In the attrs of a frame from `read_losses`: the index level that has each of `ROW_ROLES`, and
 # what else it knows of the fields of a `LossTable`.
 ROLES, SIGNED, UNIT, NOTES = "row_roles", "loss_signed", "loss_unit", "loss_notes"
@@ -146,6 +148,17 @@ def _as_it_was_read(table: LossTable, attrs: Mapping[str, Any]) -> LossTable:
         notes += (f"Each {attrs[ROLES]['strata']!r} counts equally, whatever its number of rows.",)
     signed, unit = attrs.get(SIGNED, False), attrs.get(UNIT)
     return replace(table, signed=signed, unit=unit, notes=notes, **by_row)
+
+
+def warn_of_unnamed_sizes(source: object, *sizes: object) -> None:
+    """A folder lists "1.4b" before "70m", which is not how people list their sizes."""
+    names = getattr(source, "attrs", {}).get(FOLDER_ORDER) if is_frame(source) else None
+    is_by_position = any(own is not None and not hasattr(own, "keys") for own in sizes)
+    if is_by_position and names and names == list(source.columns):  # type: ignore[attr-defined]
+        warn(
+            f"The sizes were matched by position to the models in the folder's order: "
+            f"{listing(names)}. To be sure of the match, give a dict by name, or --models."
+        )
 
 
 def _is_one_real_block(frame: "pd.DataFrame") -> bool:

@@ -173,7 +173,7 @@ class Monitor(Reported, Saved):
         self.evaluations = self.evaluations + active * len(table.losses)
         self._has_counts = units is not None
         if before < FEWEST_ROWS <= self.n:
-            self._warn_at_first_look()
+            self._warn_at_first_look(table.losses)
         if not had_caveats:
             warned(list(self.caveats))
 
@@ -270,7 +270,12 @@ class Monitor(Reported, Saved):
             raise InputError(f"counts[{units.argmin()}] is 0. Leave out rows that count nothing.")
         return units
 
-    def _warn_at_first_look(self) -> None:
+    def _warn_at_first_look(self, rows: np.ndarray) -> None:
+        if self.scale < 100 and rows.any() and np.isin(np.abs(rows), (0, 100)).all():
+            warn(
+                "The values look like percentages, and the bounds may be too narrow for those. "
+                "Start a new Monitor with scale=100, or give fractions."
+            )
         if len(self.names) > 1 and not np.ptp(self.complexity):
             warn(
                 "All the models have one complexity, so the monitor was settled from the start. To "

@@ -75,7 +75,11 @@ def logs(tmp_path, monkeypatch):
 def test_logs_are_files_folders_or_named(logs):
     scores = "--metric", "correct", "--higher-is-better"
     expected = ladjax.compare(-1.0 * RIGHT, strata=ROWS["strata"], noise=-0.25, **OPTIONS)
-    for files in (["runs"], ["runs/a.jsonl", "runs/b.jsonl"], ["x=runs/a.jsonl", "y=runs/b.jsonl"]):
+    for files in (
+        ["runs", "--columns", "a,b"],
+        ["runs/a.jsonl", "runs/b.jsonl"],
+        ["x=runs/a.jsonl", "y=runs/b.jsonl"],
+    ):
         found = answer("compare", *files, *scores, "--noise", 0.25, "--rows-needed", 0.01)
         assert_allclose(found["mean_loss"], -RIGHT.groupby(ROWS["strata"]).mean().mean())
         assert_allclose(found["tau"], expected.tau)

@@ -161,6 +161,8 @@ def test_bad_settings_are_refused(options, message):
 def test_misuse_is_warned_of():
     with pytest.warns(LadjaxWarning, match="smaller scale"):
         feed(start(delta=4e-6), ERRORS[:100] * 1e-4)
+    with pytest.warns(LadjaxWarning, match="scale=100"):
+        start(delta=1).update(ERRORS[:100] * 100)
     with pytest.warns(LadjaxWarning, match="one complexity"):
         feed(start(complexity=[1] * 4), ERRORS[:100])
     with pytest.warns(LadjaxWarning, match="has strata"):

@@ -22,7 +22,7 @@ _SCORE = _words(
     "|iou|dice|r2"
 )
 _NATS = _words("nll|nats|cross.?entropy|log.?loss")
-_LOSS = _words("loss|losses|error|errors|err|mse|mae|rmse|brier|crps|wer|regret|cost")
+_LOSS = _words("loss|losses|errors?|err|incorrect|wrong|mse|mae|rmse|brier|crps|wer|regret|cost")
 _OPPOSITE = _words("not|1.?-")
 _PERPLEXITY = _words("perplexity|ppl")
 
@@ -52,10 +52,12 @@ def is_score(name: str) -> bool:
 
 
 def require_direction(metric: str, higher_is_better: bool | None) -> None:
-    if higher_is_better is None and (is_score(metric) or is_log_likelihood(metric)):
+    """Only a name such as "error" or "1 - accuracy" says plainly that lower is better."""
+    is_turned_score = _has(_SCORE, metric) and not is_score(metric)
+    if higher_is_better is None and not (is_loss(metric) or is_turned_score):
         raise InputError(
-            f"Higher is usually better for {metric!r}, but a loss is better when lower. Give "
-            "higher_is_better=True, or --higher-is-better. If it is a loss, give False, or "
+            f"Say whether higher is better for {metric!r}. For a score such as accuracy, give "
+            "higher_is_better=True, or --higher-is-better. For a loss, give False, or "
             "--lower-is-better."
         )
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ladjax.errors import InputError, warn
 from ladjax.io.content import Source
-from ladjax.io.loss_table import LossTable, as_loss_table, numbered_names
+from ladjax.io.loss_table import FOLDER_ORDER, LossTable, as_loss_table, numbered_names
 from ladjax.io.tables.columns import (
     ColumnChoice,
     find_columns,
@@ -22,7 +22,7 @@ from ladjax.io.tables.columns import (
 from ladjax.io.tables.direction import as_losses
 from ladjax.io.tables.formats import Arrays, open_input, open_table, refuse_stack
 from ladjax.io.tables.header import HeaderOption
-from ladjax.io.tables.logs.files import Logs, is_several
+from ladjax.io.tables.logs.files import Logs, is_folder, is_several
 from ladjax.io.tables.logs.harness import is_harness_log
 from ladjax.io.tables.logs.reading import read_logs
 from ladjax.io.tables.logs.records import LogOptions
@@ -93,8 +93,8 @@ def read_losses(
         sheet: The Excel sheet's name, or its number from 1.
         metric: The column of a log to compare. Add a filter of lm-evaluation-harness as in
             "exact_match,strict-match". From a list, each task takes the first that it has.
-        higher_is_better: True for a score such as accuracy, which is then negated. It must be
-            given for a `metric` that is named like one.
+        higher_is_better: True for a score such as accuracy, which is then negated. Logs need
+            it unless their metric is named like a loss.
         repeats: The column that numbers the repeats of an example, by default one called seed.
             True averages an example's rows whatever sets them apart.
         groups, strata, sample_weight, counts: Columns to use as those arguments of
@@ -144,7 +144,10 @@ def read_losses(
     described = LogOptions(
         metrics=listed, long=long, index=index, ignore=ignore, repeats=repeats, roles=roles
     )
-    return read_logs(path, open_log, choose_models, described, higher_is_better)
+    frame = read_logs(path, open_log, choose_models, described, higher_is_better)
+    if columns is None and is_folder(path):
+        frame.attrs[FOLDER_ORDER] = list(frame)
+    return frame
 
 
 def _one_table(

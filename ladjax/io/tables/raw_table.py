@@ -89,7 +89,9 @@ class RawTable:
 
     def numbers(self, column: int) -> np.ndarray:
         """float64. A cell that is not a finite number is an error that says where it is."""
-        values = self.parsed(column)
+        values, cells = self.parsed(column), self.cells.iloc[:, column]
+        if pd.api.types.infer_dtype(cells) == "boolean":
+            values = cells.to_numpy(np.float64, na_value=np.nan)
         wrong = ~np.isfinite(values)
         if wrong.any():
             row, count = int(np.argmax(wrong)), int(wrong.sum())

@@ -337,4 +337,7 @@ def _parse_rows(
     frame.index += body.first_line
     maybe_blank = frame[frame[1].isna()]
     blank = maybe_blank.index[maybe_blank.isna().all(axis=1)]
-    return frame.drop(index=body.without_text(blank, separator)) if len(blank) else frame
+    if not len(blank):
+        return frame
+    # A blank row had kept a column of TRUE and FALSE from being boolean.
+    return frame.drop(index=body.without_text(blank, separator)).infer_objects()

@@ -151,7 +151,7 @@ def test_every_form_of_one_long_log_gives_the_same(tmp_path):
             gzip.compress(f"[INFO] run\n# note\n{text}\n".replace("\n", "\r\n").encode("utf-16"))
         ),
         io.StringIO(f"```json\n{LONG.to_json(orient='records', indent=2)}\n```\n"),
-        io.StringIO(LONG.astype({"acc": bool}).to_csv(sep=";")),
+        io.StringIO(LONG.astype({"acc": bool}).to_csv(sep=";") + "\n;;;\n"),
     ]
     for source in sources:
         assert_matches(read_losses(source, **ACC), LONG)
@@ -190,6 +190,26 @@ def test_filters_are_chosen_and_tasks_without_the_metric_are_named(tmp_path):
         read_losses(next(tmp_path.glob("small/samples_boolq*")))
 
 
+def test_a_metric_that_only_some_tasks_have_is_never_chosen_for_the_user(tmp_path):
+    write_harness(tmp_path)
+    for model in MODELS:
+        write_task(tmp_path, model, "triviaqa", [sample(i, exact_match=1.0) for i in range(4)])
+    with pytest.raises(InputError, match="as one of 'acc', 'acc_norm', 'exact_match'"):
+        read_losses(tmp_path, higher_is_better=True)
+
+
+def test_sizes_by_position_are_doubted_only_in_a_folders_own_order(tmp_path):
+    frame = read_losses(write_harness(tmp_path), **ACC)
+    with pytest.warns(LadjaxWarning, match="folder's order: 'large', 'small'"):
+        ladjax.compare(frame, complexity=[1, 2])
+    for losses, sizes in (
+        (frame, {"small": 1, "large": 2}),
+        (frame[MODELS], [1, 2]),
+        (read_losses(tmp_path, columns=MODELS, **ACC), [1, 2]),
+    ):
+        assert ladjax.compare(losses, complexity=sizes).selected(0.9) == ["small"]
+
+
 def test_the_harnesss_perplexities_are_log_likelihoods(tmp_path):
     words = RNG.integers(20, 900, 40)
     logs = {model: -words * RNG.gamma(30, 0.1, 40) for model in MODELS}
@@ -209,7 +229,7 @@ def test_the_harnesss_perplexities_are_log_likelihoods(tmp_path):
     assert per_unit("perplexity") == pytest.approx(-total / 40)
     assert per_unit("word_perplexity") == pytest.approx(-total / words.sum())
     assert per_unit("bits_per_byte") == pytest.approx(-total / (5 * words.sum()) / np.log(2))
-    with pytest.raises(InputError, match="no mean over examples"):
+    with pytest.raises(InputError, match="one number for each example"):
         read_losses(tmp_path, metric="f1", higher_is_better=True)
     with pytest.warns(LadjaxWarning, match="lost that level"):
         as_loss_table(read_losses(tmp_path, metric="word_perplexity").reset_index(drop=True))
@@ -233,7 +253,9 @@ def test_runs_that_are_not_repeats_or_not_of_the_same_documents_are_refused(tmp_
         (ONE_RUN.iloc[12:], {}, "'small' has no values for the task 'arc_easy'"),
         (LONG.assign(acc=LONG["acc"].mask(LONG.index == 4)), {}, "row 5, column 5.*empty"),
         (LONG, {"metric": "f1"}, "no 'f1' in the data frame.*one of 'acc'"),
-        (LONG, {"higher_is_better": None}, "Higher is usually better for 'acc'"),
+        (LONG, {"higher_is_better": None}, "whether higher is better for 'acc'"),
+        (LONG.assign(score=0.5), {"metric": "score", "higher_is_better": None}, "whether higher"),
+        (LONG.assign(acc=LONG["acc"].eq(1).mask(LONG.index == 4)), {}, "row 5, column 5.*empty"),
         (LONG, {"higher_is_better": "no"}, "True or False"),
         (LONG.assign(n=LONG["model"].eq("small") + 1), {"counts": "n"}, "tokenisers"),
         (LONG.assign(w=LONG["doc_id"] - 1), {"sample_weight": "w"}, "row 1, column 6.*negative"),

@@ -51,14 +51,13 @@ class Log(NamedTuple):
     run: str
 
 
+def is_folder(logs: object) -> bool:
+    return isinstance(logs, str | os.PathLike) and logs != "" and Path(logs).expanduser().is_dir()
+
+
 def is_several(logs: object) -> bool:
-    if isinstance(logs, str | os.PathLike):
-        return bool(str(logs)) and Path(logs).expanduser().is_dir()
-    return not hasattr(logs, "read") and not is_frame(logs) and _is_collection(logs)
-
-
-def _is_collection(logs: object) -> bool:
-    return hasattr(logs, "__iter__") and not isinstance(logs, bytes) and not hasattr(logs, "shape")
+    is_one = isinstance(logs, str | bytes) or hasattr(logs, "read") or hasattr(logs, "shape")
+    return is_folder(logs) or (hasattr(logs, "__iter__") and not is_one and not is_frame(logs))
 
 
 def find_logs(logs: Logs, set_aside: list[str]) -> list[Log]:
@@ -84,7 +83,7 @@ def find_logs(logs: Logs, set_aside: list[str]) -> list[Log]:
 def _listed(logs: Any, set_aside: list[str]) -> list[Any]:
     if not is_several(logs):
         return [logs]
-    if isinstance(logs, str | os.PathLike):
+    if is_folder(logs):
         return _in_folder(Path(logs).expanduser(), set_aside)
     if not (listed := [one for part in logs for one in _listed(part, set_aside)]):
         raise InputError("A list of logs is empty. Check the pattern or folder that it came from.")

@@ -38,7 +38,11 @@ def read_logs(
         options, roles={r: c for r, c in options.roles.items() if r not in by_task}
     )
     parts = [read_records(open_log(log.source), log, of_columns, found) for log in logs]
-    if not found.metrics:
+    # A metric that nobody chose must be the evident one in every log.
+    is_doubtful = not (options.metrics or options.long) and (
+        found.unscored or len(found.metrics) > 1
+    )
+    if is_doubtful or not found.metrics:
         raise _no_metric(options, found)
     records = pd.concat([part for part in parts if len(part)], ignore_index=True)
     file_notes = _name_tasks_by_file(records, logs)
@@ -83,10 +87,11 @@ def _task_roles(
 def _no_metric(options: LogOptions, found: Findings) -> InputError:
     where = found.sources[0][0] if len(found.sources) == 1 else "the logs"
     problem = f"There is no {listing(options.metrics)} in {where}" if options.metrics else ""
-    fix = f"Give the metric option as one of {listing(found.offered)}"
+    offered = found.offered | dict.fromkeys(metric.name for metric in found.metrics)
+    fix = f"Give the metric option as one of {listing(offered)}"
     return InputError(
         f"{problem or f'It is not clear what to compare in {where}'}. "
-        f"{fix if found.offered else 'Log a number for each example'}."
+        f"{fix if offered else 'Log a number for each example'}."
     )
 
 

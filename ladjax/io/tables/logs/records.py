@@ -100,13 +100,15 @@ def read_records(table: RawTable, log: Log, options: LogOptions, found: Findings
             found.set_aside.append("the rows of other filters or metrics")
         records = _labels(kept, log, columns, found) | _values(kept, name, column, found)
         parts.append(pd.DataFrame({"task": task, **records}))
+    if not parts:
+        return pd.DataFrame()
     unused = table.columns_except([*columns.used, *columns.ignored])
     names = [table.names[column].partition(".")[0] for column in unused]
     if harness.is_harness_log(table):
         found.set_aside.append("the documents, prompts and answers")
         names = [name for name in names if name not in harness.FIELDS]
     found.unused |= dict.fromkeys(names)
-    return pd.concat(parts) if parts else pd.DataFrame()
+    return pd.concat(parts)
 
 
 class _Columns:
@@ -253,9 +255,9 @@ def _values(table: RawTable, name: str, column: int, found: Findings) -> dict[st
     if likelihood is None:
         if isinstance(cell := table.cells.iat[0, column], str) and cell.startswith("["):
             raise InputError(
-                f"{table.place(0, column)} holds the list {cell[:40]}, not a number. A metric of "
-                "the whole data set, such as F1 or BLEU, is no mean over examples. Choose one "
-                "that is, such as accuracy."
+                f"{table.place(0, column)} holds the list {cell[:40]}, not a number. Choose a "
+                "metric with one number for each example, such as accuracy. One that is computed "
+                "on a whole task, such as BLEU, has none."
             )
         return {"value": table.numbers(column)}
     losses, lengths = harness.likelihood_losses(table, column, likelihood)
