@@ -85,7 +85,7 @@ def test_logs_are_files_folders_or_named(logs):
         assert_allclose(found["tau"], expected.tau)
         assert found["rows_needed"] == [expected.rows_needed(0.1, 0.01)]
     assert found["names"] == ["x", "y"]
-    pooled = answer("compare", "runs", *scores, "--strata", "false")
+    pooled = answer("compare", "runs", "--columns", "a,b", *scores, "--strata", "false")
     assert_allclose(pooled["mean_loss"], -RIGHT.mean())
 
 
