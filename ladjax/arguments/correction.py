@@ -56,13 +56,13 @@ def independence_caveats(
             return []
     elif not table.assumes_independence:
         return []
-    cause = "The folds were drawn as if" if table.held_out else "The bias correction assumes that"
+    cause = "The folds were drawn assuming" if table.held_out else "The bias correction assumes"
     stated, remedy = "are in groups", "on held-out clusters, or give ladjax.fit the groups too"
     if options.groups is None:
         stated, remedy = "are a series", "on a later period than the one that they were fitted to"
     return warned(
         [
-            f"{cause} the rows are independent, but they {stated}. Larger models may then look "
-            f"better than they are. Score the models {remedy}."
+            f"{cause} that the rows are independent, but they {stated}. Larger models may then "
+            f"look better than they are. Score the models {remedy}."
         ]
     )
