@@ -23,6 +23,7 @@ REDUCED = {
     "thermal_curves": "",
     "brook_trout": "ks, n_runs, fish = range(1, 4), 2, slice(None, None, 40)",
     "variable_selection": "sizes, effects, replicates = [100], [0.5], 32",
+    "searches": "searches, ratios, predictors, replicates = ['forward'], [1.0], 9, 16",
     "neural_networks": "widths, rows, steps = [1, 4], 500, 200",
     "shao": "replicates = 64",
     "large_study": "sizes, replicates = [50], 200",
