@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -92,6 +93,8 @@ def _study(
     design = {"n": study.n, "replicates": replicates, "delta": study.delta}
     ours = partial(ladjax.simulate, study, sizes, methods=["lad_soft"], keep_scores=True, **design)
     result, _, compiling = first_call(ours)
+    # The limit reaches only the libraries that are loaded, so the peer must have run first.
+    peer(replace(study, replicates=8))
     with threadpool_limits(1, "blas"):
         require_same_means(result.scores[0, :, 0], peer(study), peer_name)
         times = median_times(ours, partial(peer, study), repeats=3)

@@ -96,6 +96,11 @@ def subsets():
     study(candidates, partial(regression, predictors=8), methods=["lad_soft"], sampler="shared")
 
 
+def search(family, kind):
+    sizes = models.glm_candidates(family, range(14), subsets=kind, max_terms=4)
+    study(sizes, partial(regression, predictors=14), methods=["lad_soft"])
+
+
 def of_sample(*candidates, **options):
     study(candidates, lambda key, n: jax.random.normal(key, (n,)), **options)
 
@@ -154,6 +159,8 @@ STUDIES = {
     ),
     **{name: partial(glm, name) for name in ("poisson", "negative_binomial", "gamma", "student_t")},
     "binomial": partial(glm, "binomial", trials=2, link="probit"),
+    **{kind: partial(search, "gaussian", kind) for kind in ("forward", "best")},
+    **{f"logistic {kind}": partial(search, "bernoulli", kind) for kind in ("forward", "lasso")},
     "newton": partial(of_sample, custom("newton", restarts=4), correction="sandwich"),
     "optax": partial(of_sample, custom("adam", optimiser=optax.adam(0.1), batch_size=32)),
     "mixtures": partial(of_sample, models.GaussianMixture(1), models.GaussianMixture(3)),

@@ -14,7 +14,7 @@ from ladjax.models.search.forward import forward
 from ladjax.models.search.lasso import lasso
 from ladjax.models.search.nested import fit_nested
 from ladjax.models.search.space import Problem, Space
-from ladjax.numerics.arrays import namespace, take_rows
+from ladjax.numerics.arrays import namespace, one_at_a_time, take_rows
 from ladjax.support.tracing import pytree, static
 from ladjax.support.types import Data, NumpyOrJax
 
@@ -53,7 +53,8 @@ class SearchFitter(Fitter):
         return jax.tree.map(lambda leaf: leaf[self.size], estimates)
 
     def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Counted:
-        every, sizes = self._every_size(data, weights), jnp.asarray(self.size)
+        # Its loops and gathers are quicker on a CPU without a batch.
+        every, sizes = one_at_a_time(self._every_size)(data, weights), jnp.asarray(self.size)
         return jax.tree.map(lambda leaf: take_rows(leaf, sizes), every)
 
     def _every_size(self, data: Data, weights: Array) -> Counted:

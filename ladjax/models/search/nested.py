@@ -33,12 +33,13 @@ def _from_gram(problem: Problem, chosen: Array) -> tuple[Counted, Array]:
     columns = take_rows(problem.centred(), jnp.append(order, len(raw)))
     gram = matmul(columns * (weights / weights.sum())[None], columns.T)
     inverse = inverse_cholesky(gram)
-    # The last row of the inverse has the response, and so the last step is that of its residuals.
+    # The response's coordinates in the orthonormal basis that the columns give in turn.
     scores = matmul(inverse[:-1], gram[-1])
     uses = jnp.asarray(np.tri(sizes, len(order), len(fixed) - 1)) * scores[None]
     variance = gram[-1, -1] - matmul(uses, scores)
     origin = problem.origin()
-    coefficients = matmul(matmul(uses, inverse[:-1, :-1]), order[:, None] == jnp.arange(len(raw)))
+    places = order[:, None] == jnp.arange(len(raw))[None]
+    coefficients = matmul(matmul(uses, inverse[:-1, :-1]), places.astype(float))
     coefficients = coefficients.at[:, 0].add(origin[-1] - matmul(coefficients, origin[:-1]))
     is_accurate = (jnp.diagonal(inverse) ** 2 * jnp.diagonal(gram) < 1 / _LEAST_SHARE).all()
     is_accurate &= variance[-1] * _LEAST_SHARE > rounding_variance(problem.y, weights)

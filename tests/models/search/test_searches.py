@@ -81,6 +81,7 @@ def test_least_squares_against_brute_force(search, intercept):
             np.testing.assert_allclose(ours, fitted(subset).params, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_best_subset_of_a_few_among_many():
     rng, x, signal = correlated(1, p=40)
     y = signal + rng.normal(size=150)
@@ -142,7 +143,7 @@ def test_lasso_order_is_scikit_learns(n, p, most):
     assert has_left
 
 
-@pytest.mark.parametrize("family", ["bernoulli", slow("poisson")])
+@pytest.mark.parametrize("family", [slow("bernoulli"), slow("poisson")])
 def test_lasso_order_of_other_families_is_that_of_a_fine_grid(family):
     rng, x, signal = correlated(3, n=200, p=6)
     is_binary, offset = family == "bernoulli", rng.normal(0, 0.3, 200)
@@ -169,7 +170,7 @@ def test_lasso_order_of_other_families_is_that_of_a_fine_grid(family):
     assert positions(fits) == [{0, *order[:size]} for size in range(6)]
 
 
-@pytest.mark.parametrize("search", [slow("forward"), "best", slow("lasso")])
+@pytest.mark.parametrize("search", [slow(search) for search in SEARCHES])
 def test_whole_terms_marginality_and_always(search):
     formula, always = "y ~ z + a * x + a * b + w", ["z"]
     sizes = formula_candidates(formula, subsets=search, always=always)
@@ -212,6 +213,16 @@ def test_constant_duplicate_and_collinear_columns_come_last(search):
     np.testing.assert_allclose(
         -fits.losses.sum(axis=0)[4:], sm.OLS(y, sm.add_constant(x)).fit().llf
     )
+
+
+def test_nearly_collinear_columns_and_a_nearly_exact_fit_keep_their_digits():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(150, 8))
+    x[:, 1] = x[:, 0] + 1e-4 * x[:, 1]
+    y = x @ [1e4, -1e4, 2, 1, 0, 0, 0, 0] + 1e-6 * rng.normal(size=150)
+    fits = searched(glm_candidates("gaussian", range(8), subsets="forward"), (x, y))
+    theirs = sm.OLS(y, sm.add_constant(x)).fit(method="qr")
+    assert fits.params[8]["residual_sd"] ** 2 == pytest.approx(theirs.ssr / 150, rel=1e-5)
 
 
 @pytest.mark.parametrize("search", [slow(search) for search in SEARCHES])
