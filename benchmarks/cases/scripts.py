@@ -46,8 +46,11 @@ answer = numpy_regression_study(design, {replicates}).mean(axis=0)"""
     return Script(work, design + ours, "batched NumPy", design + theirs, 0.05, targets)
 
 
-def _first_block(page: str) -> str:
-    return re.findall(r"```python\n(.*?)```", (_ROOT / page).read_text("utf-8"), re.DOTALL)[0]
+def _block(page: str, index: int) -> str:
+    """A page's code, with the paper's prior and within-class factor, as the peers have them."""
+    code = re.findall(r"```python\n(.*?)```", (_ROOT / page).read_text("utf-8"), re.DOTALL)[index]
+    code = code.replace('prior="scaled"', "prior=None").replace('"ties"', '"soft"')
+    return "import numpy as np\nimport ladjax\n" + code.replace("lad_ties", "lad_soft")
 
 
 def all_scripts() -> list[Script]:
@@ -65,7 +68,7 @@ def all_scripts() -> list[Script]:
         ),
         Script(
             "The README's example",
-            _first_block("README.md") + "answer = result.scores_at(0.05)[0]",
+            _block("README.md", 1) + "answer = result.scores_at(0.05)[0]",
             "statsmodels and NumPy",
             "from benchmarks.peers.manual import readme\nanswer = readme()",
             0.01,
@@ -73,7 +76,7 @@ def all_scripts() -> list[Script]:
         ),
         Script(
             "The study guide",
-            _first_block("docs/guides/study.md") + "answer = study.brier[..., 0]",
+            _block("docs/guides/study.md", 0) + "answer = study.brier[..., 0]",
             "batched NumPy",
             "from benchmarks.peers.manual import guide\nanswer = guide()",
             0.4,

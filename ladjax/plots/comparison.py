@@ -27,7 +27,7 @@ from ladjax.support.report import counted, exact_number
 Scale = Literal["delta", "tau"] | None
 
 _SCALE_LABELS = {
-    "delta": "tolerance δ (loss per observation)",
+    "delta": "tolerance δ (loss per {per})",
     "tau": "tolerance τ (share of explainable loss)",
 }
 
@@ -207,9 +207,10 @@ class ToleranceAxis:
                 np.linspace(0, bend, 40, endpoint=False), np.geomspace(bend, self.upto, 360)
             ]
         self.scores = result.scores_at(self.grid * unit)
+        self.title = _SCALE_LABELS[self.scale].format(per=result.standings.per)
 
     def label(self, ax: Axes) -> Axes:
         set_scale(ax, "x", self.upto, self.linear_below)
         ax.set_xlim(0, self.upto)
-        ax.set_xlabel(_SCALE_LABELS[self.scale])
+        ax.set_xlabel(self.title)
         return ax

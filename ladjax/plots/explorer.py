@@ -172,8 +172,8 @@ class Explorer:
             f"{self.gap_scale.labels('bottom')}{complexity_scale.labels()}</div>"
             '<p class="axis">complexity</p>',
             "Gaps in the shaded part are within δ. Bars are 95% intervals, and rings mark the "
-            "selected models. The blue line joins the models that beat all that are as simple. "
-            "Models of equal complexity fan out to the right of it.",
+            "selected models. The blue line joins the models that beat all others as simple. "
+            "Models of equal complexity fan out a little to the right.",
         )
 
     def _leaders(self) -> str:

@@ -81,8 +81,7 @@ def tradeoff(
     ax.plot(x[frontier], gap[frontier], "o-", color=COLOURS[0], markersize=4, zorder=3)
     draw_tolerances(ax, "y", marked, gaps_to_resolve(upper, frontier), log)
     if len(selected):
-        ring = {"markerfacecolor": "none", "color": "black", "markersize": 9}
-        ax.plot(x[selected], gap[selected], "o", **ring, label="selected")
+        ax.plot(x[selected], gap[selected], "ko", fillstyle="none", markersize=9, label="selected")
         legend_above(ax, columns=4)
     ax.set(xlabel="complexity", ylabel="gap to the best (95% interval)")
     points = np.column_stack([x[named], gap[named]])

@@ -51,5 +51,5 @@ def stability(
             label="selected in the original data",
         )
         legend_above(ax)
-    ax.set_xlabel("tolerance δ (loss per observation)" if by_delta else "tolerance τ")
+    ax.set_xlabel("tolerance δ" if by_delta else "tolerance τ")
     return ax

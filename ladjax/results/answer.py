@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ladjax.fitting.terms import Terms, search_sentence
 from ladjax.pipeline.kept_draws import KeptDraws
 from ladjax.results.diagnostics import Check, matters
 from ladjax.results.path import Lead, ScoreCurves, Stretch, leads_along
@@ -22,13 +23,17 @@ _MOST_NAMED, _MOST_LEADS = 3, 6
 class Standings:
     """One comparison's draws, read for people. Models go by position.
 
-    `asked` are the tolerances that the result's answers speak of.
+    A loss is in `unit` for each `per`. `asked` are the tolerances that the result's answers speak
+    of. `terms` and `searched` are the comparison's.
     """
 
     draws: KeptDraws
     explainable: float | None
     unit: str | None
+    per: str
     asked: np.ndarray
+    terms: list[Terms]
+    searched: tuple[int, ...]
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -116,7 +121,7 @@ class Standings:
         """A paragraph on one tolerance, given the scores there."""
         leader, chances = int(scores.argmax()), (self.gaps <= delta).mean(axis=0)
         gap, lower, upper = map(number, self.intervals[:, leader])
-        name, score = repr(names[leader]), score_text(scores[leader])
+        name, score = _quoted(names[leader]), score_text(scores[leader])
         verdict = f"the data do not settle the choice: {name} leads, with a score of {score}"
         if min(scores[leader], chances[leader]) > _FIRM:
             verdict = (
@@ -141,7 +146,8 @@ class Standings:
         is_outside = self.outsiders(delta, scores)
         is_rival = (scores > _LEAST_RIVAL_SCORE) & (self.intervals[1] <= delta)
         rivals = [
-            f"{names[k]!r} (score {score_text(scores[k])}, probability {chance_text(chances[k])})"
+            f"{_quoted(names[k])} (score {score_text(scores[k])}, "
+            f"probability {chance_text(chances[k])})"
             for k in np.argsort(-scores, kind="stable")
             if is_rival[k] and k != leader
         ]
@@ -155,7 +161,11 @@ class Standings:
             sentences.append("No other model that may be within delta scores above 0.1.")
         if outside:
             sentences.append(_outside_note([names[k] for k in outside], "delta"))
-        return " ".join(sentences)
+        return " ".join(sentences) + self._search_note(leader)
+
+    def _search_note(self, leader: int | None) -> str:
+        is_search = self.terms and self.searched
+        return search_sentence(self.terms, self.searched, leader) if is_search else ""
 
     def gap_notes(self, names: Sequence[str]) -> list[str]:
         """Why no gap is 0, if none is."""
@@ -165,18 +175,20 @@ class Standings:
         return [
             "No model has a gap of 0, because it is uncertain which is best. A gap is the average "
             "over the posterior draws of the distance to the best model of each draw. The smallest "
-            f"is that of {names[nearest]!r}, whose probability of being best is {chance}."
+            f"is that of {_quoted(names[nearest])}, whose probability of being best is {chance}."
         ]
 
     def describe_path(self, names: Sequence[str]) -> str:
         """A paragraph on all tolerances."""
         longest = sorted(self.leads, key=lambda lead: lead.stop / (lead.start or 1e-300))[::-1]
-        shown = [f"{names[lead.model]!r} {_span(lead)}" for lead in sorted(longest[:_MOST_LEADS])]
+        shown = [
+            f"{_quoted(names[lead.model])} {_span(lead)}" for lead in sorted(longest[:_MOST_LEADS])
+        ]
         spare = len(longest) - len(shown)
         between = f" That leaves out {counted(spare, 'range')}, the narrowest on a log scale."
         return (
             f"The leading model is {'; '.join(shown)}.{between if spare else ''} Choose a "
-            "tolerance, and describe(delta) gives the answer there."
+            f"tolerance, and describe(delta) gives the answer there.{self._search_note(None)}"
         )
 
 
@@ -223,9 +235,14 @@ def outside_check(
 def _outside_note(names: list[str], tolerance: str) -> str:
     verbs = ("are", "have") if len(names) > 1 else ("is", "has")
     return (
-        f"{_in_a_row(list(map(repr, names)))} {verbs[0]} selected by score, but {verbs[1]} almost "
-        f"no chance of being within {tolerance}."
+        f"{_in_a_row(list(map(_quoted, names)))} {verbs[0]} selected by score, but {verbs[1]} "
+        f"almost no chance of being within {tolerance}."
     )
+
+
+def _quoted(name: str) -> str:
+    """As the tables show it, where `repr` would double a backslash."""
+    return f'"{name}"' if "'" in name else f"'{name}'"
 
 
 def _span(lead: Lead) -> str:

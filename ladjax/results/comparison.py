@@ -24,7 +24,6 @@ from ladjax.core.units import overfitting_bias
 from ladjax.engine.keys import Seed, Stream, as_seed_state, replicate_key, stream_root
 from ladjax.engine.programs import Program
 from ladjax.errors import warned
-from ladjax.fitting.terms import search_sentence
 from ladjax.io.loss_table import BOUNDED_UNITS
 from ladjax.numerics.linalg import with_rounding_margin
 from ladjax.pipeline.kept_draws import KeptDraws
@@ -192,13 +191,10 @@ class Comparison(Shown):
         and otherwise the paragraph says who leads where.
         """
         if delta is None and len(self.delta) > 1:
-            text, leader = self.standings.describe_path(self.names), None
+            text = self.standings.describe_path(self.names)
         else:
             delta = _one_tolerance(self.delta[0] if delta is None else delta)
-            scores = self.scores_at(delta)[0]
-            text, leader = self.standings.describe(delta, scores, self.names), int(scores.argmax())
-        if self.terms and self.searched:
-            text += search_sentence(self.terms, self.searched, leader)
+            text = self.standings.describe(delta, self.scores_at(delta)[0], self.names)
         return visible(" ".join([text, *(f"Caveat: {caveat}" for caveat in self._other_caveats)]))
 
     def path(self, threshold: float = 0.5, resolution: float = 0.1) -> "pd.DataFrame":
@@ -337,7 +333,10 @@ class Comparison(Shown):
     @cached_property
     def standings(self) -> Standings:
         """Who leads at which tolerance, and who contends: what the text and the plots share."""
-        return Standings(self._draws, self.explainable, self.unit, self.listed_deltas)
+        terms, per = self.terms or [], "count" if "counts" in self.weighted_by else "observation"
+        return Standings(
+            self._draws, self.explainable, self.unit, per, self.listed_deltas, terms, self.searched
+        )
 
     @property
     def listed_deltas(self) -> np.ndarray:
@@ -406,11 +405,11 @@ class Comparison(Shown):
                     "A score is within Monte Carlo error of 0.5. More draws would settle it."
                 )
         summary = self.summary().set_axis(labels)
-        tables.append(gap_table(summary, shown, self.unit, bool(self.bias.any())))
+        tables.append(gap_table(summary, shown, standings, bool(self.bias.any())))
         if len(shown) < len(self.names):
             notes.append(
-                f"Showing {len(shown)} of {len(self.names):,} models, or fewer: the contenders, "
-                "then the best. summary() and to_frame() have them all."
+                f"Showing {len(shown)} of {len(self.names):,} models' gaps: the contenders, "
+                "then the best. summary() and to_frame() have all the models."
             )
         if labels != list(map(visible, self.names)):
             notes.append("The tables shorten the names to what differs. summary() has them whole.")

@@ -8,7 +8,7 @@ import numpy as np
 from ladjax.arguments.options import Sampler
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
-from ladjax.results.answer import score_text
+from ladjax.results.answer import Standings, score_text
 from ladjax.support.atomic import FilePath
 from ladjax.support.report import (
     Column,
@@ -137,7 +137,7 @@ def score_table(
 
 
 def gap_table(
-    summary: "pd.DataFrame", shown: np.ndarray, unit: str | None, corrected: bool
+    summary: "pd.DataFrame", shown: np.ndarray, standings: Standings, corrected: bool
 ) -> Table:
     rows = summary.iloc[shown]
     bounds = zip(rows["gap_lower"], rows["gap_upper"], strict=True)
@@ -152,5 +152,5 @@ def gap_table(
             excess = rows[criterion] - summary[criterion].min()
             cells = [f"{gap:.1f}" if gap < 1e5 else number(gap) for gap in excess]
             columns.append(Column(f"{criterion.upper()} gap", cells))
-    title = f"Gap to the best model, in {unit or 'loss'} per observation"
+    title = f"Gap to the best model, in {standings.unit or 'loss'} per {standings.per}"
     return Table(f"{title}, bias-corrected" if corrected else title, columns)

@@ -119,7 +119,9 @@ def _short_words(words: set[str], length: int) -> dict[str, str]:
     for head, group in alike.items():
         shared = len(list(takewhile(lambda at: len(set(at)) == 1, zip(*group, strict=False))))
         for word in group:
-            cut = f"{head}." if len(group) == 1 else f"{head[:-2]}…{word[shared:][:length]}"
+            # A stop after a digit would read as the end of a number.
+            stop = "…" if head[-1].isdigit() else "."
+            cut = head + stop if len(group) == 1 else f"{head[:-2]}…{word[shared:][:length]}"
             short[word] = min(word, cut, key=len)
     return short
 

@@ -82,7 +82,8 @@ def test_standard_input_a_model_table_groups_and_output_files(tmp_path):
     )
     options = "--models", tmp_path / "models.csv", "--groups", "family", "--delta", "0.3"
     done = run_command("compare", "-", *options, *files, input=FRAME.assign(family=family).to_csv())
-    expected = ladjax.compare(FRAME, n_params=N_PARAMS, delta=0.3, groups=family)
+    with pytest.warns(ladjax.LadjaxWarning, match="bias correction assumes"):
+        expected = ladjax.compare(FRAME, n_params=N_PARAMS, delta=0.3, groups=family)
     assert done.stdout.strip() == str(expected) == str(ladjax.load(tmp_path / "a.ladjax"))
     assert_allclose(pd.read_excel(tmp_path / "a.xlsx")["score"], expected.scores[0], atol=1e-6)
     assert b"<svg" in (tmp_path / "a.svg").read_bytes()

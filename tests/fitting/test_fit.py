@@ -172,7 +172,7 @@ def test_the_sandwich_has_less_bias_on_overdispersed_counts():
         ({"data": POINTS[:1]}, "fewer than 2"),
         ({"folds": 81}, "only 80 rows"),
         ({"folds": 5, "correction": "sandwich"}, "not both"),
-        ({"by": "site"}, "give a label for each row"),
+        ({"by": "site"}, "give a value for each row"),
         ({"by": [None] + ["a"] * 79}, "no label for row 0"),
     ],
 )

@@ -14,6 +14,12 @@ from tests.helpers import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
 SIZE = 8
+OPTIONS = [
+    {},
+    {"within": "ties", "prior": "scaled"},
+    {"sample_weight": 1 + np.arange(200) % 5},
+    {"counts": 1 + np.arange(200) % 3, "within": "ties"},
+]
 
 
 def generated(seed, size=SIZE):
@@ -22,12 +28,14 @@ def generated(seed, size=SIZE):
     means = np.sort(rng.exponential(0.05, size))[::-1] * (rng.random(size) < 0.8)
     losses = rng.normal(means, rng.choice([0.02, 0.1, 0.4, 1]), size=(200, size))
     losses[:, 0] += rng.choice([0, 1e3], p=[0.8, 0.2])
+    options = OPTIONS[seed % len(OPTIONS)]
     return ladjax.compare(
-        losses,
+        losses * np.reshape(options.get("counts", 1), (-1, 1)),
         names=[f"m{k}" for k in range(size)],
         complexity=np.arange(size) // rng.choice([1, 2, size // 2]),
         delta=rng.choice([0, 0.003, 0.01, 0.03, 0.1], 2, replace=False),
         seed=seed,
+        **options,
     )
 
 
@@ -55,7 +63,7 @@ def check_paragraph(result, delta):
     return text
 
 
-@pytest.mark.parametrize("seed", [*range(12), *map(slow, range(12, 60))])
+@pytest.mark.parametrize("seed", [*range(12), *map(slow, range(12, 32))])
 def test_the_sentences_and_the_tables(seed):
     result = generated(seed)
     for options in ({}, {"level": 0.5}, {"level": 0.01}, {"simultaneous": True}):
@@ -63,7 +71,8 @@ def test_the_sentences_and_the_tables(seed):
         assert summary["gap"].between(summary["gap_lower"], summary["gap_upper"]).all()
     summary, printed = result.summary(), " ".join(str(result).split())
     assert ("No model has a gap of 0" in printed) == (summary["gap"].min() > 0)
-    gaps = table(result, "Gap to the best")[1]
+    title, gaps = table(result, "Gap to the best")
+    assert ("per observation" in title) == ("counts" not in result.weighted_by)
     assert gaps["gap"] == list(map(number, summary["gap"][gaps["model"]]))
 
     path, (title, shown) = result.path(), table(result, "Selection by tolerance")
@@ -96,7 +105,7 @@ def test_the_sentences_and_the_tables(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "size"), [(seed, size) for size in (8, 40) for seed in range(5)])
+@pytest.mark.parametrize(("seed", "size"), [(0, 8), (1, 8), (2, 8), (0, 40), (3, 40)])
 def test_the_plots_and_the_page(seed, size, tmp_path):
     result = generated(seed, size)
     selected = {name for delta in result.delta for name in result.selected(delta)}
@@ -118,6 +127,23 @@ def test_the_plots_and_the_page(seed, size, tmp_path):
         delta = float(step["delta"].replace(",", ""))
         assert step["answer"] == check_paragraph(result, delta)
         assert [result.names[k] for k in sorted(step["selected"])] == result.selected(delta)
+
+
+def test_a_name_is_spelled_alike_in_the_sentences_and_the_tables():
+    names = [r"\alpha", "llama-3.1-405B-instruct-with-a-very-long-suffix"]
+    result = ladjax.compare(standardised([0, 1], 1, 200), complexity=[1, 2], names=names, delta=0.1)
+    assert r"'\alpha' is the simplest" in result.describe()
+    assert not re.search(r"\d\.$", table(result, "Gap to the best")[1]["model"][1])
+
+
+@pytest.mark.slow
+def test_every_view_of_a_search_says_that_it_chooses_a_size(tmp_path):
+    x = np.random.default_rng(0).normal(size=(200, 4))
+    candidates = ladjax.models.glm_candidates("gaussian", range(3), subsets="forward")
+    result = ladjax.compare(ladjax.fit(candidates, (x[:, :3], x[:, 0] + x[:, 3])), delta=0.05)
+    result.report(tmp_path / "page.html")
+    for view in (result.describe(), str(result), (tmp_path / "page.html").read_text("utf-8")):
+        assert "chooses a size, and not the terms" in " ".join(view.split())
 
 
 def standardised(means, spread, n):

@@ -1,6 +1,7 @@
 """Each recipe against SciPy's density, with no use of statsmodels' own likelihood."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -254,7 +255,9 @@ RECIPES = {
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_recipe_gives_the_density_and_the_free_parameters(name):
     make, log_density, count = RECIPES[name]
-    table = ladjax.from_statsmodels({name: (fit := make())})
+    fit, is_search = make(), "lasso" in name or "L1" in name
+    with pytest.warns(LadjaxWarning, match="chose its terms") if is_search else nullcontext():
+        table = ladjax.from_statsmodels({name: fit})
     assert_allclose(table.losses[:, 0], -log_density(fit), rtol=1e-6, atol=1e-6)
     assert table.n_params.tolist() == [count]
 
@@ -379,6 +382,7 @@ def test_the_doubtful_gets_a_warning(make, message):
         ladjax.from_statsmodels(make())
 
 
+@pytest.mark.filterwarnings("ignore:The bias correction assumes")
 def test_rows_keep_their_identity():
     table = pd.DataFrame({"y": Y, "x": X[:, 1], "site": np.arange(N) // 5})
     shuffled = table.sample(frac=1, random_state=0)

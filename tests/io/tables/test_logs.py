@@ -64,7 +64,8 @@ def write_harness(root, frame=LONG, step=lambda seed: 1000):
         samples = [sample(row.doc_id, acc=float(row.acc), acc_norm=0.0) for row in shuffled]
         write_task(root, model, task, samples, TIMES[seed])
         config = {"model_args": f"pretrained={model},revision=step{step(seed)},seed={seed}"}
-        results = {"config": config | {"fewshot_seed": seed}, "n-shot": dict.fromkeys(TASKS, 5)}
+        config["fewshot_seed"] = int(seed)
+        results = {"config": config, "n-shot": dict.fromkeys(TASKS, 5)}
         (root / model / f"results_{TIMES[seed]}.json").write_text(json.dumps(results, indent=2))
     return root
 
