@@ -382,8 +382,8 @@ def test_the_doubtful_gets_a_warning(make, message):
         ladjax.from_statsmodels(make())
 
 
-@pytest.mark.filterwarnings("ignore:The bias correction assumes")
 def test_rows_keep_their_identity():
+    warnings.filterwarnings("ignore", "The bias correction assumes")
     table = pd.DataFrame({"y": Y, "x": X[:, 1], "site": np.arange(N) // 5})
     shuffled = table.sample(frac=1, random_state=0)
     noise = pd.Series(5 + Y**2)
