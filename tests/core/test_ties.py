@@ -64,7 +64,7 @@ def test_compare_applies_it_to_its_posterior(rows, tmp_path, x64):
     result.save(tmp_path / "result")
     loaded = ladjax.load(tmp_path / "result")
     assert_array_equal(loaded.scores_at(result.delta), result.scores)
-    assert "prior with ties" in str(loaded)
+    assert "prior with ties" in " ".join(str(loaded).split())
 
 
 @pytest.mark.slow

@@ -246,11 +246,12 @@ def test_clusters_are_the_units_of_intervals_folds_and_resamples():
         assert_array_equal(groups, pd.factorize(data["site"])[0])
         assert (pd.Series(fold).groupby(groups).nunique() == 1).all()
         assert np.ptp(np.bincount(pd.Series(fold).groupby(groups).first())) <= 1
-        fits = ladjax.fit(models.glm_candidates("gaussian", ["x"]), data)
-        mean, sizes = fits.losses.mean(axis=0) + fits.n_params / (2 * N), np.bincount(groups)
+        fits = ladjax.fit(models.glm_candidates("gaussian", ["x"]), data, groups=groups)
+        mean = fits.losses.mean(axis=0) + fits.effective_params / (2 * N)
+        sizes = np.bincount(groups)
         counts.add(len(sizes))
         if replicate < 4:
-            alone = ladjax.compare(fits, groups=groups, delta=study.delta, draws=20_000)
+            alone = ladjax.compare(fits, delta=study.delta, draws=20_000)
             assert_allclose(weights[0], alone.scores, atol=0.02)
         best = sm.OLS(fits.losses[:, mean.argmin()], np.ones(N))
         error = best.fit(cov_type="cluster", cov_kwds={"groups": groups}).bse[0]
