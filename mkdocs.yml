@@ -12,7 +12,7 @@ theme:
 
 nav:
   - index.md
-  - Guides: [guides/study.md, guides/regression.md, guides/search.md, guides/sklearn.md, guides/bayesian.md, guides/forecasts.md, guides/benchmarks.md, guides/jax.md]
+  - Guides: [guides/study.md, guides/regression.md, guides/search.md, guides/reporting.md, guides/sklearn.md, guides/bayesian.md, guides/forecasts.md, guides/benchmarks.md, guides/jax.md]
   - Topics: [method.md, tolerance.md, trust.md, models.md, simulation.md, studies.md, gpus.md, inputs.md, plots.md, formats.md, command.md]
   - Reference: [api/selection.md, api/models.md, api/inputs.md, api/plots.md, api/core.md]
   - Project: [upgrading.md, benchmarks.md, paper.md, contributing.md]
