@@ -17,7 +17,14 @@ DESIGNS = (
 
 
 def main(replicates: int = REPLICATES) -> None:
-    row("Search", "Leader too large", "Too small", "Coverage at size 3", "Mean over sizes", "Worst size")
+    row(
+        "Search",
+        "Leader too large",
+        "Too small",
+        "Coverage at size 3",
+        "Mean over sizes",
+        "Worst size",
+    )
     for label, search, predictors, n, options in DESIGNS:
         study = ladjax.simulate(
             Regression("gaussian", predictors),

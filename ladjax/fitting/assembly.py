@@ -52,6 +52,10 @@ class ModelResults(NamedTuple):
     def estimate(self, position: int) -> Estimate:
         return jax.tree.map(lambda leaf: leaf[position], self.outcome.estimate)
 
+    def whole_status(self, position: int) -> Status:
+        status = self.outcome.by_fold.whole_status
+        return Status(int((self.outcome.estimate.status if status is None else status)[position]))
+
 
 def _by_set(outcome: Outcome) -> Outcome:
     return outcome._replace(losses=None, by_fold=outcome.by_fold._replace(losses=None))  # type: ignore[arg-type]
@@ -124,6 +128,7 @@ class FitsByPosition(Sequence[Fits]):
             return min((float(mean) for mean in means if np.isfinite(mean)), default=None)
 
         noise, held_out = slice(count, count + models.n_noise), models.options.held_out
+        whole = [result.whole_status(position) for result in own]
         return Fits(
             names=names,
             losses=np.column_stack([result.losses[rows] for result in own]),
@@ -154,7 +159,7 @@ class FitsByPosition(Sequence[Fits]):
             ),
             _assumes_independence=survey.groups is None and not self.has_own_folds,
             _fitted=FittedModels(
-                models, data, self.given.source, fitted[:count], fitted[noise], fold
+                models, data, self.given.source, fitted[:count], fitted[noise], whole, fold
             ),
             rows=None if self.given.row_labels is None else self.given.row_labels[rows],
         )

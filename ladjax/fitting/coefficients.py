@@ -1,6 +1,7 @@
 """The fitted coefficients with their sandwich errors, and the weights of an average over models."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import jax
@@ -23,21 +24,29 @@ if TYPE_CHECKING:
 _HAVE_ERRORS = Status.CONVERGED, Status.ON_BOUND, Status.COLLINEAR
 
 
-def model_positions(chosen: Sequence[str] | str, names: list[str], subject: str) -> list[int]:
-    chosen = [chosen] if isinstance(chosen, str) else list(chosen)
-    if unknown := [name for name in chosen if name not in names]:
+def model_positions(chosen: Data, names: list[str], subject: str) -> list[int]:
+    """Of one model or several, each given by its name or its position."""
+    known: dict[object, int] = {name: place for place, name in enumerate(names)}
+    known |= {key: place for place in range(len(names)) for key in (place, place - len(names))}
+    chosen = [chosen] if isinstance(chosen, str | int | np.integer) else list(chosen)
+    if unknown := [key for key in chosen if key not in known or isinstance(key, bool | np.bool_)]:
         raise InputError(
             f"{subject} names {listing(unknown)}, but the models are {listing(names)}."
         )
-    return list(map(names.index, chosen))
+    if not chosen:
+        raise InputError(
+            f"{subject} names no model. If none is selected, the choice is not settled at that "
+            "delta; describe() names the leader and its rivals."
+        )
+    return [known[key] for key in chosen]
 
 
 def coefficient_table(
-    fitted: FittedModels, positions: Sequence[int], status: list[str], survey: Survey, n: int
+    fitted: FittedModels, positions: Sequence[int], survey: Survey, n: int
 ) -> "pd.DataFrame":
     weights = survey.fit_weights(Groups.from_labels(None, n))
     units = jax.tree.map(lambda leaf: leaf[0], survey.units(np.arange(n)[None]))
-    rows, without, undetermined = [], [], []
+    rows, without, failed, blind = [], [], [], dict[str, None]()
     for position in positions:
         name, (fitter, params) = fitted.candidates[position].name, fitted.models[position]
         if (terms := fitter.coefficient_names(params)) is None:
@@ -45,15 +54,18 @@ def coefficient_table(
             continue
         needed = 32 * len(terms) * (n + len(terms))
         require_memory(needed, f"The sandwich of {name!r}", "Leave it out of models.")
-        ending = Status[status[position].upper()]
+        ending = fitted.status[position]
         arguments = fitted.data, np.ones(n) if weights is None else weights, units
         with jax.enable_x64(True):
-            values, errors, is_regular = jax.device_get(
+            values, errors, is_void = jax.device_get(
                 sandwich_errors(fitter, params, np.bool_(ending == Status.COLLINEAR), *arguments)
             )
-        if not is_regular or ending not in _HAVE_ERRORS:
+        if is_void.all() or ending not in _HAVE_ERRORS:
             errors = np.full_like(errors, np.nan)
-            undetermined.append(name)
+            failed.append(name)
+        else:
+            errors = np.where(is_void, np.nan, errors)
+            blind |= dict.fromkeys(filter(None, compress(terms, is_void)))
         each = zip(terms, values, errors, strict=False)
         rows += [(name, term, value, error) for term, value, error in each if term is not None]
     if without:
@@ -64,11 +76,16 @@ def coefficient_table(
         if len(without) == len(positions):
             raise InputError(message)
         warn(f"{message} To leave them out without this warning, give models.")
-    if undetermined:
+    if failed:
         warn(
-            f"The errors of {listing(undetermined)} are NaN: the fit is exact or did not converge, "
-            "on all the rows or in a fold, or the data hardly determine a parameter. See the "
-            "fits' status, and centre any predictor that is far from zero."
+            f"The errors of {listing(failed)} are NaN: the fit is exact or did not converge, or "
+            "the rows or groups hardly determine its parameters. See the fits' caveats, and centre "
+            "any predictor that is far from zero."
+        )
+    if blind:
+        warn(
+            f"The errors of {listing(blind)} are NaN: those coefficients rest on a single row or "
+            "group, whose noise cannot be seen. To get errors for them, merge such levels."
         )
     model, term, estimate, se = zip(*rows, strict=True) if rows else ((),) * 4
     return data_frame(model=model, term=term, estimate=np.array(estimate), se=np.array(se))

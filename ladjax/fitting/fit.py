@@ -232,4 +232,5 @@ class _Work(NamedTuple):
         if not task.models.is_compiled:
             params = np.where(estimate.status == Status.RAISED, estimate.params, params)
         estimate = estimate._replace(params=params)
-        return whole._replace(estimate=estimate, losses=held.losses, by_fold=held.by_fold)
+        by_fold = held.by_fold._replace(whole_status=whole.estimate.status)
+        return whole._replace(estimate=estimate, losses=held.losses, by_fold=by_fold)

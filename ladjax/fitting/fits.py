@@ -166,7 +166,7 @@ class Fits(Reported, Saved):
         frame = data_frame(**dict(zip(self.names, self.losses.T, strict=True)))
         return frame if self.rows is None else frame.set_axis(self.rows)
 
-    def coefficients(self, models: Sequence[str] | str | None = None) -> "pd.DataFrame":
+    def coefficients(self, models: Sequence[str | int] | str | int | None = None) -> "pd.DataFrame":
         """A row per model and coefficient: `model`, `term`, `estimate` and its error `se`.
 
         The errors are the sandwich's, and allow for any groups and weights. They ignore the
@@ -174,11 +174,11 @@ class Fits(Reported, Saved):
         for a redundant column, and for a parameter on a bound. Dispersions are in `params`.
 
         Args:
-            models: The names of the models to list. By default, all.
+            models: The models to list, by name or position. By default, all.
         """
         fitted = self._with_code("give standard errors").refreshed()
         positions = model_positions(self.names if models is None else models, self.names, "models")
-        return coefficient_table(fitted, positions, self.status, self._survey, len(self.losses))
+        return coefficient_table(fitted, positions, self._survey, len(self.losses))
 
     def predict(self, x: Data, *, weights: Data = None) -> np.ndarray:
         """(rows, K) at the rows of `x`: the mean of a regression or curve, or else the density.

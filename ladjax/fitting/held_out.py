@@ -15,6 +15,7 @@ from ladjax.fitting.data import Columns, as_data, count_rows, with_derived
 from ladjax.fitting.model_set import ModelSet
 from ladjax.fitting.plain import PlainFitter
 from ladjax.fitting.rows import copy_of, derivation, variables_read
+from ladjax.fitting.status import Status
 from ladjax.support.checks import listing
 from ladjax.support.types import Data, Floats, Integers
 
@@ -51,6 +52,7 @@ class FittedModels:
     source: Data
     models: list[Fitted]
     noise: list[Fitted]
+    status: list[Status]  # Of the candidates' fits to all the rows, whatever happened in a fold.
     fold: Integers | None = None
 
     @property

@@ -26,6 +26,7 @@ from ladjax.support.types import NumpyOrJax
 # An optimum is located to about the root of the rounding error, and J no better along a flat ridge.
 _LEAST_EIGENVALUE = 1e-11
 _RIDGE_FACTOR, _LEAST_SHARE = 10, 1e-13
+_LEAST_SPREAD, _LEAST_LOADING = 1e-12, 1e-4
 
 
 class Units(NamedTuple):
@@ -80,7 +81,7 @@ def sandwich_errors(
     weights: Array,
     units: Units | None,
 ) -> tuple[Array, Array, Array]:
-    """The flattened parameters, their errors from J^-1 V J^-1 / n, and whether J has an inverse.
+    """The flattened parameters, their errors from J^-1 V J^-1 / n, and which of those mean nothing.
 
     The error is NaN for a parameter that is held fixed, as a redundant column's is at 0.
     """
@@ -92,7 +93,7 @@ def sandwich_errors(
         fitter, coordinates._replace(active=is_free), data, weights
     )
     moments = centred_moments(gradients, weights)
-    covariance = moments.scatter / moments.n
+    covariance = by_row = moments.scatter / moments.n
     if units is not None:
         covariance = _covariance_by_unit(gradients - moments.mean[None], weights, units)
 
@@ -100,10 +101,16 @@ def sandwich_errors(
         return ravel_pytree(to_params(vector))[0]
 
     slopes = jnp.where(is_free[None], jax.jacfwd(flattened)(vector), 0) / unit[None]
-    influence = matmul(matmul(slopes, vectors) / values[None], vectors.T)
-    variances = (matmul(influence, covariance) * influence).sum(axis=1) / weights.sum()
-    errors = jnp.where(slopes.any(axis=1), jnp.sqrt(jnp.maximum(variances, 0)), jnp.nan)
-    return flattened(vector), errors, (values > _LEAST_EIGENVALUE).all()
+    # In this basis J is the identity and V is diagonal, with the entries `spread`.
+    whitened = vectors / jnp.sqrt(jnp.maximum(values, _LEAST_EIGENVALUE))[None]
+    spread, axes = eigh(matmul(whitened.T, matmul(covariance, whitened)))
+    loadings = matmul(slopes, matmul(whitened, axes)) ** 2
+    errors = jnp.sqrt(matmul(loadings, jnp.maximum(spread, 0)) / weights.sum())
+    # What one row or cluster has to itself is fitted exactly, so its gradients show no noise.
+    is_blind = spread < _LEAST_SPREAD * (matmul(by_row, whitened) * whitened).sum()
+    is_void = matmul(loadings, 1.0 * is_blind) > _LEAST_LOADING * loadings.sum(axis=1)
+    is_void |= ~(values > _LEAST_EIGENVALUE).all()
+    return flattened(vector), jnp.where(slopes.any(axis=1), errors, jnp.nan), is_void
 
 
 class _Expansion(NamedTuple):

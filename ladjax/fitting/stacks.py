@@ -73,10 +73,14 @@ class DataSets(NamedTuple):
 
 
 class ByFold(NamedTuple):
-    """Under each of F folds' fits: every row's (F, n) losses, and a search's (F, terms) choices."""
+    """Under each of F folds' fits: every row's (F, n) losses, and a search's (F, terms) choices.
+
+    `whole_status` is that of the fit to all the rows, if the outcome has the folds' worst.
+    """
 
     losses: NumpyOrJax | None = None
     terms: NumpyOrJax | None = None
+    whole_status: NumpyOrJax | None = None
 
 
 class Outcome(NamedTuple):

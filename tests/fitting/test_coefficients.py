@@ -130,6 +130,29 @@ def test_a_redundant_column_or_a_separated_fit_has_no_error():
 
 
 @slow
+def test_a_coefficient_that_rests_on_one_cluster_or_row_has_no_error():
+    table = TABLE.assign(arm=TABLE["arm"].mask(TABLE.index == 0, "z"))
+    with pytest.warns(LadjaxWarning, match="rest on a single row"):
+        frame = ladjax.fit([Formula("real ~ x + arm")], table).coefficients(0)
+    assert frame["se"].isna().tolist() == [False] * 4 + [True]
+    with pytest.warns(LadjaxWarning, match="rest on a single row|correction for groups"):
+        frame = ladjax.fit([Formula("real ~ x + C(site)")], table, groups="site").coefficients()
+    options = {"groups": table["site"], "use_correction": False}
+    theirs = smf.ols("real ~ x + C(site)", table).fit(cov_type="cluster", cov_kwds=options)
+    assert frame.dropna()[["term", "se"]].to_numpy().tolist() == [
+        ["x", pytest.approx(theirs.bse["x"] * np.sqrt(25 / 24))]
+    ]
+
+
+@slow
+def test_a_separated_fold_leaves_the_errors_of_the_whole_fit():
+    table = TABLE.assign(sign=1 * ((TABLE["x"] > 0) ^ (TABLE.index == 0)))
+    with pytest.warns(LadjaxWarning, match="separation"):
+        fits = ladjax.fit([Formula("sign ~ x", "bernoulli")], table, folds=3, baselines=False)
+    assert_same(fits.coefficients(), smf.logit("sign ~ x", table).fit(cov_type="HC0", disp=0))
+
+
+@slow
 def test_curves_and_custom_models_have_the_errors_of_the_same_regression():
     def loss(params, row):
         residual = (row[1] - params["b"][0] - params["b"][1] * row[0]) / params["sd"]
@@ -159,6 +182,8 @@ def test_models_without_coefficients_are_named():
         fits.coefficients("plain")
     with pytest.raises(InputError, match="models names 'other'"):
         fits.coefficients(["other"])
+    with pytest.raises(InputError, match="none is selected"):
+        fits.coefficients([])
 
 
 @pytest.fixture(scope="module")
@@ -213,7 +238,7 @@ def test_the_tables_compile_with_awkward_names(tmp_path):
     formula = "real ~ " + " + ".join(f"`{name}`" for name in names.values())
     fits = ladjax.fit(formula_candidates(formula, subsets="all"), TABLE.rename(columns=names))
     result = ladjax.compare(fits, prior="scaled", within="ties", delta=0.5)
-    tables = result.table(0.005), fits.coefficients(), result.term_importance(0.005).to_frame()
+    tables = result.table(0.005), fits.coefficients(), result.term_importance(0.005)
     for number, table in enumerate(tables):
         ladjax.write_table(table, tmp_path / f"{number}.tex")
     paper = r"\documentclass{article}\begin{document}\input{0}\input{1}\input{2}\end{document}"

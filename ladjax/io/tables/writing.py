@@ -18,13 +18,13 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".tex", ".md")
 _MOST_EXCEL_ROWS = 2**20 - 1
 
 
-def write_table(frame: pd.DataFrame, path: FilePath) -> None:
+def write_table(frame: pd.DataFrame | pd.Series, path: FilePath) -> None:
     """Write a frame, without its index, as .csv, .tsv, .xlsx or .parquet, or .tex or .md.
 
     The file is replaced only once it is complete. Text stays text: in a .csv or .tsv file, a name
     that a spreadsheet would take for a formula gets an apostrophe, which `read_losses` removes.
     LaTeX and Markdown are for reading, so there an estimate is rounded by its standard error,
-    and an index that is more than row numbers is written too.
+    and an index that is more than row numbers is written too. A Series always keeps its index.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in TABLE_SUFFIXES:
@@ -32,7 +32,7 @@ def write_table(frame: pd.DataFrame, path: FilePath) -> None:
             f"Cannot tell the format of {path}. End its name with one of "
             f"{', '.join(TABLE_SUFFIXES)}."
         )
-    frame = frame.rename(columns=str)
+    frame = (frame.reset_index() if isinstance(frame, pd.Series) else frame).rename(columns=str)
     with atomic_write(path) as file:
         if suffix == ".parquet":
             import_extra("pyarrow", "parquet", "Writing Parquet")

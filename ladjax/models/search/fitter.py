@@ -1,5 +1,6 @@
 """One search gives every size, and each size is then fitted as a GLM."""
 
+from itertools import compress
 from typing import Literal
 
 import jax
@@ -15,6 +16,7 @@ from ladjax.models.search.lasso import lasso
 from ladjax.models.search.nested import fit_nested
 from ladjax.models.search.space import Problem, Space
 from ladjax.numerics.arrays import namespace, one_at_a_time, take_rows
+from ladjax.support.checks import listing
 from ladjax.support.tracing import pytree, static
 from ladjax.support.types import Data, NumpyOrJax
 
@@ -22,8 +24,9 @@ SearchName = Literal["forward", "best", "lasso"]
 _SEARCHES = {"forward": forward, "best": best, "lasso": lasso}
 _REMEDIES = {
     Status.COLLINEAR: (
-        "has a term that adds nothing to the others, in all the rows or in a fold. Its redundant "
-        "columns get coefficient 0. If the search ran out of terms that differ, lower max_terms."
+        "has columns that add nothing to the others, in all the rows or in a fold: {}. They get "
+        "coefficient 0. If a fold lacks a rare level, merge that level with another. If the search "
+        "ran out of terms that differ, lower max_terms."
     ),
     Status.EXACT_FIT: (
         "fits the rows exactly, or those of a fold, so its likelihood is set by rounding error and "
@@ -31,8 +34,8 @@ _REMEDIES = {
     ),
     Status.SEPARATED: (
         "has no maximum likelihood, in all the rows or in a fold: its terms separate the responses "
-        "perfectly, so its losses are extreme. Lower max_terms, or leave out a term that separates "
-        "them alone."
+        "perfectly by {}, so its loss may be far off. Merge rare levels, leave out a term that "
+        "separates alone, or lower max_terms."
     ),
 }
 
@@ -104,7 +107,9 @@ class SearchFitter(Fitter):
 
     def explain(self, estimate: Estimate) -> list[str]:
         remedy = _REMEDIES.get(Status(int(estimate.status)))
-        return [remedy] if remedy else self.glm.explain(estimate)
+        if remedy is None or estimate.flagged is None:
+            return self.glm.explain(estimate)
+        return [remedy.format(listing(compress(self.labels(), estimate.flagged)))]
 
     def present(self, params: Params) -> Params:
         return self._chosen(params).present(params)

@@ -205,7 +205,7 @@ def test_constant_duplicate_and_collinear_columns_come_last(search):
     x = rng.normal(size=(150, 4))
     y = x @ [3, 2, 1, 0.5] + rng.normal(size=150)
     wide = np.column_stack([np.full(150, 0.1), x, x[:, 0], x[:, 1] - 2 * x[:, 2], np.zeros(150)])
-    with pytest.warns(LadjaxWarning, match="a term that adds nothing|chose its terms"):
+    with pytest.warns(LadjaxWarning, match="columns that add nothing|chose its terms"):
         fits = ladjax.fit(glm_candidates("gaussian", range(8), subsets=search), (wide, y), folds=0)
     assert fits.status == ["converged"] * 5 + ["collinear"] * 4
     assert fits.n_params.tolist() == [2, 3, 4, 5, 6, 6, 6, 6, 6]
