@@ -53,7 +53,7 @@ def test_a_replicate_is_a_sweep_of_the_resampled_rows(lowers_for_cuda):
 )
 def test_the_spread_of_the_means_is_their_standard_error(weights, clustered):
     losses = LOSSES + clustered * np.random.default_rng(1).normal(size=(60, 7))[CLUSTER]
-    options = {"n_params": N_PARAMS, "delta": DELTA, "groups": CLUSTER if clustered else None}
+    options = {"complexity": N_PARAMS, "delta": DELTA, "groups": CLUSTER if clustered else None}
     result = ladjax.bootstrap(losses, 2000, weights=weights, **options)
     totals = (
         pd.DataFrame(losses - losses.mean(axis=0))
