@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ladjax.core.contrasts import ContrastMoments, to_contrasts
-from ladjax.numerics.arrays import matmul, namespace
+from ladjax.numerics.arrays import fusion_barrier, namespace
+from ladjax.numerics.linalg import gram
 from ladjax.support.types import SameArray
 
 # Stands for a loss that is not finite. Its square is still a number, and the cap does the rest.
@@ -25,8 +26,12 @@ def fold_instability(losses: SameArray, folds: float | None = None) -> SameArray
     """
     xp, (count, fits, _) = namespace(losses), losses.shape
     losses = xp.where(xp.abs(losses) < _FAR, losses, _FAR)
-    spread = (losses - sum(losses[:, fit, None] for fit in range(fits)) / fits).reshape(count, -1)
-    products = matmul(spread, spread.T) if xp is jnp else spread @ spread.T
+
+    def mean() -> SameArray:
+        return sum(losses[:, fit, None] for fit in range(fits)) / fits  # type: ignore[return-value]
+
+    spread = (losses - (fusion_barrier(mean) if xp is jnp else mean())).reshape(count, -1)
+    products = gram(spread, axis=1) if xp is jnp else spread @ spread.T
     return products * (((folds or fits) - 1) / fits)
 
 

@@ -113,4 +113,7 @@ def failed_if_not_finite(shared: None, rows: tuple[Outcome, NumpyOrJax]) -> Outc
 
 def worse_of(first: Estimate, second: Estimate) -> Estimate:
     """For each data set and model, the estimate of the worse status, or the first."""
-    return where_fits(second.status > first.status, second, first)
+    is_worse = second.status > first.status
+    if isinstance(is_worse, np.ndarray) and not is_worse.any():
+        return first
+    return where_fits(is_worse, second, first)

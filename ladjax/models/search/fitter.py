@@ -14,14 +14,13 @@ from ladjax.models.search.best import best, count_subsets, operations
 from ladjax.models.search.forward import forward
 from ladjax.models.search.lasso import lasso
 from ladjax.models.search.nested import fit_nested
-from ladjax.models.search.space import Problem, Space
-from ladjax.numerics.arrays import namespace, one_at_a_time, take_rows
+from ladjax.models.search.space import Problem, Space, nested_by
+from ladjax.numerics.arrays import namespace, take_rows
 from ladjax.support.checks import listing
 from ladjax.support.tracing import pytree, static
 from ladjax.support.types import Data, NumpyOrJax
 
 SearchName = Literal["forward", "best", "lasso"]
-_SEARCHES = {"forward": forward, "best": best, "lasso": lasso}
 _REMEDIES = {
     Status.COLLINEAR: (
         "has columns that add nothing to the others, in all the rows or in a fold: {}. They get "
@@ -56,19 +55,20 @@ class SearchFitter(Fitter):
         return jax.tree.map(lambda leaf: leaf[self.size], estimates)
 
     def fit_stack(self, key: Array, data: Data, weights: Array, count: int) -> Counted:
-        # Its loops and gathers are quicker on a CPU without a batch.
-        every, sizes = one_at_a_time(self._every_size)(data, weights), jnp.asarray(self.size)
+        every, sizes = self._every_size(data, weights), jnp.asarray(self.size)
         return jax.tree.map(lambda leaf: take_rows(leaf, sizes), every)
 
     def _every_size(self, data: Data, weights: Array) -> Counted:
         problem, most = Problem(self.space, self.glm, *self.glm.arrays(data), weights), self._most
-        chosen = _SEARCHES[self.search](problem)
-        if problem.is_linear and not self._is_best:
-            estimate, counts = fit_nested(problem, chosen)
+        if self._is_best:
+            chosen = best(problem)
+            estimate, counts = problem.fit(chosen, most * (most + 1) // 2)
+        elif problem.is_linear:
+            rank = lasso(problem) if self.search == "lasso" else None
+            chosen, (estimate, counts) = fit_nested(problem, rank)
         else:
-            estimate, counts = problem.fit(
-                chosen, most * (most + 1) // 2 if self._is_best else most
-            )
+            chosen = nested_by((lasso if self.search == "lasso" else forward)(problem), most)
+            estimate, counts = problem.fit(chosen, most)
         return Counted(estimate._replace(params=estimate.params | {TERMS: chosen}), counts)
 
     def losses(self, params: Params, data: Data) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ladjax.fitting.optimisers.newton import derivatives, unexplained_variance
-from ladjax.models.search.space import Problem, Space, nested_by
+from ladjax.models.search.space import Problem, Space
 from ladjax.numerics.arrays import matmul, take_rows
 from ladjax.numerics.linalg import inverse_cholesky
 
@@ -41,7 +41,7 @@ class _Path(NamedTuple):
 
 
 def lasso(problem: Problem) -> Array:
-    """(sizes, terms) masks. A term enters with its first column, just after those inside it."""
+    """Each term's place in the order. It enters with its first column, after those inside it."""
     space, glm, weights = problem.space, problem.glm, problem.weights
     share, is_linear = weights / weights.sum(), glm.distribution.name == "gaussian"
     design = glm.standardised(problem.raw, share[None])[0]
@@ -119,7 +119,7 @@ def lasso(problem: Problem) -> Array:
         jnp.bool_(False),
     )
     entry = _entry_by_term(space, lax.while_loop(goes_on, advance, start).entry)
-    return nested_by(jnp.argsort(jnp.argsort(entry, stable=True)), space.max_terms)
+    return jnp.argsort(jnp.argsort(entry, stable=True))
 
 
 def _entry_by_term(space: Space, by_column: Array) -> Array:
