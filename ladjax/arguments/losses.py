@@ -7,10 +7,11 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from ladjax.arguments.options import Options
 from ladjax.arguments.sampling import ROW_ARGUMENTS
 from ladjax.engine.devices import freely_sliced
 from ladjax.engine.light import is_on_host, light_stage
-from ladjax.errors import InputError, warned
+from ladjax.errors import InputError, warn, warned
 from ladjax.fitting.fits import Fits, GroupedFits
 from ladjax.fitting.weighting import Weighting
 from ladjax.io.adapters.arviz import from_arviz, is_arviz_result
@@ -23,7 +24,7 @@ from ladjax.io.loss_table import (
     as_loss_table,
     row_blocks,
 )
-from ladjax.support.alignment import is_frame
+from ladjax.support.alignment import follows_block, is_frame
 from ladjax.support.checks import listing
 from ladjax.support.types import Data, NumpyOrJax
 
@@ -126,8 +127,12 @@ def check_finite(block: np.ndarray, names: list[str], start: int = 0) -> None:
     )
 
 
-def checked_blocks(first: LossTable, later: Iterator[Data]) -> Iterator[np.ndarray]:
+def checked_blocks(
+    first: LossTable, later: Iterator[Data], options: Options
+) -> Iterator[np.ndarray]:
     """The blocks of an iterator, each checked as it arrives and with its columns in one order."""
+    by_row = {name: getattr(options, name) for name in ROW_ARGUMENTS}
+    by_row = _in_block_order(by_row, first.rows, 0)
     check_finite(first.losses, first.names)
     yield first.losses
     start = len(first.losses)
@@ -139,12 +144,27 @@ def checked_blocks(first: LossTable, later: Iterator[Data]) -> Iterator[np.ndarr
                 f"The block at row {start:,} has the models {listing(table.names)}, but the first "
                 f"has {listing(first.names)}. Give every block the same columns."
             )
-        losses = table.losses
+        losses, by_row = table.losses, _in_block_order(by_row, table.rows, start)
         if table.names != first.names:
             losses = losses[:, list(map(table.names.index, first.names))]
         check_finite(losses, first.names, start)
         yield losses
         start += len(losses)
+
+
+def _in_block_order(by_row: dict[str, Data], rows: Data, start: int) -> dict[str, Data]:
+    """Those that follow a block's labels. A stream cannot be matched by label, as a table is."""
+    kept = {name: values for name, values in by_row.items() if follows_block(values, rows, start)}
+    for name in (name for name in by_row if name not in kept):
+        message = (
+            f"The index of {name} does not follow the labels of the block at row {start:,}, and an "
+            "iterator's rows are matched by position. Put it in the blocks' order, or if it is in "
+            "that order, pass it as an array."
+        )
+        if name != "groups":
+            raise InputError(message)
+        warn(message)
+    return kept
 
 
 def require_bare_block(block: LossTable) -> None:

@@ -24,6 +24,7 @@ from ladjax.arguments.losses import (
 )
 from ladjax.arguments.options import Options, PerModel, Scoring, check_scoring
 from ladjax.arguments.sampling import Sampling, check_sampling
+from ladjax.arguments.sampling_caveats import sampling_caveats
 from ladjax.arguments.tolerances import Tolerances, check_tolerances
 from ladjax.core.units import overfitting_bias
 from ladjax.engine.keys import as_seed_state
@@ -114,7 +115,8 @@ def check_request(
         if (block := next(losses, None)) is None:
             raise InputError("The iterator of losses is empty. It may have been used up already.")
         require_bare_block(first := as_table(block, None))
-        blocks, source = checked_blocks(first, losses), replace(first, losses=first.losses[:0])
+        blocks = checked_blocks(first, losses, options)
+        source = replace(first, losses=first.losses[:0], rows=None)
     table = as_table(source, options.names, ndim)
     if blocks is None:
         check_losses(table)
@@ -137,8 +139,10 @@ def check_request(
     scoring = check_scoring(options, complexity, n_params, tolerances.size, replicates)
     seed_state = as_seed_state(options.seed)
     doubts += independence_caveats(table, options, n_params)
+    doubts += sampling_caveats(table, options, sampling)
+    notes = *table.notes, *(sampling.notes if sampling else ())
     return Request(
-        replace(table, caveats=(*table.caveats, *doubts)),
+        replace(table, caveats=(*table.caveats, *doubts), notes=notes),
         blocks,
         sign,
         complexity,

@@ -17,6 +17,7 @@ from ladjax.fitting.weighting import WEIGHTING_ARGUMENTS, Weighting, check_weigh
 from ladjax.io.loss_table import LossTable
 from ladjax.support.alignment import align_to_rows
 from ladjax.support.checks import listing
+from ladjax.support.report import counted
 
 ROW_ARGUMENTS = "groups", *WEIGHTING_ARGUMENTS
 # Beyond this share, leaving a unit out leaves no digits to judge it by.
@@ -63,6 +64,23 @@ class Sampling:
         """The degrees of freedom of the variance of a mean."""
         return float(cluster_df(self.unit_sizes) if self.strata is None else self.strata.df)
 
+    @property
+    def notes(self) -> list[str]:
+        if (weighting := self.weighting) is None:
+            return []
+        notes = []
+        if weighting.strata is not None and self.unit_strata is None:
+            notes.append(
+                "Some groups span strata, so the strata count equally but are not separate "
+                "samples, which can widen the intervals. If each group belongs to one stratum, "
+                "check the labels: a label means the same group in every stratum."
+            )
+        if rows := int((weighting.weights == 0).sum()):
+            empty = int((self.unit_sizes == 0).sum()) if self.clusters else 0
+            groups = f" and {counted(empty, 'group')}" if empty else ""
+            notes.append(f"The data include {counted(rows, 'observation')}{groups} of no weight.")
+        return notes
+
 
 def check_sampling(
     options: Options, table: LossTable, is_streamed: bool, lenient: bool
@@ -90,10 +108,21 @@ def check_sampling(
 
 def _require_two_units(sampling: Sampling) -> None:
     """A variance needs them, in each stratum."""
-    sizes, strata, clusters = sampling.unit_sizes, sampling.unit_strata, sampling.clusters
+    weighting, clusters = sampling.weighting, sampling.clusters
+    if weighting is None:
+        return
+    sizes, strata = weighting.shares, weighting.strata
     totals = sizes.sum() if strata is None else np.bincount(strata, sizes)[strata]
+    if clusters is not None:
+        # A cluster that spans strata counts in each by its part there.
+        part = clusters.of_row
+        if strata is not None:
+            part = np.unique(strata.astype(np.int64) * clusters.total + part, return_inverse=True)[
+                1
+            ]
+        sizes = np.bincount(part, sizes)[part]
     if (is_alone := sizes > _LARGEST_SHARE * totals).any():
-        row = int((is_alone if clusters is None else is_alone[clusters.of_row]).argmax())
+        row = int(is_alone.argmax())
         unit, units = ("", "rows") if clusters is None else (" the cluster of", "clusters")
         if strata is None:
             raise RowError(f"All the weight is in{unit}", row, f". Give weight to more {units}.")

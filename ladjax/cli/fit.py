@@ -69,7 +69,16 @@ def select(
 ) -> None:
     """Score the fits, write the files asked for, and print the selection."""
     if losses:
-        ladjax.write_table(fits.to_frame(), losses)
+        by_row = {name: own for name in _BY_ROW if (own := getattr(fits, name)) is not None}
+        ladjax.write_table(fits.to_frame().assign(**by_row), losses)
+        if by_row:
+            flags = " ".join(f"--{name.replace('_', '-')} {name}" for name in by_row)
+            lost = " The correction for groups is not in it: --save keeps the whole result."
+            click.echo(
+                f"{losses} also has columns that describe the rows. Give ladjax compare {flags}."
+                + (lost if "groups" in by_row and not fits.held_out else ""),
+                err=True,
+            )
     show_comparison(
         ladjax.compare(fits, **arguments), outputs, status=fits.status, params=fits.params
     )

@@ -65,8 +65,11 @@ def compare(
     needed = [] if margin is None else [result.rows_needed(d, margin) for d in result.delta]
     show_comparison(result, outputs, **({"rows_needed": needed} if needed else {}))
     if needed and not outputs.as_json:
-        for delta, rows in zip(result.delta, needed, strict=True):
-            click.echo(f"\nAt delta = {delta:g}, {rows:,} rows in all give 80% power to settle it.")
+        for delta, rows, chances in zip(result.delta, needed, result.between_factor, strict=True):
+            verdict = f"{rows:,} rows in all give 80% power to settle it"
+            if chances.max() >= 0.95:
+                verdict = f"these {result.n:,} rows already settle the choice"
+            click.echo(f"\nAt delta = {delta:g}, {verdict}.")
 
 
 def _read_losses(files: tuple[str, ...], arguments: dict[str, Any]) -> "pd.DataFrame":

@@ -69,6 +69,7 @@ class FitsByPosition(Sequence[Fits]):
     fold: Integers | None
     has_own_folds: bool
     results: list[ModelResults]
+    row_columns: dict[str, str]
 
     def __len__(self) -> int:
         return len(self.groups.sizes)
@@ -154,7 +155,13 @@ class FitsByPosition(Sequence[Fits]):
             ),
             _assumes_independence=survey.groups is None and not self.has_own_folds,
             _fitted=FittedModels(
-                models, data, self.given.source, fitted[:count], fitted[noise], fold
+                models,
+                data,
+                self.given.source,
+                fitted[:count],
+                fitted[noise],
+                fold,
+                self.row_columns,
             ),
             rows=None if self.given.row_labels is None else self.given.row_labels[rows],
         )

@@ -23,6 +23,8 @@ from ladjax.support.types import Data, NumpyOrJax, PyTree
 Params: TypeAlias = PyTree
 # What models that are fitted together leave for each other, each family under keys of its own.
 Shared: TypeAlias = dict[object, Any]
+# In `Shared`: the columns that hold groups, weights and so on, by argument.
+ROW_COLUMNS = "row columns"
 # Among the parameters of a fitter that `searches`: a boolean for each term that it could choose.
 TERMS = "terms"
 INTERCEPT = "intercept"

@@ -108,10 +108,11 @@ def fit(  # type: ignore[misc]
     stated, has_groups = check_candidates(candidates), groups is not None
     options, folds = FitOptions.checked(stated, correction, folds, instability, has_groups)
     design = {"groups": groups, "sample_weight": sample_weight, "counts": counts, "strata": strata}
-    read = {name for name in design.values() if isinstance(name, str)}
+    named = {role: name for role, name in design.items() if isinstance(name, str)}
+    read = set(named.values())
     read &= {name for model in stated for name in model.variables() or ()} if read else read
     given = usable_rows(split_labels(data, read, by=by, folds=folds, **design), stated, missing)
-    bound = bind(stated, given.source)
+    bound = bind(stated, given.source, named)
     derived = with_derived(given.source, derivation(bound))
     with advice_on_missing(given, bound):
         data = as_data(derived)
@@ -134,7 +135,8 @@ def fit(  # type: ignore[misc]
     weights, root = survey.fit_weights(data_sets), stream_root(state, Stream.FITS)
     work = _Work(data, given.source, data_sets, survey, weights, fold, n_folds, root)
     results = work.results(models, progress)
-    fits = FitsByPosition(models, data, given, data_sets, survey, fold, np.ndim(folds) > 0, results)
+    own_folds = np.ndim(folds) > 0
+    fits = FitsByPosition(models, data, given, data_sets, survey, fold, own_folds, results, named)
     result = fits.only() if by is None else fits.grouped()
     warned(result.caveats)
     return result

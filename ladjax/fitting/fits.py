@@ -22,7 +22,6 @@ from ladjax.fitting.rows import (
     naming_rows,
     redundant_params,
     split_labels,
-    usable_rows,
 )
 from ladjax.fitting.status import Status, has_converged
 from ladjax.fitting.survey import Survey
@@ -204,18 +203,21 @@ class Fits(Reported, Saved):
     def losses_on(self, data: Data, *, missing: Missing = "refuse") -> LossTable:
         """The losses on held-out rows, ready for `ladjax.compare`, which then corrects nothing.
 
+        Columns that `fit` was given by name as groups, weights, counts or strata are read again.
+
         Args:
             data: New observations, in the form of those that were fitted.
             missing: As for `ladjax.fit`.
         """
         fitted = self._with_code("score new data").refreshed()
-        given = usable_rows(split_labels(data), fitted.candidates, missing)
+        given, by_row = fitted.new_rows(data, missing)
         with advice_on_missing(given, fitted.candidates):
             rows = fitted.rows_to_score(given.source)
         doubts = self._warn_of_undetermined(fitted, rows)
         scored = [model.on(rows, given.source) for model in fitted.models]
         losses, errors = map(np.array, zip(*scored, strict=True))
-        noise = [model.on(rows, given.source)[0].mean() for model in fitted.noise]
+        survey = Survey(**by_row)
+        noise = [survey.mean(model.on(rows, given.source)[0]) for model in fitted.noise]
         return replace(
             self._table(rows, given.source),
             losses=losses.T,
@@ -229,7 +231,9 @@ class Fits(Reported, Saved):
             notes=given.notes,
             instability=None,
             assumes_independence=False,
-            **Survey()._asdict(),
+            is_refittable=False,
+            lacks=tuple(role for role in self._survey.given if role not in by_row),
+            **survey._asdict(),
         )
 
     def to_table(self) -> LossTable:
@@ -284,6 +288,7 @@ class Fits(Reported, Saved):
             notes=self.notes,
             complexity=self._sizes,
             assumes_independence=self._assumes_independence,
+            is_refittable=bool(self.n_params.any()),
             instability=self.instability,
             terms=self.terms,
             searched=tuple(map(self.names.index, self._term_shares or ())),
@@ -296,8 +301,7 @@ class Fits(Reported, Saved):
 
     @property
     def _mean_loss(self) -> np.ndarray:
-        weighting = self._survey.weighting(len(self.losses))
-        return self.losses.mean(axis=0) if weighting is None else weighting.weights @ self.losses
+        return self._survey.mean(self.losses)
 
     def _with_code(self, purpose: str) -> FittedModels:
         if self._fitted is None:

@@ -11,10 +11,18 @@ from jax import Array
 from ladjax.engine.programs import Program
 from ladjax.errors import InputError
 from ladjax.fitting.candidate import Baseline, Candidate, Fitter, Params
-from ladjax.fitting.data import Columns, as_data, count_rows, with_derived
+from ladjax.fitting.data import Columns, as_data, columns_of, count_rows, with_derived
 from ladjax.fitting.model_set import ModelSet
 from ladjax.fitting.plain import PlainFitter
-from ladjax.fitting.rows import copy_of, derivation, variables_read
+from ladjax.fitting.rows import (
+    Missing,
+    Observations,
+    copy_of,
+    derivation,
+    split_labels,
+    usable_rows,
+    variables_read,
+)
 from ladjax.support.checks import listing
 from ladjax.support.types import Data, Floats, Integers
 
@@ -44,14 +52,18 @@ def _evaluate(fitter: Fitter, params: Params, data: Data) -> tuple[Array, Array]
 
 @dataclass(frozen=True)
 class FittedModels:
-    """The models, their data as arrays and as given, and the candidates' and noise models' fits."""
+    """The models, their data as arrays and as given, and the candidates' and noise models' fits.
+
+    `row_columns` are the columns that were named as groups, weights and so on, by argument.
+    """
 
     model_set: ModelSet
     data: Data
     source: Data
     models: list[Fitted]
     noise: list[Fitted]
-    fold: Integers | None = None
+    fold: Integers | None
+    row_columns: Mapping[str, str]
 
     @property
     def candidates(self) -> list[Candidate]:
@@ -65,6 +77,14 @@ class FittedModels:
             Fitted(f, old.params) for f, old in zip(fitters, self.models + self.noise, strict=False)
         ]
         return replace(self, models=fitted[: len(self.models)], noise=fitted[len(self.models) :])
+
+    def new_rows(self, source: Data, missing: Missing) -> tuple[Observations, dict[str, Data]]:
+        """With the values of those `row_columns` that these data have too."""
+        present = columns_of(source) or () if self.row_columns else ()
+        named = {role: name for role, name in self.row_columns.items() if name in present}
+        read = {name for model in self.candidates for name in model.variables() or ()}
+        given = usable_rows(split_labels(source, read, **named), self.candidates, missing)
+        return given, dict(zip(named, map(np.asarray, given.labels), strict=True))
 
     def rows_to_predict(self, source: Data) -> Data:
         data = as_data(with_derived(source, derivation(self.candidates), response=False))

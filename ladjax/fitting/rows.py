@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import Candidate, Shared
+from ladjax.fitting.candidate import ROW_COLUMNS, Candidate, Shared
 from ladjax.fitting.data import Derive, RowError, as_data, columns_of, plain_column
 from ladjax.io.joining import compare_responses
 from ladjax.support.alignment import (
@@ -67,9 +67,11 @@ def split_labels(source: Data, read: Collection[str] = (), **labels: Data) -> Ob
     return Observations(source, rows, aligned)
 
 
-def bind(models: list[Candidate], source: Data) -> list[Candidate]:
-    """The models as they apply to this data set."""
-    shared: Shared = {}
+def bind(
+    models: list[Candidate], source: Data, row_columns: Mapping[str, str] | None = None
+) -> list[Candidate]:
+    """The models as they apply to this data set. `row_columns` describe its rows, by argument."""
+    shared: Shared = {ROW_COLUMNS: row_columns or {}}
     return [model.bound_to(source, shared) for model in models]
 
 

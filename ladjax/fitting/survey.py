@@ -47,6 +47,15 @@ class Survey(NamedTuple):
             n, None, sample_weight=self.sample_weight, counts=self.counts, strata=self.strata
         )
 
+    @property
+    def given(self) -> list[str]:
+        return [role for role, values in self._asdict().items() if values is not None]
+
+    def mean(self, losses: Floats) -> Floats:
+        """Over the rows of one data set."""
+        weighting = self.weighting(len(losses))
+        return np.asarray(losses.mean(axis=0) if weighting is None else weighting.weights @ losses)
+
     def fit_weights(self, data_sets: Groups) -> Floats | None:
         """By row, with a mean of 1 in each data set. A row's count is already in its loss."""
         if self.sample_weight is None and self.strata is None:

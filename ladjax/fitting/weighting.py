@@ -31,12 +31,14 @@ class Weighting:
         counts: (n,) how many units each row is the total of.
         strata: (n,) each row's stratum, numbered from 0, or None.
         given: The arguments that it came from.
+        totals: Each stratum's total weight, before they were made equal.
     """
 
     weights: np.ndarray
     counts: np.ndarray
     strata: np.ndarray | None
     given: tuple[str, ...]
+    totals: np.ndarray
 
     @property
     def shares(self) -> np.ndarray:
@@ -91,7 +93,7 @@ def check_weighting(
             fix = ". Leave out that stratum's rows, or give some of them weight."
             row = int((totals[stratum] == 0).argmax())
             raise RowError("sample_weight is 0 throughout the stratum of", row, fix)
-    return Weighting(weights / (len(totals) * totals[stratum]), units, codes, tuple(given))
+    return Weighting(weights / (len(totals) * totals[stratum]), units, codes, tuple(given), totals)
 
 
 def require_column(values: Data, n: int, argument: str) -> None:

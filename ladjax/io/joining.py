@@ -160,6 +160,8 @@ def join_tables(tables: Sequence[LossTable]) -> LossTable:
         counts=weighting["counts"],
         strata=weighting["strata"],
         assumes_independence=any(table.assumes_independence for table in tables),
+        is_refittable=any(table.is_refittable for table in tables),
+        lacks=tuple(dict.fromkeys(role for table in tables for role in table.lacks)),
         noise=baselines["noise"],
         floor=baselines["floor"],
         caveats=tuple(dict.fromkeys(caveats)),
@@ -216,7 +218,7 @@ def common_kind(discrete: Kinds) -> bool | None:
 def _common_by_row(role: str, given: Mapping[str, np.ndarray]) -> np.ndarray | None:
     """What the tables that have this role agree on. Labels may be named differently."""
     first = next(iter(given.values()), None)
-    agree = np.array_equal if role in NUMERIC_ROLES else _same_partition
+    agree = np.array_equal if role in NUMERIC_ROLES else same_partition
     if first is not None and not all(agree(first, own) for own in given.values()):
         raise InputError(
             f"Models {listing(given)} have different {role} of rows. Give each the same {role}."
@@ -296,20 +298,20 @@ def _same_response(first: np.ndarray, second: np.ndarray, are_discrete: bool) ->
     if first.shape != second.shape:
         return False
     if any(values.dtype.kind not in "biuf" for values in (first, second)):
-        return _same_partition(first, second)
+        return same_partition(first, second)
     # One library may hold in float32 what another holds in float64.
     rounding = 1e-6 if np.float32 in (first.dtype, second.dtype) else 1e-12
     if np.allclose(first, second, rtol=rounding, atol=0, equal_nan=True):
         return True
     # Values that hardly repeat would divide the rows alike by chance.
-    if 2 * len(np.unique(first)) > first.size or not _same_partition(first, second):
+    if 2 * len(np.unique(first)) > first.size or not same_partition(first, second):
         return False
     # A density, unlike a probability, survives only a shift or a reflection, as from y to 1 - y.
     shifts = (first.astype(float) + sign * second.astype(float) for sign in (-1, 1))
     return are_discrete or any(np.ptp(shift) == 0 for shift in shifts)
 
 
-def _same_partition(first: np.ndarray, second: np.ndarray) -> bool:
+def same_partition(first: np.ndarray, second: np.ndarray) -> bool:
     import pandas as pd
 
     return np.array_equal(pd.factorize(first.ravel())[0], pd.factorize(second.ravel())[0])

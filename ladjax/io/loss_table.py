@@ -64,6 +64,9 @@ class LossTable:
         terms: Each regression's terms, and None for other models.
         searched: The positions of the models that are sizes in a search, whose `terms` are those
             found on all the rows.
+        is_refittable: `ladjax.fit` used these rows, so their weights and groups belong there.
+        lacks: Which of `groups`, `sample_weight`, `counts` and `strata` the fitted rows had, but
+            are not known for these.
     """
 
     names: list[str]
@@ -90,6 +93,8 @@ class LossTable:
     instability: np.ndarray | None = None
     terms: list[tuple[str, ...] | None] | None = None
     searched: tuple[int, ...] = ()
+    is_refittable: bool = False
+    lacks: tuple[str, ...] = ()
 
 
 def as_loss_table(

@@ -13,6 +13,7 @@ from ladjax.arguments.options import Dependence, Options, PerModel, Sampler
 from ladjax.arguments.prior import PriorLike
 from ladjax.arguments.request import Request, check_request
 from ladjax.arguments.sampling import ROW_ARGUMENTS
+from ladjax.arguments.sampling_caveats import resampling_caveats
 from ladjax.core.factors import Within
 from ladjax.core.student import Covariance
 from ladjax.engine.checkpoint import Description
@@ -140,6 +141,8 @@ def bootstrap(
         options = replace(options, **fits._survey._asdict())
     request = check_request(fits or losses, options, replicates=replicates)
     original, scoring = compare_request(request), request.scoring
+    doubts = resampling_caveats(request.sampling, weights == "bayesian")
+    original = replace(original, caveats=[*original.caveats, *doubts])
 
     resampler, rows = Resampler.of(request, weights), RowDependence.of(scoring, request.sampling)
     is_reweighted = dependence is None and request.sampling is None

@@ -186,6 +186,19 @@ def align_to_rows(rows: "pd.Index | None", values: Values, argument: str, lenien
     return align_by_index(both, trust_labels=True)[argument]
 
 
+def follows_block(values: object, rows: "pd.Index | None", start: int) -> bool:
+    """Whether nothing speaks against `values` having a block's `rows` from position `start` on."""
+    if rows is None or not _is_indexed(values):
+        return True
+    own = values.index[start : start + len(rows)]
+    # Too few values are refused elsewhere. Blocks may each be numbered from 0.
+    return (
+        len(own) < len(rows)
+        or own.equals(rows)
+        or (_is_numbered(rows) and np.array_equal(own, np.arange(start, start + len(rows))))
+    )
+
+
 def _flat(index: "pd.Index") -> "pd.Index":
     return (
         index.to_flat_index().astype(object)

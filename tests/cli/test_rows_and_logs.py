@@ -105,3 +105,15 @@ def test_mistakes_with_logs_are_refused(logs, arguments, message):
     done = run_command("compare", *arguments, "--complexity", "1,2")
     assert (done.exit_code, done.stdout) == (2, "")
     assert message in done.stderr
+
+
+def test_fitted_losses_are_written_with_their_weights(tmp_path):
+    data, losses = tmp_path / "data.csv", tmp_path / "losses.csv"
+    pd.DataFrame({"y": TOTALS.a, "x": TOTALS.b, "w": ROWS.sample_weight}).to_csv(data, index=False)
+    flags = "--sample-weight", "w", "--losses", losses, "--delta", 0.1, "--json"
+    done = run_command("fit", "regression", data, "y ~ x", *flags)
+    assert "compare --sample-weight sample_weight." in done.stderr
+    flags = "--sample-weight", "sample_weight", "--n-params", "2,3", "--delta", 0.1
+    again = json.loads(run_command("compare", losses, *flags, "--json").stdout)
+    assert_allclose(again["mean_loss"], json.loads(done.stdout)["mean_loss"])
+    assert "already settle" in run_command("compare", losses, *flags, "--rows-needed", 0.01).stdout

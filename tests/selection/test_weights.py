@@ -201,6 +201,7 @@ def test_a_few_heavy_rows_get_a_caveat():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("weights", ["multinomial", "bayesian"])
+@pytest.mark.filterwarnings("ignore:The strata have so few clusters")
 def test_the_bootstrap_resamples_within_strata(weights, tmp_path, lowers_for_cuda):
     lowers_for_cuda("resample_stage")
     losses, given = case(ROWS)

@@ -80,7 +80,7 @@ def _score(name: str, result: Results) -> Scored:
 @contextmanager
 def evaluating(name: str, model: Model) -> Iterator[str]:
     """Gives the subject that the recipes' refusals and caveats lack, and adds it to refusals."""
-    subject = f"Model {name!r}, a {type(model).__name__},"
+    subject = f"Model {name!r} ({type(model).__name__})"
     try:
         with np.errstate(all="ignore"):
             yield subject

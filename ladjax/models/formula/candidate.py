@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ladjax.errors import InputError
-from ladjax.fitting.candidate import INTERCEPT, Candidate, Fitter, Params, Shared
+from ladjax.fitting.candidate import INTERCEPT, ROW_COLUMNS, Candidate, Fitter, Params, Shared
 from ladjax.fitting.data import Data
 from ladjax.models.formula.design import Design, as_table
 from ladjax.models.formula.expressions import Factor
@@ -102,6 +102,12 @@ class Formula(Candidate):
         design.learn(unseen, table, self.context)
         for factor in statement.dotted.intersection(unseen):
             design.coders[factor].caveats += _label_caveats(factor, table)
+            design.coders[factor].caveats += [
+                f"The formula's dot makes a predictor of {name!r}, which is the column of {role}. "
+                f"To leave it out, write '. - {factor}'. To keep it, name it in the formula."
+                for role, name in shared.get(ROW_COLUMNS, {}).items()
+                if name == factor.text
+            ]
         trials = self.trials
         if isinstance(trials, str):
             trials = design.add_sum((Factor(trials, True),), "trials")
