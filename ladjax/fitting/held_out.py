@@ -23,6 +23,7 @@ from ladjax.fitting.rows import (
     usable_rows,
     variables_read,
 )
+from ladjax.fitting.status import Status
 from ladjax.support.checks import listing
 from ladjax.support.types import Data, Floats, Integers
 
@@ -62,6 +63,7 @@ class FittedModels:
     source: Data
     models: list[Fitted]
     noise: list[Fitted]
+    status: list[Status]  # Of the candidates' fits to all the rows, whatever happened in a fold.
     fold: Integers | None
     row_columns: Mapping[str, str]
 
