@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ladjax.fitting.optimisers.newton import derivatives, unexplained_variance
-from ladjax.models.search.space import Problem, Space
+from ladjax.models.search.space import MOST_COLUMNS_FOR_A_STEP, Problem, Space
 from ladjax.numerics.arrays import matmul, take_rows
 from ladjax.numerics.linalg import inverse_cholesky
 
@@ -52,12 +52,25 @@ def lasso(problem: Problem) -> Array:
         kept = jnp.where(weights > 0, predictor + problem.offset, 0)
         return glm.family.loss(kept, problem.y, jnp.zeros(()))
 
+    def pull_and_hessian(coefficients: Array, rows: Array) -> tuple[Array, Array]:
+        """The gradient's negative, and the Hessian's rows for these (rows, n) columns."""
+        _, slope, curvature = derivatives(losses, matmul(coefficients, design))
+        return -matmul(design, slope * share), matmul(rows * (curvature * share)[None], design.T)
+
+    # A quadratic loss has one Hessian, which repays computing whole unless it is wide.
+    has_gram = is_linear and len(design) <= MOST_COLUMNS_FOR_A_STEP * capacity
+    if has_gram:
+        first_pull, gram = pull_and_hessian(jnp.zeros(len(design)), design)
+
     def advance(path: _Path) -> _Path:
-        _, slope, curvature = derivatives(losses, matmul(path.coefficients, design))
         slots = jnp.argsort(~path.is_in, stable=True)[:capacity]
-        is_used, pull = path.is_in[slots], -matmul(design, slope * share)
+        is_used = path.is_in[slots]
         own = take_rows(design, slots) * is_used[:, None]
-        hessian = matmul(own * (curvature * share)[None], design.T)
+        if has_gram:
+            hessian = take_rows(gram, slots) * is_used[:, None]
+            pull = first_pull - matmul(path.coefficients[slots], hessian)
+        else:
+            pull, hessian = pull_and_hessian(path.coefficients, own)
         root = inverse_cholesky(hessian[:, slots] * is_used[None] + jnp.diag(~is_used))
         right = jnp.stack([pull, path.sign])[:, slots] * is_used[None]
         step, shrink = solved = matmul(matmul(right, root.T), root)
@@ -76,7 +89,7 @@ def lasso(problem: Problem) -> Array:
         is_next = columns == jnp.argmax(penalties >= penalty * (1 - _PARALLEL))
 
         move = step - penalty * shrink
-        length = jnp.where(weights > 0, jnp.abs(matmul(move, own)), 0).max() * (not is_linear)
+        length = 0.0 if is_linear else jnp.where(weights > 0, jnp.abs(matmul(move, own)), 0).max()
         move /= jnp.maximum(length / _LONGEST_MOVE, 1)
         moved = path._replace(
             coefficients=path.coefficients.at[slots].add(move),

@@ -1,4 +1,4 @@
-"""Least squares, a column at a time: one Cholesky factor chooses the columns and fits every size."""
+"""Least squares, a column at a time. One Cholesky factor chooses columns and fits every size."""
 
 from typing import NamedTuple
 
@@ -9,13 +9,11 @@ from jax import Array, lax
 from ladjax.fitting.candidate import Counted, Estimate
 from ladjax.fitting.status import Status
 from ladjax.models.gaussian import rounding_variance
-from ladjax.models.search.space import COLLINEAR_SHARE, Problem, nested_by
+from ladjax.models.search.space import COLLINEAR_SHARE, MOST_COLUMNS_FOR_A_STEP, Problem, nested_by
 from ladjax.numerics.arrays import fusion_barrier, matmul, take_rows
 
 # If every column keeps this share of its sum of squares, the Gram matrix is accurate enough.
 _LEAST_SHARE = 1e-4
-# With more columns than this for each step, only the chosen rows of that matrix are computed.
-_MOST_COLUMNS_FOR_A_STEP = 8
 
 
 class _Elimination(NamedTuple):
@@ -37,7 +35,7 @@ def fit_nested(problem: Problem, rank: Array | None = None) -> tuple[Array, Coun
     first, steps, count = space.first, space.first + space.max_terms, len(columns)
     share, places = problem.weights / problem.weights.sum(), jnp.arange(count)
     weighted, gram = columns * share[None], None
-    if count <= _MOST_COLUMNS_FOR_A_STEP * steps:
+    if count <= MOST_COLUMNS_FOR_A_STEP * steps:
         gram = matmul(weighted, columns.T)
     whole = (weighted * columns).sum(axis=1) if gram is None else jnp.diagonal(gram)
 
@@ -68,7 +66,7 @@ def fit_nested(problem: Problem, rank: Array | None = None) -> tuple[Array, Coun
             ),
         )
 
-    start = jnp.full(count, steps), whole, products(count - 1), jnp.zeros((steps, 2 * count))
+    start = jnp.full(count, steps), whole, products(places[-1]), jnp.zeros((steps, 2 * count))
     ended = lax.fori_loop(int(not problem.glm.intercept), steps, eliminate, _Elimination(*start))
     chosen = nested_by(ended.step[first:-1] - first, space.max_terms)
 

@@ -17,6 +17,8 @@ from ladjax.support.types import Booleans, Integers
 COLLINEAR_SHARE = 1e-12
 # Subsets are fitted this many at a time, on the columns that any of them has.
 FITTED_TOGETHER = 4
+# With more columns than this for each step, only the chosen rows of a Gram matrix are computed.
+MOST_COLUMNS_FOR_A_STEP = 8
 
 
 @dataclass(frozen=True)

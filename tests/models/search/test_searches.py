@@ -82,7 +82,8 @@ def test_least_squares_against_brute_force(search, intercept):
 
 
 @pytest.mark.slow
-def test_best_subset_of_a_few_among_many():
+@pytest.mark.parametrize("search", ["forward", "best"])
+def test_a_few_among_many(search):
     rng, x, signal = correlated(1, p=40)
     y = signal + rng.normal(size=150)
     centred = np.column_stack([x, y]) - np.column_stack([x, y]).mean(axis=0)
@@ -90,8 +91,8 @@ def test_best_subset_of_a_few_among_many():
     def rss(subset):
         return np.linalg.lstsq(centred[:, list(subset)], centred[:, -1])[1][0]
 
-    fits = searched(glm_candidates("gaussian", range(40), subsets="best", max_terms=3), (x, y))
-    assert positions(fits) == by_brute_force("best", rss, range(40), 3)
+    fits = searched(glm_candidates("gaussian", range(40), subsets=search, max_terms=3), (x, y))
+    assert positions(fits) == by_brute_force(search, rss, range(40), 3)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +131,7 @@ def order_of_entry(path):
     return np.argsort(np.where(is_in.any(axis=1), is_in.argmax(axis=1), np.inf), stable=True)
 
 
-@pytest.mark.parametrize(("n", "p", "most"), [(150, 8, 8), slow(30, 60, 15)])
+@pytest.mark.parametrize(("n", "p", "most"), [(150, 8, 8), slow(30, 60, 15), slow(30, 150, 15)])
 def test_lasso_order_is_scikit_learns(n, p, most):
     sizes, has_left = glm_candidates("gaussian", range(p), subsets="lasso", max_terms=most), False
     for seed in range(25):
