@@ -51,7 +51,7 @@ def _sweep(sampler: Literal["random", "bartlett"], n_models: int, replicates: in
 def _bootstrap() -> np.ndarray:
     groups, sizes = np.arange(400) // 4, [1, 2, 2, 3]
     resampled = ladjax.bootstrap(
-        _losses(4, 400), _REPLICATES, n_params=sizes, delta=_DELTA, draws=_DRAWS, groups=groups
+        _losses(4, 400), _REPLICATES, complexity=sizes, delta=_DELTA, draws=_DRAWS, groups=groups
     )
     return resampled.scores.mean(axis=0)
 

@@ -82,10 +82,11 @@ class Checkpoint:
                 "results with groups or a scaled prior were corrected. Name a new folder. "
                 "ladjax.load still opens this one."
             )
-        if changed.keys() == {FORMULAS}:
+        # The correction of refits also moves the settings that are computed from the first fit.
+        if FORMULAS in changed and changed.keys() <= {FORMULAS, "delta", "instability"}:
             raise InputError(
-                f"{self.folder} was made before the temperature with groups was corrected. Name a "
-                "new folder. ladjax.load still opens this one."
+                f"{self.folder} was made before results with groups were corrected. Name a new "
+                "folder. ladjax.load still opens this one."
             )
         if changed:
             raise self.refusal(f"it differs in {listing(changed)}")

@@ -140,7 +140,8 @@ def _overparameterised(request: Request, n: int) -> list[Check]:
     """A model with more parameters than rows is so penalised that no other check looks at it."""
     counts, weighting = request.n_params, request.weighting
     size = n if weighting is None else max(n, weighting.effective_size)
-    if counts is None or np.ptp(counts) <= size:
+    # Counts that come with the losses are those of real fits, which have caveats of their own.
+    if counts is None or request.table.effective_params is not None or np.ptp(counts) <= size:
         return []
     caveat = (
         f"Model {request.table.names[counts.argmax()]!r} has {counts.max():,.0f} parameters for "

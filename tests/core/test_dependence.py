@@ -121,6 +121,7 @@ def test_a_long_series_is_the_same_whole_streamed_or_swept():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The bias correction assumes")
 def test_every_entry_point_takes_a_series(tmp_path, lowers_for_cuda):
     lowers_for_cuda("resample_stage", "fit_stage", "weights_stage", "refitted_stage")
     losses, options = series(1000), OPTIONS | {"dependence": "serial"}

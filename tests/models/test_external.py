@@ -93,7 +93,8 @@ def test_fit_gives_the_built_in_losses(options):
 
 @pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
 @pytest.mark.parametrize(
-    "options", [{}, slow({"groups": np.arange(60) // 3}), slow({"dependence": "serial"})]
+    "options",
+    [{}, slow({"groups": np.arange(60) // 3, "folds": 4}), slow({"dependence": "serial"})],
 )
 def test_the_bootstrap_gives_the_built_in_scores(options):
     run = partial(ladjax.bootstrap, replicates=20, data=DATA, delta=[0.01, 0.1], **options)

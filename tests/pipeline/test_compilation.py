@@ -56,6 +56,7 @@ def test_a_call_leaves_the_precision_as_it_was():
     "options",
     [{}, {"covariance": "diagonal", "within": "hard", "prior": "scaled", "dependence": "serial"}],
 )
+@pytest.mark.filterwarnings("ignore:The bias correction assumes")
 def test_scoring_kernels_lower_for_cuda(options, lowers_for_cuda):
     lowers_for_cuda("add_block")
     lowers_for_cuda("stack_stage")

@@ -44,7 +44,7 @@ CORRECTIONS = [
     ),
     Correction(
         ("c04e04c",),
-        ("bootstrap-refit_groups",),
+        ("bootstrap-refit_groups", "bootstrap-refit_sandwich"),
         ("scores", "original_scores", "delta", "mean_loss"),
         _UNCLUSTERED,
     ),
