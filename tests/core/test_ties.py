@@ -42,6 +42,7 @@ def test_the_factor_is_the_least_posterior_probability_of_being_no_worse(x64):
         assert_allclose(factor, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_differences_without_noise_and_few_degrees_of_freedom():
     exact = core.tie_factor(np.array([0.0, 0, 9]), np.zeros((3, 3)), np.ones(3), 99)
     assert_allclose(exact, [0.75, 0.75, 0], atol=1e-6)

@@ -91,6 +91,7 @@ def test_folds_keep_clusters_whole():
         ladjax.fit(MODELS, TABLE, groups="site", folds=31)
 
 
+@pytest.mark.slow
 def test_each_data_set_of_many_is_as_if_fitted_alone():
     options = {"groups": "site", "sample_weight": "w"}
     many = ladjax.fit(MODELS, TABLE, by="task", **options)

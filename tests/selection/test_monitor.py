@@ -174,6 +174,7 @@ def test_misuse_is_warned_of():
     assert len(caught) == len(monitor.caveats) == 1
 
 
+@pytest.mark.slow
 def test_the_calibration_measures_what_the_class_does():
     case = CASES["8 models, no gap within 0.02 of δ = 0.03"]
     outcomes = []

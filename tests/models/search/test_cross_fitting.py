@@ -15,7 +15,7 @@ from sklearn.tree import DecisionTreeRegressor
 import ladjax
 from ladjax import InputError, LadjaxWarning, methods
 from ladjax.models import glm_candidates
-from tests.helpers import run_command
+from tests.helpers import run_command, slow
 
 N, P, MOST = 150, 8, 4
 SIZES = glm_candidates("gaussian", range(P), subsets="forward", max_terms=MOST)
@@ -119,7 +119,7 @@ def test_instability_of_cross_validate():
         )
 
 
-@pytest.mark.parametrize("groups", [None, np.arange(N) // 5])
+@pytest.mark.parametrize("groups", [None, slow(np.arange(N) // 5)])
 def test_a_replicate_of_a_study_is_fit_and_compare(groups):
     seen = {}
 
@@ -179,6 +179,7 @@ def test_the_bootstrap_redoes_the_search_in_each_fold_of_each_resample():
         assert stats.ks_2samp(ours, theirs[:, size] - theirs[:, 2]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_command_searches_with_groups(tmp_path):
     table = pd.DataFrame(X, columns=list("abcdefgh")).assign(y=Y, site=np.arange(N) // 5)
     table.to_csv(tmp_path / "data.csv", index=False)

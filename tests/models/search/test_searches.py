@@ -98,7 +98,7 @@ def test_a_few_among_many(search):
 @pytest.mark.parametrize(
     ("search", "family"),
     [
-        ("forward", "bernoulli"),
+        slow("forward", "bernoulli"),
         slow("best", "poisson"),
         *(slow("forward", f) for f in ("poisson", "binomial", "negative_binomial", "gamma")),
         slow("forward", "student_t"),
