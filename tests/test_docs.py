@@ -85,6 +85,7 @@ def test_a_changed_word_or_number_is_noticed():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.exhaustive
 def test_every_notebook_is_saved_with_outputs_and_runs(path, readers_machine, monkeypatch):
     from tests import notebooks  # It needs the docs extra, which the quick tests do without.
 

@@ -16,6 +16,10 @@ jobs:
   checks:
     runs-on: ubuntu-latest
     timeout-minutes: 90
+    strategy:
+      fail-fast: false
+      matrix:
+        step: [usual, exhaustive]
     steps:
       - uses: actions/checkout@v5
         with:
@@ -26,4 +30,4 @@ jobs:
           python-version: |
             3.13
             3.11
-      - run: .ci/run
+      - run: .ci/run ${{ matrix.step }}

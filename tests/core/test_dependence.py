@@ -156,6 +156,7 @@ def test_every_entry_point_takes_a_series(tmp_path, lowers_for_cuda):
 @pytest.mark.parametrize(
     "name", ["AR(1), rho = 0.9, n = 200", "MA(1), n = 200", "5 even clusters", "10 uneven clusters"]
 )
+@pytest.mark.exhaustive
 def test_intervals_cover(name):
     noise, n, options = {case[0]: case[1:] for case in dependent_cases()}[name]
     assert 0.93 <= separated(noise, n, 7, 4000, **options) <= 0.97

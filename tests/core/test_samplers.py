@@ -37,6 +37,7 @@ def test_inverse_wishart_agrees_with_scipy(size, dtype, extra_df):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("size", "each"), [(3, 1), (3, 5001), (26, 100)])
+@pytest.mark.exhaustive
 def test_inverse_wishart_agrees_with_scipy_under_vmap(size, each):
     df, scale, keys = size + 0.5, correlated_scale(size), jax.random.split(KEY, 10_002 // each)
     ours = jax.vmap(lambda key: core.sample_inverse_wishart(key, df, scale, (each,)))(keys)
@@ -45,6 +46,7 @@ def test_inverse_wishart_agrees_with_scipy_under_vmap(size, each):
 
 
 @pytest.mark.parametrize("size", [3, slow(1), slow(20)])
+@pytest.mark.exhaustive
 def test_inverse_wishart_marginals_with_df_barely_in_range(size):
     scale = correlated_scale(size)
     draws = np.asarray(core.sample_inverse_wishart(KEY, size - 1 + 0.1, scale, (20_000,)))

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", [nested, brier, zero_one])
+@pytest.mark.exhaustive
 def test_the_scaled_prior_covers(case):
     assert case(7, 300) >= 0.9
 

@@ -75,6 +75,7 @@ def test_reordering_the_models_reorders_the_scores(mu, complexity, delta, order)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_standard_errors_match_the_spread_when_the_factors_are_correlated():
     # Model 0's class is chosen in the very draws in which model 0 leads it.
     mu = np.random.default_rng(0).normal([0.5, 1, 0], [1, 0.05, 0.05], size=(4000, 400, 3))
@@ -111,6 +112,7 @@ def test_invalid_values_give_nan_and_wrong_shapes_an_error():
 
 @pytest.mark.slow
 @given(draws, st.lists(st.integers(0, 4), min_size=5, max_size=5))
+@pytest.mark.exhaustive
 def test_unrolled_classes_rank_as_the_general_ones_do(mu, complexity):
     general, unrolled = (complexity_classes(complexity, unroll=way) for way in (False, True))
     grid, unit, mu = sort_grid(jnp.arange(17) / 8), jnp.ones(()), jnp.asarray(mu.T)

@@ -263,6 +263,7 @@ def test_a_worker_with_many_threads_keeps_two_chunks_on_its_gpu(monkeypatch):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.exhaustive
 def test_a_cluster_sizes_chunks_by_its_workers_device(tmp_path):
     from distributed import Client
 
@@ -281,6 +282,7 @@ def test_a_cluster_sizes_chunks_by_its_workers_device(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_check_passes_with_a_gpus_choices():
     code = """
 from ladjax.cli import main

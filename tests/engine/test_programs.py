@@ -197,6 +197,7 @@ def test_nor_does_it_for_a_small_custom_model(compilations):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_compare_runs_with_jit_disabled():
     losses = np.random.default_rng(0).normal([1.0, 0.0, 0.5, 2.0], size=(200, 4))
     run = partial(ladjax.compare, losses, complexity=[1, 2, 2, 3], delta=[0.05, 0.9], draws=64)

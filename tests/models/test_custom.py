@@ -202,6 +202,7 @@ def test_masked_weight_decay_gives_the_ridge_estimate():
         (optax.sgd(2.5), {"max_steps": 50}, "diverged"),
     ],
 )
+@pytest.mark.exhaustive
 def test_a_fit_that_does_not_converge_gives_the_true_reason(optimiser, options, reason):
     with pytest.warns(LadjaxWarning, match=reason):
         fit_line(optimiser, **options)

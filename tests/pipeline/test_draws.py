@@ -18,6 +18,7 @@ OPTIONS = {"n_params": N_PARAMS, "delta": [0.18, 0.2, 0.3]}
 @pytest.mark.parametrize(
     ("covariance", "draws"), [("full", 256), ("full", 1000), ("diagonal", 256)]
 )
+@pytest.mark.exhaustive
 def test_sobol_is_unbiased_independent_and_more_accurate(covariance, draws):
     options, count = OPTIONS | {"covariance": covariance}, 1024
     exact = ladjax.compare(LOSSES, draws=1_000_000, **options)
@@ -64,6 +65,7 @@ def test_bartlett_scores_match_the_authors_code(shared, name, variant, options):
 @pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
 @pytest.mark.filterwarnings("ignore:.*parameters for 12 observations")
+@pytest.mark.exhaustive
 def test_bartlett_agrees_with_the_t_where_its_tails_are_heavy(covariance):
     options = OPTIONS | {"covariance": covariance, "draws": 100_000, "delta": [0.1, 0.4, 0.8]}
     joint, direct = (
@@ -83,6 +85,7 @@ def test_bartlett_agrees_with_the_t_where_its_tails_are_heavy(covariance):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_bartlett_on_every_entry_point(lowers_for_cuda, tmp_path):
     lowers_for_cuda("draws_stage", "scores_stage")
     options = OPTIONS | {"sampler": "bartlett", "draws": 500}
@@ -115,6 +118,7 @@ def test_bartlett_on_every_entry_point(lowers_for_cuda, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_bartlett_with_more_models_than_are_unrolled():
     losses = np.random.default_rng(0).normal(size=(60, 40))
     result = ladjax.compare(losses, n_params=np.arange(40), delta=1, sampler="bartlett", draws=3001)
@@ -127,6 +131,7 @@ def test_bartlett_with_more_models_than_are_unrolled():
 @pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
 @pytest.mark.filterwarnings("ignore:.*parameters for 12 observations")
+@pytest.mark.exhaustive
 def test_shared_draws_are_unbiased_where_the_tails_are_heavy(covariance):
     options = OPTIONS | {"covariance": covariance, "delta": [0.1, 0.4, 0.8]}
     exact = ladjax.compare(LOSSES[:12], draws=1_000_000, **options)
@@ -166,6 +171,7 @@ def test_shared_draws_depend_on_the_seed_and_the_index_alone(lowers_for_cuda):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sharing_adds_under_one_percent_to_the_variance_of_a_studys_mean():
     stack, options = (
         sparse_normal_losses(replicates=64),

@@ -20,6 +20,7 @@ OPTIONS = {"n_params": N_PARAMS, "delta": [0.18, 0.2, 0.3]}
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:There are only 300 observations")
 @pytest.mark.parametrize("own_class", [False, True])
+@pytest.mark.exhaustive
 def test_1024_subsets_with_fewer_rows_than_models(own_class):
     data = np.random.default_rng(0).normal([1.5, 1, 1, 0, 0, 0, 0, 0, 0, 0], size=(300, 10))
     masks = (np.arange(1024)[:, None] >> np.arange(10)) & 1

@@ -66,6 +66,7 @@ def assert_legible(figure, leader=None):
         if kind != "large" or size == 7
     ],
 )
+@pytest.mark.exhaustive
 def test_every_plot_of_a_comparison(size, kind):
     losses, complexity, names, delta = example(size, kind)
     options = {"complexity": complexity, "names": names}

@@ -57,6 +57,7 @@ def test_a_version_1_result_has_them_too():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_set_holds_the_target_in_a_study(lowers_for_cuda):
     lowers_for_cuda("confidence_stage")
     held, sizes = paper_sets(500, 512)
@@ -65,6 +66,7 @@ def test_the_set_holds_the_target_in_a_study(lowers_for_cuda):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_among_200_equal_models():
     rng = np.random.default_rng(0)
     with pytest.warns(ladjax.LadjaxWarning):

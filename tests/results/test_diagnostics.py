@@ -102,6 +102,7 @@ def test_a_sweep_reports_what_most_replicates_show():
         ("Nested", 0, 0.05),
     ],
 )
+@pytest.mark.exhaustive
 def test_how_often_there_is_a_caveat(name, least, most):
     (case,) = (case for title, case in caveat_cases().items() if title.startswith(name))
     rng = np.random.default_rng(0)

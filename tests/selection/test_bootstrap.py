@@ -107,6 +107,7 @@ def coverage(data_sets, groups=None):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
+@pytest.mark.exhaustive
 def test_intervals_are_calibrated_on_skewed_losses_and_on_clusters():
     rng, replicates = np.random.default_rng(0), 1000
     margin = 3 * np.sqrt(0.95 * 0.05 / replicates)

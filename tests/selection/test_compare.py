@@ -76,6 +76,7 @@ def test_models_that_blew_up_do_not_blur_the_others():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"within": "hard"}, {"covariance": "diagonal"}])
+@pytest.mark.exhaustive
 def test_standard_errors_match_the_spread_over_seeds(options):
     runs = [compare(delta=[0.2, 0.3], seed=seed, **options) for seed in range(300)]
     spread, reported = (

@@ -270,6 +270,7 @@ def test_clusters_are_the_units_of_intervals_folds_and_resamples():
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.exhaustive
 def test_the_same_for_any_chunks_on_a_cluster_and_after_an_interruption(tmp_path):
     from distributed import Client
 
@@ -291,6 +292,7 @@ def test_the_same_for_any_chunks_on_a_cluster_and_after_an_interruption(tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_study_says_that_its_intervals_undercover_until_it_is_given_the_groups():
     def generate(rng, n):
         return rng.normal(0.7, size=20).repeat(n // 20) + rng.normal(size=n) / 10

@@ -140,6 +140,7 @@ def test_a_design_survives_saving_pickling_and_drawing(whole, tmp_path):
 
 
 @pytest.mark.parametrize("generate", [in_jax, in_numpy])
+@pytest.mark.exhaustive
 def test_estimated_truths_find_the_ties(generate, lowers_for_cuda):
     lowers_for_cuda("fit_stage")
     given, estimated = study(generate), study(generate, true_losses="estimate")
@@ -339,6 +340,7 @@ def test_changed_code_does_not_resume_though_the_first_replicates_agree(
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.exhaustive
 def test_on_dask_with_a_numpy_generator_and_float64_constants(whole, x64):
     from distributed import Client
 

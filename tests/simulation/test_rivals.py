@@ -184,6 +184,7 @@ def test_a_method_that_cannot_decide_gives_no_weights():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_variant_of_lad_is_the_study_with_those_settings(compilations):
     settings = {
         "paper": {},
@@ -232,6 +233,7 @@ def test_refusals(make, options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_shaos_table(shared):
     x = np.loadtxt(shared / "data/regression/shao.csv", delimiter=",", skiprows=1)
     expected = np.genfromtxt(shared / "reference/shao.csv", delimiter=",", skip_header=1)

@@ -65,6 +65,7 @@ def test_small_cases_match_the_exact_sum(alpha):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("alpha", [[0.6, 1.3], [0.05, 0.1]])
+@pytest.mark.exhaustive
 def test_eighty_loci_match_quadrature(alpha):
     genotypes, params, _ = simulate(100, 80, 2, alpha)
     model = models.Admixture(2, params=params, n_alleles=2)
@@ -124,6 +125,7 @@ def test_structures_estimates_give_the_reference_losses(shared, tmp_path):
 @pytest.mark.parametrize(
     ("n", "loci", "alleles", "spread"), [(600, 10, 10, 0.3), (200, 200, 2, 0.7)]
 )
+@pytest.mark.exhaustive
 def test_three_populations_are_found(n, loci, alleles, spread):
     genotypes, truth, _ = simulate(n, loci, alleles, [0.3, 0.2, 0.25], spread=spread)
     fits = ladjax.fit(
@@ -142,6 +144,7 @@ def test_three_populations_are_found(n, loci, alleles, spread):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_held_out_losses_find_one_population_without_a_word(capfd):
     genotypes = simulate(120, 10, 8, [1.0])[0]
     candidates = [models.Admixture(k, restarts=1, n_alleles=8) for k in (1, 2, 3)]

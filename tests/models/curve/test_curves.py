@@ -80,6 +80,7 @@ def test_bad_curves_are_refused(options, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MEANS)
+@pytest.mark.exhaustive
 def test_nist_from_both_starts(shared, name):
     data, starts, certified = read_problem(shared, name)
     curves = [models.Curve(str(number), MEANS[name], start) for number, start in enumerate(starts)]
@@ -95,6 +96,7 @@ def prorocentrum(shared):
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1e6, 1e-9])
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.exhaustive
 def test_thermal_fits_are_as_good_as_the_authors(shared, prorocentrum, seed, unit):
     reference = pd.read_csv(shared / "reference/thermal_rss.csv")
     fits = ladjax.fit(models.thermal_curves(), (prorocentrum[0], prorocentrum[1] * unit), seed=seed)
@@ -124,6 +126,7 @@ def test_kelvin_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_all_sixty_chlorella_curves_get_a_fit_or_a_status(shared):
     table = pd.read_csv(shared / "data/thermal/chlorella_tpc.csv")[["curve_id", "temp", "rate"]]
     with pytest.warns(LadjaxWarning, match="in the 60 groups"):

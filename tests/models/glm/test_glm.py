@@ -154,6 +154,7 @@ def awkward_table(kind, family):
 @pytest.mark.filterwarnings("ignore::ladjax.LadjaxWarning")
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson"])
 @pytest.mark.parametrize("kind", ["plain", "ill-conditioned", "collinear", "extreme", "rare level"])
+@pytest.mark.exhaustive
 def test_a_set_ends_as_its_models_do_alone(family, kind):
     data, candidates = (
         awkward_table(kind, family),

@@ -58,6 +58,7 @@ def test_the_fit_is_a_fixed_point_of_the_papers_em(d, covariance, count):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(the prior decides its loss|has an empty component)")
 @pytest.mark.parametrize("distinct", [2, 3, 12])
+@pytest.mark.exhaustive
 def test_ties_collapse_no_component(distinct):
     x = RNG.integers(0, distinct, 400).astype(float)
     fits = ladjax.fit([models.GaussianMixture(k) for k in (1, 3, 5)], x)
@@ -88,6 +89,7 @@ def shapley(shared):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [400, 4000])
+@pytest.mark.exhaustive
 def test_shapley_likelihoods_reach_mclusts(shared, shapley, n):
     reference = pd.read_csv(shared / "reference/shapley_mclust.csv").query("n == @n")
     fits = ladjax.fit([models.GaussianMixture(k, prior_dof=3) for k in reference["k"]], shapley[:n])
@@ -95,6 +97,7 @@ def test_shapley_likelihoods_reach_mclusts(shared, shapley, n):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_papers_shapley_selection(shapley):
     result = ladjax.compare(
         ladjax.fit([models.GaussianMixture(k) for k in range(1, 11)], shapley[:4000])

@@ -35,6 +35,7 @@ def test_the_posterior_is_that_of_the_stated_model(lowers_for_cuda, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_jumps_keep_that_posterior(lowers_for_cuda):
     lowers_for_cuda("advance_with_jumps")
     result = ladjax.mixture_posterior(X, max_components=3, steps=20_000, jumps=12)
@@ -42,6 +43,7 @@ def test_jumps_keep_that_posterior(lowers_for_cuda):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_units_do_not_matter_and_seeds_do():
     one, scaled, other = (
         ladjax.mixture_posterior(x, max_components=3, steps=2000, seed=seed).occupied
@@ -81,6 +83,7 @@ def shapley(shared):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [40, 120, 400])
+@pytest.mark.exhaustive
 def test_the_shapley_posterior_is_the_authors(shapley, n):
     x, reference = shapley
     result = ladjax.mixture_posterior(x[:n], steps=100_000 if n == 400 else 50_000)
@@ -88,6 +91,7 @@ def test_the_shapley_posterior_is_the_authors(shapley, n):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_drifts_to_more_components_and_admits_poor_mixing(shapley):
     x, reference = shapley
     means = [reference[400] @ np.arange(1, 31)]
